@@ -1,6 +1,7 @@
 """The controller under a flood: its rate beside a bare FastAPI route, and its memory over 200,000 users."""
 
 import asyncio
+import gc
 import multiprocessing
 import socket
 import statistics
@@ -10,6 +11,7 @@ from pathlib import Path
 
 import psutil
 import uvicorn
+import uvloop
 from fastapi import FastAPI
 
 from benchmarks.flood import flood
@@ -32,7 +34,8 @@ def serve_bare_route(listener: socket.socket) -> None:
         await asyncio.sleep(wait_s)
         return Rejected(request_id=asked.user_id, slot=0, wait_s=wait_s, reason=Reason.NO_IDLE_NODE)
 
-    asyncio.run(uvicorn.Server(uvicorn.Config(app, log_level="warning", backlog=4096)).serve([listener]))
+    gc.freeze()  # As our services do.
+    uvloop.run(uvicorn.Server(uvicorn.Config(app, log_level="warning", backlog=4096)).serve([listener]))
 
 
 def main() -> None:

@@ -16,7 +16,7 @@ from loadgen.arrivals import closed_loop, open_loop
 from loadgen.exchange import random_prompt
 from tpmppo import Outcome, Scenario
 from tpmppo.model.outcome import answered
-from tpmppo.service.server import first_of
+from tpmppo.service.tasks import first_of
 from tpmppo.simulator.users import Demand, place_users
 
 # Each is one token of GPT-2's tokenizer, which the small Llama has too.

@@ -12,6 +12,8 @@ from tpmppo.model.scheduler import HOLD, Choice, batches_of
 from tpmppo.model.snapshot import Node, Request, Snapshot
 from tpmppo.protocol.schedule import Decision, Declined, Held, Planned, Reason
 
+_HELD = Held()
+
 
 def as_requests(calls: Sequence[Call], nodes: Sequence[Node], now_s: float) -> tuple[Request, ...]:
     """A node is out of reach if it cannot hold the request, or its whole band cannot meet the deadline."""
@@ -21,7 +23,10 @@ def as_requests(calls: Sequence[Call], nodes: Sequence[Node], now_s: float) -> t
         total_tokens = call.input_tokens + call.max_output_tokens
         links = (call.link(name) if total_tokens <= room else UNREACHABLE for name, room in rooms)
         usable = tuple(
-            link if call.input_tokens * link[0] + link[1] <= call.slo_s else UNREACHABLE for link in links
+            link
+            if call.input_tokens * link.uplink_s_per_token + link.downlink_s_per_token <= call.slo_s
+            else UNREACHABLE
+            for link in links
         )
         return Request(call.input_tokens, call.max_output_tokens, call.slo_s, now_s - call.arrived_s, usable)
 
@@ -57,7 +62,7 @@ def _plan_batch(snapshot: Snapshot, node: int, members: list[int]) -> list[Plann
 def _unplaced(snapshot: Snapshot, request: Request, choice: Choice) -> Declined | Held:
     reason = _lasting_reason(snapshot, request)
     if choice is HOLD and reason is None:
-        return Held()
+        return _HELD
     return Declined(reason=reason or _passing_reason(snapshot, request))
 
 

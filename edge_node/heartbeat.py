@@ -53,11 +53,8 @@ class Heartbeats:
     async def _send(self, heartbeat: Heartbeat) -> bool:
         try:
             async with asyncio.timeout(LEASE_S):
-                response = await self._client.post(
-                    self._controller_url + HEARTBEAT_PATH,
-                    content=heartbeat.model_dump_json(),
-                    headers={"Content-Type": "application/json"},
-                )
+                url = self._controller_url + HEARTBEAT_PATH
+                response = await self._client.post(url, content=heartbeat.model_dump_json())
         except (httpx.HTTPError, TimeoutError):
             return self._note(f"Cannot reach the controller at {self._controller_url}; trying on.")
         if response.status_code == 401:

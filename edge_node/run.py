@@ -9,7 +9,8 @@ from edge_node.app import node_app
 from edge_node.heartbeat import Heartbeats
 from edge_node.node import Node
 from tpmppo.service.client import http_client
-from tpmppo.service.server import first_of, serve
+from tpmppo.service.server import serve
+from tpmppo.service.tasks import first_of
 
 log = logging.getLogger(__name__)
 

@@ -129,5 +129,4 @@ class Exchange:
 
 
 async def _post(client: httpx.AsyncClient, url: str, message: BaseModel) -> httpx.Response:
-    content = message.model_dump_json(exclude_none=True)
-    return await client.post(url, content=content, headers={"Content-Type": "application/json"})
+    return await client.post(url, content=message.model_dump_json(exclude_none=True))

@@ -18,7 +18,7 @@ from tpmppo.errors import TpmppoError
 from tpmppo.model.scenario import Scenario
 from tpmppo.model.tally import Tally
 from tpmppo.service.client import http_client
-from tpmppo.service.server import first_of
+from tpmppo.service.tasks import first_of
 from tpmppo.simulator.users import Demand, place_users
 
 # Within the 10 s that Docker gives a container to stop.

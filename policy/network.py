@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from policy.policy_file import PolicyFile
 from tpmppo.errors import InputError
 
-Floats = NDArray[np.float32]
+Float32s = NDArray[np.float32]
 
 
 def check_features(policy: PolicyFile, feature_version: int) -> None:
@@ -23,8 +23,8 @@ def check_features(policy: PolicyFile, feature_version: int) -> None:
 class Mlp:
     """The NumPy side of `policy.training.layers.mlp`: the tensors `<name>.0.weight`, `<name>.0.bias`, ..."""
 
-    def __init__(self, tensors: Mapping[str, Floats], name: str, inputs: int, outputs: int) -> None:
-        self._layers: list[tuple[Floats, Floats]] = []
+    def __init__(self, tensors: Mapping[str, Float32s], name: str, inputs: int, outputs: int) -> None:
+        self._layers: list[tuple[Float32s, Float32s]] = []
         broken = InputError(
             f"The policy's {name!r} tensors are not a network from {inputs} inputs to {outputs} outputs. "
             "Train it again with `tpmppo train`."
@@ -39,20 +39,22 @@ class Mlp:
         if not self._layers or width != outputs:
             raise broken
 
-    def __call__(self, inputs: NDArray[np.floating]) -> Floats:
+    def __call__(self, inputs: NDArray[np.floating]) -> Float32s:
         """Maps the last axis."""
         values = inputs.reshape(-1, inputs.shape[-1]).astype(np.float32, copy=False)
         for weight, bias in self._layers[:-1]:
-            values = np.tanh(values @ weight + bias)
+            values = values @ weight
+            values += bias
+            np.tanh(values, out=values)
         weight, bias = self._layers[-1]
         return (values @ weight + bias).reshape(*inputs.shape[:-1], len(bias))
 
 
-def best_choice(scores: Floats, mask: NDArray[np.bool_]) -> NDArray[np.intp]:
+def best_choice(scores: Float32s, mask: NDArray[np.bool_]) -> NDArray[np.intp]:
     """The allowed choice with the highest score, along the last axis."""
     return np.asarray(np.where(mask, scores, -np.inf).argmax(axis=-1))
 
 
-def sampled_choice(scores: Floats, mask: NDArray[np.bool_], rng: np.random.Generator) -> NDArray[np.intp]:
+def sampled_choice(scores: Float32s, mask: NDArray[np.bool_], rng: np.random.Generator) -> NDArray[np.intp]:
     """A draw from the softmax over the allowed choices, by the Gumbel-max trick."""
     return best_choice(scores + rng.gumbel(size=scores.shape).astype(np.float32), mask)

@@ -9,10 +9,9 @@ from rich.console import Console
 
 from loadgen.run import Load, run_load
 from testbed.local_cell import LocalCell
-from testbed.signals import stop_signals
 from tpmppo.errors import TpmppoError
 from tpmppo.model.tally import Tally
-from tpmppo.service.server import first_of
+from tpmppo.service.tasks import first_of, stop_signals
 
 
 async def launch(

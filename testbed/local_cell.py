@@ -11,7 +11,8 @@ from testbed.child import stop
 from testbed.local_service import LocalService
 from tpmppo.errors import TpmppoError
 from tpmppo.service.client import http_client
-from tpmppo.service.server import first_of, listen
+from tpmppo.service.server import listen
+from tpmppo.service.tasks import first_of
 
 log = logging.getLogger(__name__)
 

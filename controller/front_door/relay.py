@@ -15,7 +15,7 @@ from controller.cell import Cell
 from tpmppo.protocol.internal import COMPLETE_PATH, Completion
 from tpmppo.protocol.schedule import Assigned, Reason, Rejected
 from tpmppo.service.problems import Refusal, refusal_from
-from tpmppo.service.server import first_of
+from tpmppo.service.tasks import first_of
 
 STALLED_READER_S = 3.0
 _EVENT_END = b"\n\n"

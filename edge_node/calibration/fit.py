@@ -10,7 +10,7 @@ from edge_node.calibration.outliers import Reason, outliers
 from edge_node.calibration.regression import Array, held_out_ratios, least_squares
 from tpmppo.errors import InputError
 from tpmppo.model.latency import LatencyProfile, inference_s
-from tpmppo.model.shape import BatchShape, cached_tokens
+from tpmppo.model.shape import uniform_shape
 
 FEWEST_SHAPES = 6
 MOST_ROWS = 5_000
@@ -41,8 +41,7 @@ class Measurement:
 
     def predicted_s(self, profile: LatencyProfile) -> float:
         size, prompt, output = map(float, self.shape)
-        cached = size * cached_tokens(prompt, output)
-        return inference_s(profile, BatchShape(size, prompt, output, size * prompt, size * output, cached))
+        return inference_s(profile, uniform_shape(size, prompt, output))
 
     def __str__(self) -> str:
         shape = f"batch {self.batch_size}, {self.input_tokens} in, {self.output_tokens} out"

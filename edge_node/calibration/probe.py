@@ -30,6 +30,9 @@ _SHAPES = (
     (8, 32, 48),
     (8, 128, 4),
     (8, 384, 32),
+    # Only in a large batch does a token's own cost stand out from the step's.
+    (24, 64, 32),
+    (48, 16, 24),
 )
 _LARGE_SHAPES = (1, 1024, 128), (4, 1024, 64), (16, 64, 128), (16, 512, 64)
 _WARM_UP = 4, 64, 8

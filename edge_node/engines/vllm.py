@@ -13,14 +13,11 @@ from edge_node.engines.vllm_metrics import read_metrics
 from tpmppo.model.memory import KvMemory
 from tpmppo.protocol.generate import TokenizeRequest
 from tpmppo.protocol.internal import Endpoint
-from tpmppo.service.gate import bearer
-from tpmppo.service.transport import LaneTransport
+from tpmppo.service.client import http_client
 
 # For routes that do no inference. Each is tried twice, so one slow moment is not a fault.
 PATIENCE_S = 3.0
 _TOKENIZE_PATIENCE_S = 30.0
-# vLLM closes a connection that has been idle for 5 s. Letting go first means never writing to a closing one.
-_KEEP_ALIVE_S = 2.0
 
 
 class VllmEngine:
@@ -36,12 +33,8 @@ class VllmEngine:
     ) -> None:
         self.model = model or ""
         self._wanted_model, self._token_bytes_otherwise = model, token_bytes_otherwise
-        self._client = httpx.AsyncClient(
-            base_url=url.rstrip("/").removesuffix("/v1"),
-            headers={"Content-Type": "application/json"} | (bearer(api_key) if api_key else {}),
-            transport=LaneTransport(keep_alive_s=_KEEP_ALIVE_S),
-            trust_env=False,
-        )
+        self._client = http_client(api_key)
+        self._client.base_url = url.rstrip("/").removesuffix("/v1")
 
     async def connect(self) -> KvMemory:
         try:

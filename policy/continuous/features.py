@@ -3,21 +3,27 @@
 Every feature is a ratio, so the same weights serve any hardware, slot length and number of nodes.
 """
 
+import math
 from enum import IntEnum, auto
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from policy.network import Float32s
 from tpmppo.model.forecast import LIKELY_LENGTHS, Floats, Forecast, Rows
 from tpmppo.model.shape import cached_tokens
 
 FEATURE_VERSION = 1
 
 # Later arrivals stretch a forecast by an unknown factor. Chances are given for three ranges of it.
-_STRETCH_FROM, _STRETCH_TO = np.array([0.95, 1.1, 1.35]), np.array([1.1, 1.35, 1.9])
-_EQUALLY_LIKELY = np.full(LIKELY_LENGTHS, 1 / LIKELY_LENGTHS)
+_STRETCHES = np.array([0.95, 1.1, 1.35, 1.9], np.float32)
+_ENDS_OF_RANGES = _STRETCHES[1:, None]
+_DIFFERENCES = np.diff(np.eye(4), axis=0) / np.diff(_STRETCHES)[:, None] / LIKELY_LENGTHS
+_PER_RANGE, _LEAST = _DIFFERENCES[:, 1:], _DIFFERENCES[:, :1] * _STRETCHES[0]
 _TINY = 1e-9
 # A request that needs under this share of its time is in no hurry, however far off its deadline is.
 _AMPLE = 0.15
+_LEAST_RATIO, _MOST_RATIO = 0.01, 30
 
 
 class F(IntEnum):
@@ -51,15 +57,39 @@ class F(IntEnum):
 
 LOGGED = F.FINISH
 FEATURES = max(F) + 1
+_OF_THE_NODE = np.array([F.NODE_MEMORY, F.NODE_RISK, F.NODE_WORK, F.MEMBERS])
 
 
 def chances(remaining_s: Floats, finish_s: Floats) -> Floats:
-    """The chance of being on time, over the likely lengths in the last axis. The ranges come first."""
-    room = remaining_s / (finish_s + _TINY)
-    by_range = np.subtract.outer(_STRETCH_FROM, room).reshape(3, -1) / (_STRETCH_FROM - _STRETCH_TO)[:, None]
-    np.maximum(np.minimum(by_range, 1, out=by_range), 0, out=by_range)
-    chance: Floats = by_range.reshape(3, *room.shape) @ _EQUALLY_LIKELY
+    """[range, request]: the chances of being on time, averaged over the likely lengths in a row.
+
+    Where a row holds the lengths of several requests, their chances add up.
+    """
+    room = np.divide(remaining_s, finish_s, dtype=np.float32)
+    # Within a range the chance is linear in the room, so it is a difference of the room capped at each end.
+    capped = room.ravel().clip(_STRETCHES[0], _ENDS_OF_RANGES)
+    sums = np.einsum("ijk->ij", capped.reshape(len(capped), *room.shape))
+    chance: Floats = _PER_RANGE @ sums + _LEAST * room.shape[1]
     return chance
+
+
+class _Members(NamedTuple):
+    """What is the same for every request that might join a node."""
+
+    remaining_s: Floats  # once for each likely length
+    finish_s: Floats
+    good: Floats  # how many are expected on time, for each range
+    risk: float  # of those that could be on time, the share that a long stretch would make late
+    features: Floats
+
+    @classmethod
+    def of(cls, forecast: Forecast) -> Self:
+        remaining_s, finish_s = forecast.remaining_s.repeat(LIKELY_LENGTHS), forecast.finish_s + _TINY
+        good = chances(remaining_s, finish_s.reshape(1, -1))
+        risk = (good.item(0) - good.item(2)) / (good.item(0) + 1)
+        size = math.log(min((len(forecast.members) + 1) / 8, _MOST_RATIO)) / 2
+        features = np.array((1 - forecast.free_share, risk, forecast.work_share, size))
+        return cls(remaining_s, finish_s, good, risk, features[:, None])
 
 
 class Features:
@@ -69,7 +99,7 @@ class Features:
         self.forecasts = forecasts
         outlook, profile, nodes = forecasts[0].outlook, forecasts[0].profile, len(forecasts)
         snapshot, waiting = outlook.snapshot, len(outlook.snapshot.requests)
-        self._chances = [chances(forecast.remaining_s, forecast.finish_s) for forecast in forecasts]
+        self._members = [_Members.of(forecast) for forecast in forecasts]
 
         # What each request costs over its whole life, in seconds of one node's compute and of its memory.
         outputs = outlook.output_tokens.sum(axis=1) / LIKELY_LENGTHS
@@ -90,11 +120,11 @@ class Features:
         )
         arrivals_per_s = snapshot.arrivals_per_slot / snapshot.slot_s / nodes
         self._remaining_s = remaining_s = np.maximum(outlook.remaining_s[:waiting], _TINY)
-        self.expected_good = float(sum(chance[1].sum() for chance in self._chances))
+        self.expected_good = sum(members.good.item(1) for members in self._members)
 
         shared = np.ones((FEATURES, waiting))
         shared[F.CELL_MEMORY] = 1 - sum(forecast.free_tokens for forecast in forecasts) / capacity_tokens
-        shared[F.CELL_RISK] = sum(map(_risk, self._chances)) / nodes
+        shared[F.CELL_RISK] = sum(members.risk for members in self._members) / nodes
         shared[F.CHEAPER] = np.sort(cost_s[waiting:]).searchsorted(cost_s[:waiting] * 0.98) / (running + 1)
         shared[F.WAITED] = [min(request.waited_s / request.slo_s, 1) for request in snapshot.requests]
         shared[F.SLOT] = snapshot.slot_s / remaining_s
@@ -105,41 +135,38 @@ class Features:
         shared[F.AHEAD, self.order] = cost_s[self.order].cumsum() / nodes / remaining_s[self.order]
         shared[F.WAITING] = waiting / (running + nodes)
         shared[F.NODES] = min(nodes, 6)
+        shared[LOGGED:] = _logged(shared[LOGGED:])
         self._fixed = [self._on_node(shared, forecast) for forecast in forecasts]
 
     def placed(self, row: int, node: int) -> None:
-        forecast = self.forecasts[node]
-        forecast.add(row)
-        self._chances[node] = chances(forecast.remaining_s, forecast.finish_s)
+        self.forecasts[node].add(row)
+        self._members[node] = _Members.of(self.forecasts[node])
 
-    def of(self, rows: Rows, node: int) -> Floats:
+    def of(self, rows: Rows, node: int) -> Float32s:
         """[request, feature] for these waiting requests on this node."""
-        forecast, members_chances = self.forecasts[node], self._chances[node]
+        forecast, members = self.forecasts[node], self._members[node]
         finish_s, delay_s = forecast.joining(rows)
+        delay_s += members.finish_s
         remaining_s = self._remaining_s[rows]
-        good_after = chances(forecast.remaining_s, forecast.finish_s + delay_s).sum(axis=2)
+        good_after = chances(members.remaining_s, delay_s.reshape(len(rows), -1))
 
-        x = self._fixed[node][:, rows]
-        x[F.CHANCE : F.HARM] = chances(remaining_s[:, None], finish_s)
-        x[F.HARM : F.CHANCE_ALONE] = np.minimum(members_chances.sum(axis=1)[:, None] - good_after, 3)
+        x = self._fixed[node].take(rows, 0).T
+        x[F.CHANCE : F.HARM] = chances(remaining_s[:, None], finish_s + _TINY)
+        x[F.HARM : F.CHANCE_ALONE] = np.minimum(members.good - good_after, 3)
         x[F.FITS] = x[F.POSSIBLE] * forecast.takes(rows)
-        x[F.NODE_MEMORY] = 1 - forecast.free_share
-        x[F.NODE_RISK] = _risk(members_chances)
-        x[F.NODE_WORK] = forecast.work_share
+        x[_OF_THE_NODE] = members.features
         x[F.FINISH] = _logged(_time_needed(finish_s, remaining_s))
-        x[F.MEMBERS] = _logged(np.array((len(forecast.members) + 1) / 8))
         return x.T
 
-    def _on_node(self, shared: Floats, forecast: Forecast) -> Floats:
-        """Add the features that depend on the node, but that no placement changes."""
-        x, waiting = shared.copy(), slice(len(self.order))
+    def _on_node(self, shared: Floats, forecast: Forecast) -> Float32s:
+        """[request, feature], with those that depend on the node but that no placement changes."""
+        x, waiting = shared.astype(np.float32), slice(len(self.order))
         later_s = forecast.alone_s + forecast.outlook.snapshot.slot_s
         x[F.CHANCE_ALONE : F.POSSIBLE] = chances(self._remaining_s[:, None], later_s)
         x[F.POSSIBLE] = forecast.could_take[waiting] & (forecast.soonest_s <= self._remaining_s)
-        x[F.ALONE] = _time_needed(later_s, self._remaining_s)
-        x[F.OWN_MEMORY] = forecast.reserved_tokens[waiting] / forecast.node.memory.capacity_tokens
-        x[LOGGED:] = _logged(x[LOGGED:])
-        return x
+        x[F.ALONE] = _logged(_time_needed(later_s, self._remaining_s))
+        x[F.OWN_MEMORY] = _logged(forecast.reserved_tokens[waiting] / forecast.node.memory.capacity_tokens)
+        return np.ascontiguousarray(x.T)
 
 
 def _time_needed(finish_s: Floats, remaining_s: Floats) -> Floats:
@@ -148,10 +175,4 @@ def _time_needed(finish_s: Floats, remaining_s: Floats) -> Floats:
 
 
 def _logged(ratios: Floats) -> Floats:
-    return np.divide(np.log(np.minimum(np.maximum(ratios, 0.01), 30)), 2)
-
-
-def _risk(members_chances: Floats) -> float:
-    """Of the members that could be on time, the share that a long stretch would make late."""
-    short, _, long = members_chances.sum(axis=1).tolist()
-    return float((short - long) / (short + 1))
+    return np.divide(np.log(np.minimum(np.maximum(ratios, _LEAST_RATIO), _MOST_RATIO)), 2)

@@ -10,7 +10,7 @@ import numpy as np
 from policy.continuous.features import F, Features
 from policy.continuous.scheduler import Mask, Scorer, place
 from policy.continuous.workloads import Workload
-from policy.network import Floats, sampled_choice
+from policy.network import Float32s, sampled_choice
 from policy.training.run import Run
 from tpmppo.model.forecast import Outlook
 from tpmppo.model.outcome import Record, goodput_objective
@@ -25,8 +25,8 @@ STATE_SIZE = 8
 
 
 class Decision(NamedTuple):
-    pairs: Floats
-    scores: Floats
+    pairs: Float32s
+    scores: Float32s
     mask: Mask
     option: int
     step: int
@@ -37,8 +37,8 @@ class Play:
     """`earned[t]` is the objective at the start of step t, counting what is likely of running requests."""
 
     records: list[Record]
-    states: Floats = field(default_factory=lambda: np.zeros((STEPS + 1, STATE_SIZE), np.float32))
-    earned: Floats = field(default_factory=lambda: np.zeros(STEPS + 1, np.float32))
+    states: Float32s = field(default_factory=lambda: np.zeros((STEPS + 1, STATE_SIZE), np.float32))
+    earned: Float32s = field(default_factory=lambda: np.zeros(STEPS + 1, np.float32))
     decisions: list[Decision] = field(default_factory=list)
 
 
@@ -56,7 +56,7 @@ def play(run: Run, workload: Workload, seed: int, scorer: Scorer, rng: np.random
     result, step, counted, earned = Play(episode.records), 0, 0, 0.0
     step_s = scenario.episode_slots * scenario.slot_s / STEPS
 
-    def choose(pairs: Floats, scores: Floats, mask: Mask) -> int:
+    def choose(pairs: Float32s, scores: Float32s, mask: Mask) -> int:
         option = int(sampled_choice(scores, mask, rng))
         result.decisions.append(Decision(pairs.copy(), scores, mask, option, step))
         return option

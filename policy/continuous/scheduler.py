@@ -7,16 +7,16 @@ from numpy.typing import NDArray
 
 from policy.continuous.features import FEATURE_VERSION, FEATURES, F, Features
 from policy.continuous.rules import GROUP
-from policy.network import Floats, Mlp, best_choice, check_features
+from policy.network import Float32s, Mlp, best_choice, check_features
 from policy.policy_file import PolicyFile
 from tpmppo.model.forecast import Outlook
 from tpmppo.model.scheduler import HOLD, REJECT, Choice
 from tpmppo.model.snapshot import Snapshot
 
 Mask = NDArray[np.bool_]
-Scorer = Callable[[Floats], Floats]
+Scorer = Callable[[Float32s], Float32s]
 """From a pair's features to two scores: for placing the request on that node, and for giving the node up."""
-Chooser = Callable[[Floats, Floats, Mask], int]
+Chooser = Callable[[Float32s, Float32s, Mask], int]
 """From a request's features [node, feature], and its options' scores and mask, to one option."""
 
 # The options are hold, reject, then the nodes.
@@ -30,27 +30,29 @@ def place(features: Features, scorer: Scorer, choose: Chooser) -> list[Choice]:
     """
     nodes = range(len(features.forecasts))
     choices: list[Choice] = [REJECT] * len(features.order)
-    empty = np.array([not forecast.node.running for forecast in features.forecasts])
+    empty = {node for node in nodes if not features.forecasts[node].node.running}
     for start in range(0, len(choices), GROUP):
         rows = features.order[start : start + GROUP]
-        pairs = np.stack([features.of(rows, node) for node in nodes], axis=1, dtype=np.float32)
-        scores = scorer(pairs)
+        # Node by node, which keeps each product too small for BLAS to wake its threads.
+        by_node = [features.of(rows, node) for node in nodes]
+        pairs, scores = np.stack(by_node, axis=1), np.stack(list(map(scorer, by_node)), axis=1)
+        possible = pairs[:, :, F.POSSIBLE] > 0
         for n, row in enumerate(rows.tolist()):
-            if not (possible := pairs[n, :, F.POSSIBLE] > 0).any():
+            if not (giving_up := scores[n, :, 1][possible[n]].tolist()):
                 continue
-            options = np.concatenate(((0, scores[n, possible, 1].min()), scores[n, :, 0]), dtype=np.float32)
-            may_wait = not (possible & empty).any()
+            options = np.concatenate(((0, min(giving_up)), scores[n, :, 0]), dtype=np.float32)
+            may_wait = not any(possible[n, node] for node in empty)
             option = choose(pairs[n], options, np.concatenate(((may_wait,) * 2, pairs[n, :, F.FITS] > 0)))
             if option < len(UNPLACED):
                 choices[row] = UNPLACED[option]
                 continue
             node = choices[row] = option - len(UNPLACED)
-            empty[node] = False
+            empty.discard(node)
             if row != features.order[-1]:
                 features.placed(row, node)
             if n + 1 < len(rows):
-                pairs[n + 1 :, node] = features.of(rows[n + 1 :], node)
-                scores[n + 1 :, node] = scorer(pairs[n + 1 :, node])
+                changed = features.of(rows[n + 1 :], node)
+                pairs[n + 1 :, node], scores[n + 1 :, node] = changed, scorer(changed)
     return choices
 
 

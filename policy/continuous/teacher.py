@@ -10,7 +10,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from policy.continuous.features import F
-from policy.network import Floats
+from policy.network import Float32s
 
 # Scores are logits: this many to one request's worth.
 SHARPNESS = 20.0
@@ -69,11 +69,11 @@ _LOG_MEMORY_PRICE: _Linear = (
 _LEAST_CHANCE, _MOST_AHEAD = 0.10, 0.59
 
 
-def _linear(x: Floats, constant: float, weights: Mapping[int, float]) -> Floats:
+def _linear(x: Float32s, constant: float, weights: Mapping[int, float]) -> Float32s:
     return x[..., list(weights)] @ np.array(list(weights.values()), np.float32) + np.float32(constant)
 
 
-def teacher_scores(x: Floats) -> Floats:
+def teacher_scores(x: Float32s) -> Float32s:
     prices = np.exp(_linear(x, *_LOG_COMPUTE_PRICE)) + np.exp(_linear(x, *_LOG_MEMORY_PRICE))
     worth = _linear(x, *_GAIN) - prices
     give_up = np.maximum(_LEAST_CHANCE - x[..., F.CHANCE_ALONE], x[..., F.AHEAD] - np.log(_MOST_AHEAD) / 2)

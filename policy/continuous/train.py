@@ -12,7 +12,7 @@ from policy.continuous.play import STATE_SIZE, STEPS, Play, play
 from policy.continuous.scheduler import UNPLACED
 from policy.continuous.teacher import SHARPNESS, teacher_scores
 from policy.continuous.workloads import Workload, draw_workload
-from policy.network import Floats, Mlp
+from policy.network import Float32s, Mlp
 from policy.policy_file import PolicyFile
 from policy.training.curve import Curve
 from policy.training.layers import masked_choice, mlp, tensors_of
@@ -48,7 +48,7 @@ class Actor(nn.Module):
     def forward(self, pairs: Tensor, masks: Tensor, actions: Tensor) -> tuple[Tensor, Tensor]:
         return masked_choice(self.options(pairs), masks, actions)
 
-    def tensors(self) -> dict[str, Floats]:
+    def tensors(self) -> dict[str, Float32s]:
         tensors = tensors_of(self.network, "actor")
         for name in list(tensors)[-2:]:
             tensors[name] *= SHARPNESS
@@ -106,8 +106,8 @@ def _imitate(actor: Actor, plays: Sequence[Play], rng: np.random.Generator) -> N
 
 def _rollout(groups: Sequence[Sequence[Play]]) -> Rollout:
     """Rewards and states are taken against the other plays of the same workload, which cancels its luck."""
-    states: list[Floats] = []
-    rewards: list[Floats] = []
+    states: list[Float32s] = []
+    rewards: list[Float32s] = []
     for group in groups:
         all_states, all_earned = sum(one.states for one in group), sum(one.earned for one in group)
         others, per_step = max(len(group) - 1, 1), max(len(group[0].records) / STEPS, 1)

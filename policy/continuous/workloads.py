@@ -11,7 +11,7 @@ from tpmppo.model.forecast import Floats
 from tpmppo.model.latency import LatencyProfile, inference_s
 from tpmppo.model.lengths import OutputLengths
 from tpmppo.model.scenario import Profile, Scenario
-from tpmppo.model.shape import BatchShape, cached_tokens
+from tpmppo.model.shape import uniform_shape
 from tpmppo.simulator.replay import Arrival, tight_cap
 from tpmppo.simulator.users import Demand, place_users
 
@@ -154,8 +154,7 @@ def _with_costs(profile: Profile, factor: float) -> Profile:
 
 def _alone_s(profile: Profile, prompts: Floats, outputs: Floats) -> Floats:
     latency = LatencyProfile(**profile.model_dump())
-    ones, cached = np.ones_like(prompts), cached_tokens(prompts, outputs)
-    return inference_s(latency, BatchShape(ones, prompts, outputs, prompts, outputs, cached))
+    return inference_s(latency, uniform_shape(np.ones_like(prompts), prompts, outputs))
 
 
 def _work_s(profile: Profile, mix: _Mix) -> float:

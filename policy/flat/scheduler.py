@@ -5,7 +5,7 @@ from dataclasses import astuple
 import numpy as np
 from numpy.typing import NDArray
 
-from policy.network import Floats, Mlp, best_choice, check_features
+from policy.network import Float32s, Mlp, best_choice, check_features
 from policy.policy_file import PolicyFile
 from tpmppo.errors import InputError
 from tpmppo.model.batch import BandWeights
@@ -36,13 +36,13 @@ class FlatPolicy:
         view = self.view
         return view.mask(snapshot) if self._masked else np.ones((view.users, view.nodes + 1), dtype=np.bool_)
 
-    def outputs(self, state: Floats) -> tuple[Floats, Floats]:
+    def outputs(self, state: Float32s) -> tuple[Float32s, Float32s]:
         """Per user: a score for rejecting and for each node, and the logarithm of any band weights."""
         rows = self._actor(state).reshape(self.view.users, -1)
         return rows[:, : self.view.nodes + 1], rows[:, self.view.nodes + 1 :]
 
     def carry_out(
-        self, snapshot: Snapshot, numbers: NDArray[np.intp], log_weights: Floats
+        self, snapshot: Snapshot, numbers: NDArray[np.intp], log_weights: Float32s
     ) -> tuple[list[Choice], list[BandWeights]]:
         rows = np.exp(log_weights[: len(snapshot.requests)].clip(-20, 20)).tolist() if self.bands else []
         return self.view.choices(snapshot, numbers.tolist()), [BandWeights(*row) for row in rows]

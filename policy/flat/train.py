@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor, nn
 
 from policy.flat.scheduler import FEATURE_VERSION, FlatPolicy, FlatPolicyWithBands
-from policy.network import Floats, sampled_choice
+from policy.network import Float32s, sampled_choice
 from policy.policy_file import PolicyFile
 from policy.training.curve import Curve
 from policy.training.layers import masked_choice, mlp, tensors_of
@@ -70,8 +70,8 @@ def _play(
 ) -> tuple[Rollout, list[Tally]]:
     """A step is a slot with at least one request. `reward_scale` keeps the critic's targets near 1."""
     view, rng = policy.view, np.random.default_rng(list(seeds))
-    states: list[Floats] = []
-    rewards: list[Floats] = []
+    states: list[Float32s] = []
+    rewards: list[Float32s] = []
     masks, actions, tallies = [], [], []
     for seed in seeds:
         episode = StaticEpisode(run.scenario, place_users(run.scenario, seed))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from policy.network import Floats, check_features, sampled_choice
+from policy.network import Float32s, check_features, sampled_choice
 from policy.policy_file import PolicyFile
 from policy.rewardless.world import (
     FEATURE_VERSION,
@@ -49,9 +49,9 @@ class Rewardless:
             counts = (elite[:, :, None] == numbers).sum(axis=0, dtype=np.float32) + np.float32(0.5)
         return [number - 1 if number else REJECT for number in elite[0].tolist()]
 
-    def _free_energy(self, features: SlotFeatures, plans: Plans) -> Floats:
+    def _free_energy(self, features: SlotFeatures, plans: Plans) -> Float32s:
         """Up to a constant. A rejection teaches nothing, and is never on time."""
         probabilities = self._world(features(plans))
         preferred = self._preference * probabilities[0].sum(axis=0) / MEMBERS
-        energy: Floats = -((information_gain(probabilities) + preferred) * (plans > 0)).sum(axis=1)
+        energy: Float32s = -((information_gain(probabilities) + preferred) * (plans > 0)).sum(axis=1)
         return energy

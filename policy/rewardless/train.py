@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from policy.network import Floats
+from policy.network import Float32s
 from policy.policy_file import PolicyFile
 from policy.rewardless.scheduler import Rewardless
 from policy.rewardless.world import FEATURE_VERSION, FEATURES, MEMBERS, OUTCOMES, SlotFeatures
@@ -60,7 +60,7 @@ def _loss(world: nn.Module, features: Tensor, outcomes: Tensor) -> Tensor:
     return (losses * (torch.rand_like(losses) < 0.5)).mean()
 
 
-def _play(run: Run, agent: Rewardless, seed: int) -> tuple[Floats, list[int], Tally]:
+def _play(run: Run, agent: Rewardless, seed: int) -> tuple[Float32s, list[int], Tally]:
     """The features and the outcome of each request that was sent to a node."""
     episode = StaticEpisode(run.scenario, place_users(run.scenario, seed))
     features, outcomes, tally = [np.empty((0, FEATURES), dtype=np.float32)], [], Tally()

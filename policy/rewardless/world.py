@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from policy.network import Floats, Mlp
+from policy.network import Float32s, Mlp
 from tpmppo.model.outcome import Outcome
 from tpmppo.model.snapshot import Snapshot
 
@@ -35,7 +35,7 @@ class SlotFeatures:
         ]
         self._transfers = np.minimum(np.array(transfers_s) / slot_s, 100)
 
-    def __call__(self, plans: Plans) -> Floats:
+    def __call__(self, plans: Plans) -> Float32s:
         """Per plan and request: its batch's size, longest prompt, cap and transfers; time left; node."""
         # The batch's members come first, since NumPy reduces fastest over the leading axis.
         together = plans.T[:, :, None] == plans
@@ -53,20 +53,20 @@ class SlotFeatures:
 class WorldModel:
     """The members share their hidden layer, and each has an output layer of its own."""
 
-    def __init__(self, tensors: Mapping[str, Floats]) -> None:
+    def __init__(self, tensors: Mapping[str, Float32s]) -> None:
         self._network = Mlp(tensors, "world", FEATURES, len(OUTCOMES) * MEMBERS)
 
-    def __call__(self, features: Floats) -> Floats:
+    def __call__(self, features: Float32s) -> Float32s:
         """Probabilities, indexed by outcome, then member, then the features' own leading axes."""
         logits = np.ascontiguousarray(self._network(features.reshape(-1, FEATURES)).T)
         odds = np.exp(logits.clip(-30, 30)).reshape(len(OUTCOMES), MEMBERS, *features.shape[:-1])
-        probabilities: Floats = odds / odds.sum(axis=0)
+        probabilities: Float32s = odds / odds.sum(axis=0)
         return probabilities
 
 
-def information_gain(probabilities: Floats) -> Floats:
+def information_gain(probabilities: Float32s) -> Float32s:
     """What an outcome would tell of which member is right: the mean's entropy less the mean entropy."""
     mean = probabilities.sum(axis=1) / MEMBERS
     members = (probabilities * np.log(probabilities)).sum(axis=(0, 1)) / MEMBERS
-    gain: Floats = members - (mean * np.log(mean)).sum(axis=0)
+    gain: Float32s = members - (mean * np.log(mean)).sum(axis=0)
     return gain

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from policy.network import Floats
+from policy.network import Float32s
 from policy.sequential.cells import Array
 from policy.sequential.features import squashed, still_busy
 from policy.sequential.plan import Plan
@@ -48,7 +48,7 @@ def describe(scenario: Scenario, odd_share: float) -> list[float]:
     ]
 
 
-def states_after(plan: Plan, descriptions: Array, speeds: Array, held_users: Array) -> Floats:
+def states_after(plan: Plan, descriptions: Array, speeds: Array, held_users: Array) -> Float32s:
     """One row per cell: how much of it is busy, and how many users are waiting, in each coming slot."""
     cells, batches = plan.cells, plan.batches
     span = batches.span_s / cells.slot_s

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from policy.network import Floats
+from policy.network import Float32s
 from policy.sequential.cells import AT_CAP, EXPECTED, Array, Cells, Flags
 from policy.sequential.plan import Batches, Plan
 
@@ -44,7 +44,7 @@ FEATURES = _FIXED + len(_CHANGING)
 _TYPICAL, _SCALE = np.array([*_CHANGING.values(), *[(0, 1)] * _FIXED], np.float32).T.copy()
 
 
-def squashed(values: Floats) -> Floats:
+def squashed(values: Float32s) -> Float32s:
     return np.asarray(values / (1 + np.abs(values) / _LIMIT), np.float32)
 
 
@@ -61,7 +61,7 @@ class Features:
         self._fixed = _fixed_features(cells)
         self._free_anyway = cells.nodes - still_busy(cells, np.array([[[1.0]], [[2.0]]])).sum(axis=1)
 
-    def of(self, turn: int, new: Batches, allowed: Flags) -> Floats:
+    def of(self, turn: int, new: Batches, allowed: Flags) -> Float32s:
         """One row per allowed pair, cell by cell. `new` holds the batches with this turn's request added."""
         cells, old = self._plan.cells, self._plan.batches
         span, added, empty = new.span_s / cells.slot_s, new.outlook - old.outlook, old.size == 0
@@ -85,7 +85,7 @@ class Features:
         return squashed((table.T[allowed.T] - _TYPICAL) * _SCALE)
 
 
-def _fixed_features(cells: Cells) -> Floats:
+def _fixed_features(cells: Cells) -> Float32s:
     """Those that no choice changes, for all turns at once."""
     outputs = cells.output_tokens[:, EXPECTED]
     turn = np.arange(cells.turns)[:, None, None]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from policy.network import Floats, Mlp, sampled_choice
+from policy.network import Float32s, Mlp, sampled_choice
 from policy.sequential.cells import Array, Cells, Flags
 from policy.sequential.critic import describe, mean_lengths, node_speeds, states_after
 from policy.sequential.features import FEATURES
@@ -23,7 +23,7 @@ from tpmppo.simulator.users import place_users
 class Turn(NamedTuple):
     """The choices of one turn, in the cells that had any."""
 
-    features: Floats
+    features: Float32s
     masks: Flags
     choices: NDArray[np.intp]
     cells: NDArray[np.intp]
@@ -38,7 +38,7 @@ class Slot(NamedTuple):
     """One slot of every episode. Of each episode's plans the first is carried out."""
 
     turns: list[Turn]
-    states: Floats  # episode, plan, feature
+    states: Float32s  # episode, plan, feature
     expected_rewards: Array  # episode, plan
 
 
@@ -78,7 +78,7 @@ class Lockstep:
     def play_slot(self, actor: Mlp) -> Slot:
         turns: list[Turn] = []
 
-        def choose(features: Floats, masks: Flags) -> NDArray[np.intp]:
+        def choose(features: Float32s, masks: Flags) -> NDArray[np.intp]:
             choices = sampled_choice(scores_of(actor, features, masks), masks, self._rng)
             open_cells = np.flatnonzero(masks[:, 1:].any(axis=1))
             turns.append(Turn(features, masks[open_cells], choices[open_cells], open_cells))
@@ -90,7 +90,7 @@ class Lockstep:
         self._rewards.append(self._carry_out(plan))
         return Slot(turns, states, self._expected_rewards(plan).reshape(-1, self._plans))
 
-    def so_far(self) -> list[tuple[Floats, Floats]]:
+    def so_far(self) -> list[tuple[Float32s, Float32s]]:
         """Each episode's states and rewards, for the critic.
 
         The rewards are less their episode's mean. How good a whole cell is has no bearing on any choice,
@@ -102,7 +102,7 @@ class Lockstep:
     def _cells(self) -> Cells:
         return Cells([episode.snapshot for episode in self._episodes], self._plans)
 
-    def _states_after(self, plan: Plan) -> Floats:
+    def _states_after(self, plan: Plan) -> Float32s:
         states = states_after(plan, self._descriptions, self._speeds, self._held_users)
         return states.reshape(len(self._episodes), self._plans, -1)
 

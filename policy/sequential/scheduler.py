@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from policy.network import Floats, Mlp, best_choice, check_features
+from policy.network import Float32s, Mlp, best_choice, check_features
 from policy.policy_file import PolicyFile
 from policy.sequential.cells import Cells, Flags
 from policy.sequential.features import FEATURE_VERSION, FEATURES, Features
@@ -14,7 +14,7 @@ from policy.sequential.plan import REJECTED, Plan
 from tpmppo.model.scheduler import REJECT, Choice
 from tpmppo.model.snapshot import Snapshot
 
-Chooser = Callable[[Floats, Flags], NDArray[np.intp]]
+Chooser = Callable[[Float32s, Flags], NDArray[np.intp]]
 """From the allowed pairs' features and the mask (cell, choice) to one choice per cell."""
 
 
@@ -29,7 +29,7 @@ def make_plan(cells: Cells, choose: Chooser, *, masked: bool) -> Plan:
     return plan
 
 
-def scores_of(network: Mlp, features: Floats, mask: Flags) -> Floats:
+def scores_of(network: Mlp, features: Float32s, mask: Flags) -> Float32s:
     scores = np.zeros(mask.shape, np.float32)
     scores[:, 1:][mask[:, 1:]] = network(features)[:, 0]
     return scores
@@ -63,5 +63,5 @@ class TpMppo:
         plan = make_plan(cells, self._choose, masked=self._masked)
         return list(map(choices_of, snapshots, cells.orders, plan.choices.T))
 
-    def _choose(self, features: Floats, mask: Flags) -> NDArray[np.intp]:
+    def _choose(self, features: Float32s, mask: Flags) -> NDArray[np.intp]:
         return best_choice(scores_of(self._network, features, mask), mask)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from policy.network import Floats, Mlp
+from policy.network import Float32s, Mlp
 from policy.policy_file import PolicyFile
 from policy.sequential.cells import Array
 from policy.sequential.critic import STATE_SIZE
@@ -53,7 +53,7 @@ def train(run: Run, curve: Curve) -> PolicyFile:
     actor = Actor(settings.hidden_size)
     critic = mlp(STATE_SIZE, settings.hidden_size, settings.hidden_size, 1, output_gain=0.1)
     ppo, rng = Ppo(actor, critic, settings), np.random.default_rng(run.seed)
-    finished: deque[tuple[Floats, Floats]] = deque(maxlen=settings.episodes_kept)
+    finished: deque[tuple[Float32s, Float32s]] = deque(maxlen=settings.episodes_kept)
     for progress, seeds in run.updates(settings.episodes_per_update):
         episodes = Lockstep(run, seeds, settings.plans_per_slot, rng)
         for first in range(0, episodes.slots, settings.slots_per_update):
@@ -68,7 +68,7 @@ def train(run: Run, curve: Curve) -> PolicyFile:
     return run.policy_file(FEATURE_VERSION, tensors_of(actor.network, "actor"), **asdict(settings))
 
 
-def _advantages(slots: list[Slot], critic: Mlp, future_weight: Array) -> Floats:
+def _advantages(slots: list[Slot], critic: Mlp, future_weight: Array) -> Float32s:
     """A plan's expected reward plus the value of the state that it leaves, less the mean of that over the
     slot's plans. They all met the same requests, so the luck of the arrivals cancels."""
     values = critic(np.array([slot.states for slot in slots]))[..., 0]
@@ -79,7 +79,7 @@ def _advantages(slots: list[Slot], critic: Mlp, future_weight: Array) -> Floats:
     return np.asarray(advantages / (spreads + spreads.mean() / 4 + 1e-8), np.float32)
 
 
-def _rollout(slots: list[Slot], advantages: Floats, episodes: list[tuple[Floats, Floats]]) -> Rollout:
+def _rollout(slots: list[Slot], advantages: Float32s, episodes: list[tuple[Float32s, Float32s]]) -> Rollout:
     """The actor learns from all the plans of the newest slots, and the critic from whole `episodes`."""
     states, rewards = zip(*episodes, strict=True)
     turns = [turn for slot in slots for turn in slot.turns] or [NO_TURN]

@@ -6,7 +6,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from policy.network import Floats
+from policy.network import Float32s
 
 # Finite, so that 0 × log 0 in the entropy and its gradient stay numbers.
 _MASKED_LOGIT = -1e9
@@ -24,7 +24,7 @@ def mlp(*sizes: int, output_gain: float = 1.0) -> nn.Sequential:
     return network
 
 
-def tensors_of(network: nn.Sequential, name: str) -> dict[str, Floats]:
+def tensors_of(network: nn.Sequential, name: str) -> dict[str, Float32s]:
     """A copy of the weights, named as `Mlp` and a policy file expect."""
     layers = (layer for layer in network if isinstance(layer, nn.Linear))
     return {

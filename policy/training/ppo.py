@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from policy.network import Floats
+from policy.network import Float32s
 from policy.training.curve import Diagnostics
 
 
@@ -37,16 +37,16 @@ class Rollout:
     A learner that has a better estimate than GAE gives `advantages`, one for each decision.
     """
 
-    states: Sequence[Floats]
-    rewards: Sequence[Floats]
-    observations: Floats
+    states: Sequence[Float32s]
+    rewards: Sequence[Float32s]
+    observations: Float32s
     masks: NDArray[np.bool_]
     actions: NDArray[Any]
     steps: NDArray[np.intp]
-    advantages: Floats | None = None
+    advantages: Float32s | None = None
 
 
-def advantages_of(rewards: Floats, values: Floats, gamma: float, gae_lambda: float) -> Floats:
+def advantages_of(rewards: Float32s, values: Float32s, gamma: float, gae_lambda: float) -> Float32s:
     """Generalized advantage estimates. An episode is only ever truncated, so its last value counts."""
     advantages = rewards + gamma * values[1:] - values[:-1]
     for step in reversed(range(len(rewards) - 1)):

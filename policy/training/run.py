@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
-from policy.network import Floats
+from policy.network import Float32s
 from policy.policy_file import PolicyFile
 from tpmppo.errors import InputError
 from tpmppo.model.outcome import Outcome, Record, goodput_objective, paper_reward
@@ -76,7 +76,7 @@ class Run:
             good_weight += weight * (record.outcome is Outcome.GOOD)
         return goodput_objective(good_weight, all_weight, self.failure_cost)
 
-    def policy_file(self, feature_version: int, tensors: dict[str, Floats], **settings: Any) -> PolicyFile:
+    def policy_file(self, feature_version: int, tensors: dict[str, Float32s], **settings: Any) -> PolicyFile:
         """The trained weights, with this run and the learner's own `settings` as their metadata."""
         own = {part.name: getattr(self, part.name) for part in fields(self)}
         own["scenarios"] = [scenario.name for scenario in self.scenarios]

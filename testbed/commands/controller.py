@@ -40,7 +40,7 @@ def controller(
     ] = 512,
 ) -> None:
     """Run the controller alone. Nodes join it by heartbeat."""
-    import asyncio
+    import uvloop
 
     from controller.app import Settings, run_controller
     from controller.front_door.routes import Defaults
@@ -60,4 +60,4 @@ def controller(
             defaults=Defaults(default_slo_s, default_max_tokens),
             api_key=api_key,
         )
-        asyncio.run(run_controller(settings, listener))
+        uvloop.run(run_controller(settings, listener))

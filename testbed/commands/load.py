@@ -57,7 +57,7 @@ def load(
 
     from loadgen.run import Load, run_load
     from testbed.commands.workload import read_workload
-    from testbed.signals import stop_signals
+    from tpmppo.service.tasks import stop_signals
 
     if not url:
         raise InputError(f"--url is empty. Give an address such as {CONTROLLER_URL}.")

@@ -58,8 +58,9 @@ def node(
     vllm_args: Annotated[str, _setting("VLLM_ARGS", "More flags to start vLLM with.")] = "",
 ) -> None:
     """Run an edge node, which joins a controller and serves the requests that it sends."""
-    import asyncio
     import time
+
+    import uvloop
 
     from edge_node.calibration.profile_file import read_profile
     from edge_node.engines.choice import VllmSettings, vllm_engine
@@ -90,4 +91,4 @@ def node(
         this = Node(EmulatedEngine(hardware.model.name, latency, hardware.memory), worker, latency)
     with listen(host, port) as listener:
         url = url or own_url(listener)
-        asyncio.run(run_node(this, listener, secret, controller_url, url, public_url or url))
+        uvloop.run(run_node(this, listener, secret, controller_url, url, public_url or url))

@@ -9,7 +9,7 @@ from tpmppo.model.bandwidth import downlink_shares, minimum_shares, transfer_tim
 from tpmppo.model.latency import inference_s
 from tpmppo.model.memory import padded_tokens
 from tpmppo.model.outcome import Timing
-from tpmppo.model.shape import BatchShape, grown, shape_of
+from tpmppo.model.shape import BatchShape, grown, shape_of, uniform_shape
 from tpmppo.model.snapshot import Request, Snapshot
 
 
@@ -81,7 +81,7 @@ class Batch:
 def soonest_s(snapshot: Snapshot, request: Request, node: int) -> float:
     """The time that a request takes alone, with a single output token. Nothing can be faster."""
     link = request.links[node]
-    prefill_s = snapshot.nodes[node].latency.prefill_s(shape_of([(request.input_tokens, 1)]))
+    prefill_s = snapshot.nodes[node].latency.prefill_s(uniform_shape(1.0, request.input_tokens, 1.0))
     return request.input_tokens * link.uplink_s_per_token + prefill_s + link.downlink_s_per_token
 
 

@@ -15,7 +15,6 @@ from numpy.typing import NDArray
 from tpmppo.errors import InputError
 from tpmppo.model.latency import LatencyProfile
 from tpmppo.model.memory import whole_blocks
-from tpmppo.model.shape import Number, cached_tokens
 from tpmppo.model.snapshot import Node, Request, Snapshot
 
 Floats = NDArray[np.float64]
@@ -23,7 +22,7 @@ Rows = NDArray[np.intp]
 
 LIKELY_LENGTHS = 8
 # A step's own time is paid once for all who run, so it is no part of any request's share.
-_NO_STEPS = np.zeros(())
+_NO_STEPS, _ONE_TOKEN = np.zeros(()), np.ones(())
 
 
 def profile_of(node: Node) -> LatencyProfile:
@@ -32,11 +31,6 @@ def profile_of(node: Node) -> LatencyProfile:
             f"Continuous batching needs a latency profile for {node.name}. Run `tpmppo calibrate`."
         )
     return node.latency
-
-
-def cached_over(context_tokens: Number, steps: Number) -> Number:
-    """Tokens in the cache, summed over the next steps of a request that holds `context_tokens` now."""
-    return cached_tokens(context_tokens - 1, steps + 1)
 
 
 class Outlook:
@@ -93,25 +87,28 @@ class Forecast:
         reachable = s_per_token[:, 0] < np.inf
         s_per_token[~reachable] = 0
         self._uplink_s = outlook.prefill_tokens * s_per_token[:, 0]
-        self._downlink_s = s_per_token[:, 1:] * outlook.output_tokens
+        self._prefill_s = profile.prefill_s_per_token * outlook.prefill_tokens
+        self._next_step_s = profile.steps_s(_NO_STEPS, outlook.context_tokens, _ONE_TOKEN)
+        # What a request waits for, however many others run: the call, the steps' own time, its download.
+        self._unshared_s = s_per_token[:, 1:] * outlook.output_tokens + profile.step_s * outlook.steps
+        self._unshared_s += profile.fixed_s * (outlook.prefill_tokens[:, None] > 0)
 
         block_tokens = np.array(memory.block_tokens, dtype=np.float64)
         self.reserved_tokens = whole_blocks(outlook.total_tokens, block_tokens) * block_tokens
         self.could_take = reachable & self.node.available & (outlook.total_tokens <= memory.context_tokens)
         self.could_take &= self.reserved_tokens <= memory.capacity_tokens
 
-        steps, uplink_s = outlook.steps[waiting], self._uplink_s[waiting]
-        prefill_s = profile.fixed_s + profile.prefill_s_per_token * outlook.prefill_tokens[waiting]
-        self.soonest_s: Floats = uplink_s + prefill_s + s_per_token[waiting, 1]
-        own_s = self._share_s(waiting, steps) + profile.step_s * steps
-        self.alone_s: Floats = own_s + self._downlink_s[waiting] + (uplink_s[:, None] + profile.fixed_s)
+        uplink_s, downlink_s = self._uplink_s[waiting], s_per_token[waiting, 1]
+        self.soonest_s: Floats = uplink_s + profile.fixed_s + self._prefill_s[waiting] + downlink_s
+        self.alone_s = self._added_s(waiting, outlook.steps.take(waiting, 0))
+        self.alone_s += uplink_s[:, None] + self._unshared_s.take(waiting, 0)
         self._upload_s = self.node.uplink_backlog_s
         self._update()
 
     def add(self, *rows: int) -> None:
         """Plan waiting requests for this node."""
-        self.members = np.array([*self.members.tolist(), *rows], dtype=np.intp)
-        self._upload_s += sum(self._uplink_s[row] for row in rows)
+        self.members = np.concatenate((self.members, np.array(rows, np.intp)))
+        self._upload_s += sum(self._uplink_s.item(row) for row in rows)
         self._update()
 
     def takes(self, rows: Rows) -> NDArray[np.bool_]:
@@ -125,50 +122,48 @@ class Forecast:
     @property
     def work_share(self) -> float:
         """The share of a step's time that the members add. The rest is paid even for a lone request."""
-        cached = float(self.outlook.context_tokens[self.members].sum())
-        added_s = self.profile.steps_s(0, cached, len(self.members))
+        added_s = float(self._next_step_s[self.members].sum())
         return added_s / (added_s + self.profile.step_s) if added_s else 0.0
 
     def joining(self, rows: Rows) -> Joining:
-        outlook, uplink_s = self.outlook, self._uplink_s[rows, None]
-        finish_s = self.alone_s[rows] + self._members_s(outlook.steps[rows])
-        together = np.minimum(outlook.mean_steps[rows, None], self._steps.ravel())
-        delay_s = self._share_s(rows, together).reshape(len(rows), *self._steps.shape)
+        finish_s = self.alone_s.take(rows, 0) + self._members_s(self.outlook.steps.take(rows, 0))
+        delay_s = self._share_s(rows, self._steps.ravel()).reshape(len(rows), *self._steps.shape)
         if self._upload_s:
+            uplink_s = self._uplink_s[rows, None]
             finish_s += self._upload_s * (uplink_s > 0)
             delay_s += (uplink_s * (self._uplink_s[self.members] > 0))[:, :, None]
         return Joining(finish_s, delay_s)
 
     def _share_s(self, rows: Rows, steps: Floats) -> Floats:
+        """[request, steps]: what it adds to the time of so many steps, if it runs for its mean length."""
+        return self._added_s(rows, np.minimum(self.outlook.mean_steps[rows][:, None], steps))
+
+    def _added_s(self, rows: Rows, steps: Floats) -> Floats:
         """What each request adds to everyone's time with its prefill and these steps of its own."""
-        prefill_s = self.profile.prefill_s_per_token * self.outlook.prefill_tokens[rows, None]
-        cached = cached_over(self.outlook.context_tokens[rows, None], steps)
-        share_s: Floats = prefill_s + self.profile.steps_s(_NO_STEPS, cached, steps)
-        return share_s
+        # Its context grows by a token a step. In place, since this is most of a large slot's work.
+        added_s: Floats = steps - 1
+        added_s *= self.profile.cached_s_per_token / 2
+        added_s += self._next_step_s[rows][:, None]
+        added_s *= steps
+        added_s += self._prefill_s[rows][:, None]
+        return added_s
 
     def _members_s(self, steps: Floats) -> Floats:
         """What the members add to the time of so many steps."""
         return np.asarray(np.interp(steps, self._ends, self._elapsed_s))
 
     def _update(self) -> None:
-        outlook, members, profile = self.outlook, self.members, self.profile
+        outlook, members = self.outlook, self.members
         self.free_tokens = self.node.memory.capacity_tokens - float(self.reserved_tokens[members].sum())
-        self.remaining_s = outlook.remaining_s[members, None]
-        self._steps = outlook.steps[members]
-
+        self.remaining_s = outlook.remaining_s[members][:, None]
+        self._steps = outlook.steps.take(members, 0)
         # From one member's expected end to the next, the same members run.
-        order = members[outlook.mean_steps[members].argsort()]
-        self._ends = np.concatenate(((0.0,), outlook.mean_steps[order]))
-        spans, alive = self._ends[1:] - self._ends[:-1], np.arange(len(order), 0.0, -1)
-        mean_context = outlook.context_tokens[order][::-1].cumsum()[::-1] / alive + self._ends[:-1]
-        spans_s = profile.steps_s(_NO_STEPS, alive * cached_over(mean_context, spans), alive * spans)
-        prefill_tokens = outlook.prefill_tokens[members]
-        prefill_s = profile.prefill_s_per_token * prefill_tokens.sum()
-        self._elapsed_s = np.concatenate(((prefill_s,), spans_s)).cumsum()
-
-        start_s = (prefill_tokens > 0) * profile.fixed_s + (self._uplink_s[members] > 0) * self._upload_s
-        steps_s = profile.step_s * self._steps + self._members_s(self._steps)
-        self.finish_s: Floats = start_s[:, None] + steps_s + self._downlink_s[members]
+        self._ends = np.concatenate(((0.0,), outlook.mean_steps[members]))
+        self._ends.sort()
+        self._elapsed_s = self._share_s(members, self._ends).sum(axis=0)
+        self.finish_s: Floats = self._unshared_s.take(members, 0) + self._members_s(self._steps)
+        if self._upload_s:
+            self.finish_s += self._upload_s * (self._uplink_s[members, None] > 0)
 
 
 def predicted_finish_s(snapshot: Snapshot, node: int, joining: Sequence[Request]) -> list[float]:

@@ -26,6 +26,12 @@ class BatchShape(Generic[Number]):
     cached_tokens: Number
 
 
+def uniform_shape(size: Number, input_tokens: Number, output_tokens: Number) -> BatchShape[Number]:
+    """The shape of `size` equal requests."""
+    cached = size * cached_tokens(input_tokens, output_tokens)
+    return BatchShape(size, input_tokens, output_tokens, size * input_tokens, size * output_tokens, cached)
+
+
 def shape_of(lengths: Iterable[tuple[float, float]]) -> BatchShape[float]:
     """The shape of a batch of (input tokens, output tokens) pairs."""
     shape = BatchShape(0.0, 0.0, 0.0, 0.0, 0.0, 0.0)

@@ -3,8 +3,8 @@
 import asyncio
 import contextlib
 import errno
+import gc
 import ipaddress
-import signal
 import socket
 from collections.abc import Awaitable, Callable, Generator
 
@@ -12,6 +12,7 @@ import uvicorn
 from fastapi import FastAPI
 
 from tpmppo.errors import InputError
+from tpmppo.service.tasks import first_of, stop_signals
 
 # Longer than any client's, so that the server never closes a connection just as it is being reused.
 _KEEP_ALIVE_S = 75
@@ -63,10 +64,10 @@ async def serve(
         timeout_graceful_shutdown=_LAST_ANSWERS_S,
         backlog=4096,
     )
-    server = _Server(config)
-    signals: asyncio.Queue[int] = asyncio.Queue()
-    for number in (signal.SIGTERM, signal.SIGINT):
-        asyncio.get_running_loop().add_signal_handler(number, signals.put_nowait, number)
+    server, signals = _Server(config), stop_signals()
+    config.load()
+    # A full collection would walk all that has been imported, and stall the first burst of requests.
+    gc.freeze()
 
     async def drain_on_signal() -> None:
         await signals.get()
@@ -78,16 +79,3 @@ async def serve(
     finally:
         server.should_exit = True
         await serving
-
-
-async def first_of(*awaitables: Awaitable[object]) -> None:
-    """Wait for the first to end, cancel the others, and raise what it raised."""
-    tasks = [asyncio.ensure_future(awaitable) for awaitable in awaitables]
-    try:
-        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-    finally:
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
-    for task in done:
-        task.result()

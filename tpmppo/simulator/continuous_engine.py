@@ -7,8 +7,8 @@ from collections import deque
 from dataclasses import dataclass
 from itertools import count
 
-from tpmppo.model.forecast import cached_over
 from tpmppo.model.latency import LatencyProfile
+from tpmppo.model.shape import cached_tokens
 
 
 @dataclass(slots=True, eq=False)
@@ -109,7 +109,8 @@ class ContinuousEngine:
 
     def _after_s(self, steps: int) -> float:
         jobs = len(self._last_step)
-        cached = jobs * cached_over(self._cached_tokens / jobs, steps)
+        # The next steps of a context are those of a prompt that is one token shorter, after its prefill.
+        cached = jobs * cached_tokens(self._cached_tokens / jobs - 1, steps + 1)
         return self._since_s + self._profile.steps_s(steps, cached, jobs * steps)
 
     def _steps_by(self, now_s: float) -> int:

@@ -4,7 +4,7 @@ from contextlib import asynccontextmanager, suppress
 import httpx
 import pytest
 
-from tpmppo.service.transport import LaneTransport
+from tpmppo.service.client import http_client
 
 PATIENCE_S = 30
 
@@ -19,7 +19,11 @@ class Server:
         self.accepted += 1
         with suppress(asyncio.IncompleteReadError, asyncio.CancelledError):
             while head := await reader.readuntil(b"\r\n\r\n"):
-                if b"/silence" not in head:
+                if b"/deaf" in head:
+                    await asyncio.Event().wait()
+                elif b"/garbage" in head:
+                    writer.write(b"SSH-2.0\r\n\r\n")
+                elif b"/silence" not in head:
                     await self.barrier.wait()
                     writer.write(b"HTTP/1.1 200 OK\r\ncontent-length: 2\r\n\r\nok")
         writer.close()
@@ -27,26 +31,24 @@ class Server:
 
 
 @asynccontextmanager
-async def connected(together, keep_alive_s=PATIENCE_S):
+async def connected(together):
     server = Server(together)
     async with (
         asyncio.timeout(PATIENCE_S),
         await asyncio.start_server(server.handle, "127.0.0.1") as listener,
+        http_client() as client,
     ):
-        url = f"http://127.0.0.1:{listener.sockets[0].getsockname()[1]}"
-        async with httpx.AsyncClient(
-            base_url=url, transport=LaneTransport(keep_alive_s), timeout=None
-        ) as client:
-            yield server, client
+        client.base_url = f"http://127.0.0.1:{listener.sockets[0].getsockname()[1]}"
+        yield server, client
 
 
 def test_a_burst_runs_side_by_side_and_the_next_reuses_its_connections():
     async def run():
-        async with connected(together=20) as (server, client):
+        async with connected(together=120) as (server, client):
             for _ in range(3):
-                answers = await asyncio.gather(*(client.get("/") for _ in range(20)))
+                answers = await asyncio.gather(*(client.get("/") for _ in range(120)))
                 assert {answer.text for answer in answers} == {"ok"}
-            assert server.accepted == 20
+            assert server.accepted == 120
 
     asyncio.run(run())
 
@@ -62,12 +64,19 @@ def test_an_abandoned_request_closes_its_connection_and_harms_no_other():
     asyncio.run(run())
 
 
-def test_connections_that_a_burst_left_idle_are_closed():
+def test_a_server_that_never_reads_a_large_body_is_a_timeout():
     async def run():
-        async with connected(together=5, keep_alive_s=0.01) as (server, client):
-            await asyncio.gather(*(client.get("/") for _ in range(5)))
-            server.barrier = asyncio.Barrier(1)
-            while server.closed.qsize() < 4:
-                await client.get("/")
+        async with connected(together=1) as (_, client):
+            with pytest.raises(httpx.TimeoutException):
+                await client.post("/deaf", content=bytes(2**25), timeout=0.05)
+
+    asyncio.run(run())
+
+
+def test_an_answer_that_is_not_http_is_a_transport_error():
+    async def run():
+        async with connected(together=1) as (_, client):
+            with pytest.raises(httpx.TransportError):
+                await client.get("/garbage")
 
     asyncio.run(run())
