@@ -11,7 +11,8 @@ from fastapi import FastAPI
 from controller.cell import Cell
 from controller.decider import Decider
 from controller.dry_run import DryRun
-from controller.front_door.routes import Defaults, front_door_routes
+from controller.front_door.reception import Defaults
+from controller.front_door.routes import front_door_routes
 from controller.live.history import History
 from controller.live.routes import live_routes
 from controller.metrics import Metrics

@@ -18,7 +18,7 @@ from tpmppo.model.outcome import Outcome, Record
 from tpmppo.model.scenario import Scenario
 from tpmppo.model.snapshot import ArrivalRate, Node, Snapshot
 from tpmppo.protocol.internal import LEASE_S, Admission, Announcement, Heartbeat, HeartbeatAnswer, Report
-from tpmppo.protocol.schedule import Assigned, Decision, Declined, NodeInfo, Planned, Reason, Rejected
+from tpmppo.protocol.schedule import Assigned, Decision, Declined, Held, NodeInfo, Planned, Reason, Rejected
 from tpmppo.service.problems import Refusal
 
 log = logging.getLogger(__name__)
@@ -51,6 +51,7 @@ class Cell:
         self.waiting = WaitingRoom()
         self.open_calls = 0
         self.draining = False
+        self.holding = False
         self._observers = observers
         self._ids = RequestIds()
         self._lengths = OutputLengths()
@@ -83,6 +84,7 @@ class Cell:
 
     def count_refusal(self, reason: Reason) -> None:
         """For a request that was turned away before its size was known."""
+        self._arrivals += 1
         self._count(Record(Outcome.REJECTED, self._slot, 0, 0), reason)
 
     def abandon(self, call: Call) -> None:
@@ -131,6 +133,7 @@ class Cell:
     def commit(self, slot: Slot, decisions: Sequence[Decision]) -> list[Dispatch]:
         """Carry out a slot's decisions. Users and nodes may have left while they were being made."""
         dispatches: dict[str, Dispatch] = {}
+        self.holding = any(isinstance(decision, Held) for decision in decisions)
         for call, decision in zip(slot.calls, decisions, strict=True):
             if call.stage is not Stage.WAITING:
                 continue

@@ -13,6 +13,8 @@ from tpmppo.protocol.internal import HEARTBEAT_PATH, HEARTBEAT_S, LEASE_S, Heart
 
 log = logging.getLogger(__name__)
 
+# While other requests run, outcomes gather for this long, since each heartbeat lists all of those.
+BUSY_GAP_S = 0.1
 # A name is free again once the lease of the process that held it has run out.
 _CLASH_PATIENCE_S = 3 * LEASE_S
 # How long a stopping node keeps its last reports for a controller that may be restarting.
@@ -49,6 +51,9 @@ class Heartbeats:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(sent_at_s + HEARTBEAT_S - worker.clock()):
                     await (worker.news if heard else asyncio.Event()).wait()
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(sent_at_s + BUSY_GAP_S - worker.clock()):
+                    await worker.idle.wait()
 
     async def _send(self, heartbeat: Heartbeat) -> bool:
         try:

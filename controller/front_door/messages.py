@@ -4,10 +4,13 @@ from abc import abstractmethod
 from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic_core import to_json
 
 from tpmppo.protocol.base import Prompt, TokenCount, forwardable
 from tpmppo.protocol.generate import TokenizeRequest
 from tpmppo.protocol.internal import Endpoint
+
+_One = Annotated[int, Field(ge=1, le=1)]
 
 
 class OpenAiRequest(BaseModel):
@@ -19,12 +22,21 @@ class OpenAiRequest(BaseModel):
     max_completion_tokens: TokenCount | None = None
     stream: bool | None = None
     user: str | None = None
-    n: Annotated[int, Field(ge=1, le=1)] | None = Field(default=None, description="One choice per request.")
+    n: _One | None = Field(default=None, description="One choice per request.")
+    best_of: _One | None = None
 
     _forwardable = model_validator(mode="before")(forwardable)
 
     @abstractmethod
     def to_count(self) -> TokenizeRequest: ...
+
+    @abstractmethod
+    def prompt_size(self) -> tuple[str, int]:
+        """A unit, and the size in it. No tokenizer is needed."""
+
+    @property
+    def own_cap(self) -> int | None:
+        return self.max_completion_tokens or self.max_tokens
 
     def with_cap(self, cap: int) -> dict[str, Any]:
         return self.model_dump(exclude_unset=True, exclude={"max_completion_tokens"}) | {"max_tokens": cap}
@@ -49,6 +61,9 @@ class CompletionRequest(OpenAiRequest):
     def to_count(self) -> TokenizeRequest:
         return TokenizeRequest.model_construct(prompt=self.prompt)
 
+    def prompt_size(self) -> tuple[str, int]:
+        return "characters" if isinstance(self.prompt, str) else "tokens", len(self.prompt)
+
 
 class ChatRequest(OpenAiRequest):
     model_config = ConfigDict(
@@ -61,6 +76,9 @@ class ChatRequest(OpenAiRequest):
 
     def to_count(self) -> TokenizeRequest:
         return TokenizeRequest.model_construct(messages=self.messages, tools=self.tools)
+
+    def prompt_size(self) -> tuple[str, int]:
+        return "bytes", len(to_json([self.messages, self.tools]))
 
 
 class ModelCard(BaseModel):

@@ -2,7 +2,7 @@
 
 import asyncio
 import json
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import suppress
 from urllib.parse import quote
 
@@ -22,23 +22,40 @@ _EVENT_END = b"\n\n"
 _NODE_FAILED = Refusal(502, Reason.NODE_LOST, "The node failed while it was answering. Ask again.")
 
 
-def rejection(reason: Reason, detail: str, headers: dict[str, str]) -> Refusal:
-    return Refusal(429, reason, detail, headers | {"x-tpmppo-reason": reason})
+def rejection(reason: Reason, detail: str, headers: dict[str, str], status: int = 429) -> Refusal:
+    return Refusal(status, reason, detail, headers | {"x-tpmppo-reason": reason})
 
 
 class Relay(Response):
     """A response that does its work as it is sent, so that one scope holds the call from start to end."""
 
-    def __init__(self, cell: Cell, client: httpx.AsyncClient, call: Call, completion: Completion) -> None:
+    def __init__(
+        self,
+        cell: Cell,
+        client: httpx.AsyncClient,
+        call: Call,
+        completion: Completion,
+        on_answer: Callable[[Assigned | Rejected], None],
+    ) -> None:
         super().__init__()
         self._cell, self._client, self._call, self._completion = cell, client, call, completion
         self._answers: asyncio.Queue[Assigned | Rejected] = asyncio.Queue()
         self._lost = asyncio.Event()
         self._streaming = self._finished = False
-        call.on_answer, call.on_lost = self._answers.put_nowait, self._lost.set
+
+        def answered(answer: Assigned | Rejected) -> None:
+            on_answer(answer)
+            self._answers.put_nowait(answer)
+
+        call.on_answer, call.on_lost = answered, self._lost.set
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        self._cell.submit(self._call)
+        try:
+            self._cell.submit(self._call)
+        except Refusal as refusal:
+            raise rejection(
+                Reason(refusal.code), refusal.detail, self._cell.retry_after, refusal.status
+            ) from None
         try:
             with suppress(TimeoutError):
                 # The body has been read, so the next message can only be the client's leaving.
@@ -62,7 +79,7 @@ class Relay(Response):
                 raise _NODE_FAILED
             self._lost.clear()
             self._cell.move(self._call)
-        headers = self._cell.retry_after | _wait_header(answer)
+        headers = self._cell.retry_after | _headers_of(answer)
         detail = f"The request cannot be served within its {self._call.slo_s:g} s ({answer.reason})."
         raise rejection(answer.reason, f"{detail} Ask again later, or raise x-slo-s.", headers)
 
@@ -71,8 +88,7 @@ class Relay(Response):
         body = self._completion.model_dump() | {"ticket": assigned.ticket}
         async with self._client.stream("POST", assigned.node_url + COMPLETE_PATH, json=body) as answer:
             kind = answer.headers.get("content-type", "application/json")
-            headers = {"content-type": kind, "x-tpmppo-node": quote(assigned.node)} | _wait_header(assigned)
-            headers["x-request-id"] = assigned.request_id
+            headers = {"content-type": kind, "x-tpmppo-node": quote(assigned.node)} | _headers_of(assigned)
             if not answer.is_success:
                 await answer.aread()
                 if (refusal := refusal_from(answer)).blames_the_request:
@@ -104,8 +120,8 @@ async def whole_events(chunks: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
         yield partial
 
 
-def _wait_header(answer: Assigned | Rejected) -> dict[str, str]:
-    return {"x-tpmppo-wait-s": f"{answer.wait_s:.4f}"}
+def _headers_of(answer: Assigned | Rejected) -> dict[str, str]:
+    return {"x-request-id": answer.request_id, "x-tpmppo-wait-s": f"{answer.wait_s:.4f}"}
 
 
 async def _send_start(send: Send, headers: dict[str, str]) -> None:

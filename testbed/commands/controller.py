@@ -43,7 +43,7 @@ def controller(
     import uvloop
 
     from controller.app import Settings, run_controller
-    from controller.front_door.routes import Defaults
+    from controller.front_door.reception import Defaults
     from policy.registry import load_live_scheduler
     from tpmppo import load_scenario
     from tpmppo.service.server import listen

@@ -44,7 +44,7 @@ class Progress(Message):
 class Heartbeat(Message):
     """All that the controller knows of a node, so that a restarted controller needs nothing else.
 
-    A node has one heartbeat under way at a time, and sends the next at once when a request ends.
+    A node has one heartbeat under way at a time, and sends the next early when a request ends.
     `instance` is new for each process. `latency` and `memory` are set once the node has been ready;
     `latency` is already corrected, and `margin` (at least 1) covers its observed spread.
     """

@@ -1,0 +1,46 @@
+"""Under overload, a request like one that was just refused is refused at once.
+
+That spares its user the wait, and the engines the counting of its prompt.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from typing import NamedTuple
+
+REMEMBERED_S = 1.0
+_REMEMBERED = 64
+
+
+class Ask(NamedTuple):
+    """What is known before a prompt is counted. Sizes compare only within a `kind`: a model and a unit."""
+
+    kind: tuple[str | None, str]
+    prompt_size: int
+    cap: int
+    slo_s: float
+
+    def needs_at_least(self, other: "Ask") -> bool:
+        larger = self.prompt_size >= other.prompt_size and self.cap >= other.cap
+        return larger and self.slo_s <= other.slo_s and self.kind == other.kind
+
+
+class Shedding:
+    """It acts only while `holding()`: as long as others wait for a node, no node is left short of work."""
+
+    def __init__(self, clock: Callable[[], float], holding: Callable[[], bool]) -> None:
+        self._clock, self._holding = clock, holding
+        self._refused: deque[tuple[float, Ask]] = deque(maxlen=_REMEMBERED)
+
+    def refused(self, ask: Ask) -> None:
+        """The scheduler had no capacity for it."""
+        self._refused.append((self._clock(), ask))
+
+    def placed(self, ask: Ask) -> None:
+        """There is room again for requests up to this one."""
+        kept = [(at_s, other) for at_s, other in self._refused if not ask.needs_at_least(other)]
+        self._refused = deque(kept, maxlen=_REMEMBERED)
+
+    def sheds(self, ask: Ask) -> bool:
+        while self._refused and self._clock() - self._refused[0][0] > REMEMBERED_S:
+            self._refused.popleft()
+        return self._holding() and any(ask.needs_at_least(other) for _, other in self._refused)
