@@ -1,10 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: up test lint test-slow test-live
+.PHONY: up help test lint test-slow test-live
 
 up: .venv/.serve  ## A local cell with emulated engines and users
 	$(BIN)/tpmppo up $(ARGS)
+
+help:  ## This list
+	@grep -hE '^[a-z-]+:.*## ' $(MAKEFILE_LIST) | sed 's/:.*## /\t/' | expand -t 20
 
 test: lint  ## Linters and the quick tests
 	$(BIN)/pytest
@@ -32,4 +35,4 @@ $(BIN)/python:
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	touch $@ .venv/.serve
 
-include $(wildcard make/*.mk)
+include make/deploy.mk make/train.mk make/vllm.mk

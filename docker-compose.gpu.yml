@@ -5,13 +5,14 @@
 x-vllm: &vllm
   image: ${VLLM_IMAGE:-vllm/vllm-openai:v0.32.0}
   entrypoint: [sh, /serve-vllm.sh]
-  restart: on-failure
+  restart: unless-stopped # vLLM exits with 0 when its engine dies
   stop_grace_period: 60s
   shm_size: 2gb
   environment:
     MODEL: ${MODEL:-TinyLlama/TinyLlama-1.1B-Chat-v1.0}
     GPU_MEMORY_SHARE:
     HF_TOKEN:
+    SERVE_ARGS:
     VLLM_NO_USAGE_STATS: "1"
   volumes: ["./deploy/serve-vllm.sh:/serve-vllm.sh:ro", "models:/root/.cache/huggingface"]
   deploy:

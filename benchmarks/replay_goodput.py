@@ -1,6 +1,6 @@
 """On-time requests and on-time output tokens of every continuous scheduler on a trace, as a Markdown table.
 
-python benchmarks/replay_goodput.py azure-conversation.csv
+python -m benchmarks.replay_goodput azure-conversation.csv
 """
 
 import argparse
@@ -9,8 +9,8 @@ from pathlib import Path
 from policy import load_scheduler
 from tpmppo import Scenario, Tally, load_scenario
 from tpmppo.files.trace import read_trace
-from tpmppo.simulator.continuous import run_continuous
 from tpmppo.simulator.replay import Arrival, as_episode, trace_arrivals
+from tpmppo.simulator.run import run_users
 
 SPEEDS = 1, 2, 3
 # The last baseline is given the best of these limits for each column, which no operator could know.
@@ -27,7 +27,7 @@ SCHEDULERS = {
 def on_time(cell: Scenario, arrivals: list[Arrival], name: str, limit: int | None) -> tuple[float, float]:
     """The shares of the requests, and of their output tokens, that were on time."""
     scenario, users = as_episode(cell, arrivals)
-    totals = Tally(run_continuous(scenario, load_scheduler(name, cell, limit=limit), users)).totals()
+    totals = Tally(run_users(scenario, load_scheduler(name, cell, limit=limit), users)).totals()
     return totals["goodput_ratio"], totals["good_tokens"] / sum(a.demand.output_tokens for a in arrivals)
 
 

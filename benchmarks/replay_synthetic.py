@@ -1,6 +1,6 @@
 """Goodput ratios on synthetic workloads that training never draws. `deadline`'s margin is chosen here.
 
-python benchmarks/replay_synthetic.py --margins 1.05 1.15 1.25 1.4
+python -m benchmarks.replay_synthetic --margins 1.05 1.15 1.25 1.4
 """
 
 import argparse

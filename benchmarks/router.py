@@ -1,15 +1,15 @@
 """The front door beside vllm-router: the same real vLLM engines, requests and deadlines.
 
-make bench-router [ARGS="--seconds 20 --seeds 1 --tuning-seconds 10"]
+make bench-router [ARGS="--seconds 20 --seeds 3 --tuning-seconds 15"]
 """
 
 import argparse
 import tempfile
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
+from statistics import median
 
-from benchmarks.router_bench import TUNING_SEED, Bench, System
+from benchmarks.router_bench import TUNING_SEED, Bench
 from benchmarks.router_client import Client, Score
 from benchmarks.router_peer import Goodput, Tuning, tune_above_capacity, tune_below_capacity
 from tests.harness import Cell
@@ -27,7 +27,9 @@ COLUMNS = (
     "Ratio",
     "Late",
     "Refused",
+    "429 after, s",
     "Good tokens /s",
+    "Own CPU, cores",
     "Of tuned",
 )
 
@@ -66,25 +68,17 @@ def compare(bench: Bench, client: Client, seconds: float, seeds: int, tuning_sec
         )
     )
 
-    def rows(title: str, client: Client, load: float, others: dict[str, tuple[System, Client]]) -> None:
-        systems = others | {
-            TUNED: (bench.router(tunings[load].flags), client),
-            OURS: (bench.front_door, client),
-        }
-        scores: dict[str, list[Score]] = {label: [] for label in systems}
-        for seed in range(seeds):
-            for label, (system, own) in systems.items():
-                scores[label].append(bench.run(label, system, own, load * capacity_per_s, seconds, seed))
-        for label, each in scores.items():
-            _print_row([title, label, *_figures(each, sum(scores[TUNED], Score(0)))])
-
     _print_row(COLUMNS)
     _print_row(["---"] * len(COLUMNS))
-    texts = replace(client, text=True)
-    for load in tunings:
-        # The default policy takes all prompts of token ids for one prefix, and would pile them on one engine.
-        rows(f"{load:g}×", client, load, {DEFAULTS: (bench.router(), texts)})
-    rows(f"{HEAVIEST:g}×, text", texts, HEAVIEST, {})
+    for load, tuning in tunings.items():
+        systems = {DEFAULTS: bench.router(), TUNED: bench.router(tuning.flags), OURS: bench.front_door}
+        scores: dict[str, list[Score]] = {label: [] for label in systems}
+        # In turn, so that a host whose speed drifts favours none of them.
+        for seed in range(seeds):
+            for label, system in systems.items():
+                scores[label].append(bench.run(label, system, client, load * capacity_per_s, seconds, seed))
+        for label, each in scores.items():
+            _print_row([f"{load:g}×", label, *_figures(each, sum(scores[TUNED], Score(0)))])
 
 
 def _figures(each: Sequence[Score], tuned: Score) -> list[str]:
@@ -93,7 +87,9 @@ def _figures(each: Sequence[Score], tuned: Score) -> list[str]:
         f"{score.good_per_s:.1f}",
         ", ".join(f"{one.good_per_s:.1f}" for one in each),
         *(f"{score.share(outcome):.3f}" for outcome in (Outcome.GOOD, Outcome.LATE, Outcome.REJECTED)),
+        f"{median(score.refusals_s):.2f}" if score.refusals_s else "",
         f"{score.good_tokens / score.seconds:.0f}",
+        f"{score.system_cpu_s / score.seconds:.2f}",
         f"{score.good_per_s / tuned.good_per_s:.2f}",
     ]
 
@@ -105,8 +101,8 @@ def _print_row(cells: Sequence[str]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=20)
-    parser.add_argument("--seeds", type=int, default=1)
-    parser.add_argument("--tuning-seconds", type=float, default=10)
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--tuning-seconds", type=float, default=15)
     arguments, scenario = parser.parse_args(), load_scenario(SCENARIO)
     with (
         running(TINY_LLAMA, count=scenario.cell.nodes) as engine_urls,

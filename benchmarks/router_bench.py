@@ -10,9 +10,10 @@ from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 
 import numpy as np
+import psutil
 
 from benchmarks.router_client import Client, Score, completion, post
-from benchmarks.router_peer import router
+from benchmarks.router_peer import Started, router
 from tests.harness import Cell, wait_until
 from tests.vllm.servers import START_S, engine_metrics
 from tpmppo import Outcome
@@ -21,16 +22,20 @@ from tpmppo.simulator.users import Demand
 # The reported runs use the seeds from 0 up.
 TUNING_SEED = 1000
 _ON_TIME_AT_CAPACITY = 0.9
+_MOST_FAILED = 0.02
 _CAPACITY_SECONDS = 8.0
 _LONE_REQUESTS = 60
 _LONE = Demand(think_s=0.0, input_tokens=64, max_output_tokens=1, output_tokens=1, slo_s=10.0, links=())
 
-System = Callable[[], AbstractContextManager[str]]
-"""Starts a system, and gives its URL."""
+System = Callable[[], AbstractContextManager[Started]]
 
 
 def note(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
+
+
+def _cpu_s(pids: Sequence[int]) -> float:
+    return sum(times.user + times.system for times in (psutil.Process(pid).cpu_times() for pid in pids))
 
 
 class Bench:
@@ -42,13 +47,14 @@ class Bench:
         for number, url in enumerate(engine_urls, 1):
             cell.start_node(f"node-{number}", "--engine", "vllm", "--engine-url", url)
         cell.wait_ready(START_S)
+        self._services = cell.controller, *cell.nodes.values()
         self._signal(signal.SIGSTOP)
 
     @contextmanager
-    def front_door(self) -> Iterator[str]:
+    def front_door(self) -> Iterator[Started]:
         self._signal(signal.SIGCONT)
         self._cell.wait_ready()
-        yield self._cell.url
+        yield Started(self._cell.url, [service.pid for service in self._services])
         wait_until(lambda: set(self._cell.states().values()) == {"idle"})
         self._signal(signal.SIGSTOP)
 
@@ -73,15 +79,18 @@ class Bench:
         self, label: str, system: System, client: Client, rate_per_s: float, seconds: float, seed: int
     ) -> Score:
         self._wait_for_idle_engines()
-        with system() as url:
+        with system() as (url, pids):
+            before_s = _cpu_s(pids)
             score = client.poisson(url, rate_per_s, seconds, seed)
+            score.system_cpu_s = _cpu_s(pids) - before_s
         counts = ", ".join(f"{count} {outcome}" for outcome, count in sorted(score.outcomes.items()))
         note(f"{rate_per_s:.1f}/s, seed {seed}, {label}: {counts}")
+        assert score.share(Outcome.FAILED) < _MOST_FAILED, f"{label} is broken, which is no fair comparison"
         return score
 
     def added_ms(self, model: str) -> tuple[float, float]:
         """The router's and our median time beyond asking an engine directly, without our slot wait."""
-        body = completion(model, _LONE, np.random.default_rng(0), text=False)
+        body = completion(model, _LONE, np.random.default_rng(0))
 
         async def time_s(url: str) -> float:
             started_s = time.monotonic()
@@ -93,14 +102,14 @@ class Bench:
             return [[await time_s(url) for url in urls] for _ in range(_LONE_REQUESTS)]
 
         self._wait_for_idle_engines()
-        with self.front_door() as our_url, self.router()() as their_url:
+        with self.front_door() as (our_url, _), self.router()() as (their_url, _):
             direct_s, theirs_s, ours_s = np.array(
                 asyncio.run(in_turn(self._engine_urls[0], their_url, our_url))
             ).T
         return 1000 * statistics.median(theirs_s - direct_s), 1000 * statistics.median(ours_s - direct_s)
 
     def _signal(self, number: int) -> None:
-        for service in (self._cell.controller, *self._cell.nodes.values()):
+        for service in self._services:
             service.signal(number)
 
     def _wait_for_idle_engines(self) -> None:

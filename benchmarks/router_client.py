@@ -7,15 +7,16 @@ from collections import Counter
 from collections.abc import Awaitable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import cycle
+from operator import add
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
 import numpy as np
 
 from loadgen.arrivals import closed_loop, open_loop
-from loadgen.exchange import random_prompt
 from tpmppo import Outcome, Scenario
 from tpmppo.model.outcome import answered
+from tpmppo.protocol.generate import random_prompt
 from tpmppo.service.tasks import first_of
 from tpmppo.simulator.users import Demand, place_users
 
@@ -37,6 +38,8 @@ class Score:
     seconds: float
     outcomes: Counter[Outcome] = field(default_factory=Counter)
     good_tokens: int = 0
+    system_cpu_s: float = 0.0
+    refusals_s: list[float] = field(default_factory=list)
 
     @property
     def good_per_s(self) -> float:
@@ -46,17 +49,15 @@ class Score:
         return self.outcomes[outcome] / self.outcomes.total()
 
     def __add__(self, other: "Score") -> "Score":
-        return Score(
-            self.seconds + other.seconds, self.outcomes + other.outcomes, self.good_tokens + other.good_tokens
-        )
+        return Score(*map(add, vars(self).values(), vars(other).values()))
 
 
-def completion(model: str, demand: Demand, rng: np.random.Generator, *, text: bool) -> dict[str, object]:
+def completion(model: str, demand: Demand, rng: np.random.Generator) -> dict[str, object]:
     """The engine stops after `output_tokens`, but a front door sees only the cap, as with a real client."""
     ids = random_prompt(rng, demand.input_tokens)
     return {
         "model": model,
-        "prompt": "".join(_WORDS[id_ % len(_WORDS)] for id_ in ids) if text else ids,
+        "prompt": "".join(_WORDS[id_ % len(_WORDS)] for id_ in ids),
         "max_tokens": demand.max_output_tokens,
         "temperature": 0,
         "min_tokens": demand.output_tokens - 1,
@@ -86,11 +87,8 @@ async def post(url: str, body: dict[str, object], slo_s: float) -> Answer:
 
 @dataclass(frozen=True)
 class Client:
-    """Its prompts are token ids, or with `text` words that make as many tokens."""
-
     scenario: Scenario
     model: str
-    text: bool = False
 
     def poisson(self, url: str, rate_per_s: float, seconds: float, seed: int) -> Score:
         """Arrivals that do not wait for answers."""
@@ -137,12 +135,13 @@ class _Run:
         return self._score
 
     async def _ask(self, url: str, demand: Demand) -> None:
-        body = completion(self._client.model, demand, self._rng, text=self._client.text)
+        body = completion(self._client.model, demand, self._rng)
         started_s, outcome = time.monotonic(), Outcome.LATE
         try:
             answer = await post(url, body, demand.slo_s)
             if answer.status != 200:
                 outcome = Outcome.REJECTED if answer.status in (408, 429) else Outcome.FAILED
+                self._score.refusals_s.append(time.monotonic() - started_s)
                 return
             outcome = answered(time.monotonic() - started_s, demand.slo_s)
             usage = json.loads(answer.body)["usage"]

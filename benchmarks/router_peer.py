@@ -27,11 +27,16 @@ class Tuning(NamedTuple):
         return [f"--{name.replace('_', '-')}={value}" for name, value in self._asdict().items()]
 
 
+class Started(NamedTuple):
+    url: str
+    pids: Sequence[int]
+
+
 Goodput = Callable[[Tuning], float]
 
 
 @contextmanager
-def router(cell: Cell, engine_urls: Sequence[str], flags: Sequence[str] = ()) -> Iterator[str]:
+def router(cell: Cell, engine_urls: Sequence[str], flags: Sequence[str] = ()) -> Iterator[Started]:
     port, metrics_port = cell.free_port(), cell.free_port()
     url = f"http://{LOOPBACK}:{port}"
     command = [str(ROUTER), f"--host={LOOPBACK}", f"--port={port}", f"--prometheus-port={metrics_port}"]
@@ -40,7 +45,7 @@ def router(cell: Cell, engine_urls: Sequence[str], flags: Sequence[str] = ()) ->
         try:
             wait_until(lambda: process.poll() or cell.client.get(f"{url}/readiness").is_success)
             assert process.returncode is None, "vllm-router did not start"
-            yield url
+            yield Started(url, [process.pid])
         finally:
             process.kill()
 

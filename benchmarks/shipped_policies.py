@@ -1,6 +1,6 @@
 """The shipped static policies beside `deadline`, on the same episodes, none of which training saw.
 
-python benchmarks/shipped_policies.py
+python -m benchmarks.shipped_policies
 """
 
 import gc

@@ -62,7 +62,8 @@ def on_vllm(scenario: Path, scheduler: str, slots: int, seed: int, urls: list[st
             looks += [node.metrics() for node in cell.nodes.values()]
     load.result().check_returncode()
     settled = looks[len(urls) :] or looks
-    slowdown, margin = (mean(m(f"tpmppo_prediction_{x}_ratio") for m in settled) for x in LiveRun._fields[1:])
+    slowdown = mean(metrics("tpmppo_prediction_slowdown_ratio") for metrics in settled)
+    margin = mean(metrics("tpmppo_prediction_margin_ratio") for metrics in settled)
     return LiveRun(json.loads(load.result().stdout), slowdown, margin)
 
 

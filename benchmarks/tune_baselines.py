@@ -1,6 +1,6 @@
 """Tunes the paper's four learners alike: six settings each, the same episodes, scored on validation seeds.
 
-python benchmarks/tune_baselines.py [ALGORITHM ...]
+python -m benchmarks.tune_baselines [ALGORITHM ...]
 """
 
 import sys

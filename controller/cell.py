@@ -2,11 +2,11 @@
 
 import logging
 import math
-import secrets
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from controller.call import Call, Stage
+from controller.dispatch import Dispatch
 from controller.member import Member
 from controller.observer import Observer
 from controller.planning import as_requests
@@ -17,8 +17,8 @@ from tpmppo.model.lengths import OutputLengths
 from tpmppo.model.outcome import Outcome, Record
 from tpmppo.model.scenario import Scenario
 from tpmppo.model.snapshot import ArrivalRate, Node, Snapshot
-from tpmppo.protocol.internal import LEASE_S, Admission, Announcement, Heartbeat, HeartbeatAnswer, Report
-from tpmppo.protocol.schedule import Assigned, Decision, Declined, Held, NodeInfo, Planned, Reason, Rejected
+from tpmppo.protocol.internal import LEASE_S, Heartbeat, HeartbeatAnswer, Report
+from tpmppo.protocol.schedule import Decision, Declined, Held, NodeInfo, Planned, Reason, Rejected
 from tpmppo.service.problems import Refusal
 
 log = logging.getLogger(__name__)
@@ -31,15 +31,6 @@ class Slot:
     calls: list[Call]
     members: dict[str, Member]
     snapshot: Snapshot
-
-
-@dataclass(slots=True)
-class Dispatch:
-    """A batch on its way to a node. Its users are answered once the node has accepted it."""
-
-    member: Member
-    announcement: Announcement
-    plans: list[Planned]
 
 
 class Cell:
@@ -143,10 +134,9 @@ class Cell:
                     self.reject(call, Reason.NODE_LOST if call.failed_nodes else decision.reason)
             elif isinstance(decision, Planned) and not (member := slot.members[decision.node]).down:
                 if member.name not in dispatches:
-                    instance, batching = member.heartbeat.instance, self.scenario.batching
-                    batch = Announcement(instance=instance, slot=call.slot, batching=batching, requests=[])
-                    dispatches[member.name] = Dispatch(member, batch, [])
-                self._place(call, decision, dispatches[member.name])
+                    dispatches[member.name] = Dispatch(member, call.slot)
+                self.waiting.remove(call)
+                dispatches[member.name].add(call, decision, self.clock())
         return list(dispatches.values())
 
     def reject(self, call: Call, reason: Reason) -> None:
@@ -156,15 +146,12 @@ class Cell:
         call.on_answer(Rejected(request_id=call.id, slot=call.slot, wait_s=wait_s, reason=reason))
 
     def accepted(self, dispatch: Dispatch) -> None:
-        now_s, member = self.clock(), dispatch.member
+        now_s = self.clock()
         for observer in self._observers:
-            observer.dispatched(member.name, dispatch.announcement)
-        for admission, plan in zip(dispatch.announcement.requests, dispatch.plans, strict=True):
-            if call := member.in_flight.get(admission.request_id):
-                call.stage, call.running_since_s = Stage.RUNNING, now_s
-                decided = {"request_id": call.id, "slot": call.slot, "wait_s": now_s - call.arrived_s}
-                route = {"node_url": member.heartbeat.url, "ticket": admission.ticket}
-                call.on_answer(Assigned.model_validate(vars(plan) | decided | route))
+            observer.dispatched(dispatch)
+        for call, answer in dispatch.answers(now_s):
+            call.stage, call.running_since_s = Stage.RUNNING, now_s
+            call.on_answer(answer)
 
     def refused(self, dispatch: Dispatch, *, reached: bool) -> None:
         if not reached:
@@ -201,28 +188,6 @@ class Cell:
     def _queue(self, call: Call) -> None:
         call.id, call.stage, call.node = self._ids.new(), Stage.WAITING, None
         self.waiting.add(call)
-
-    def _place(self, call: Call, plan: Planned, dispatch: Dispatch) -> None:
-        now_s, member = self.clock(), dispatch.member
-        self.waiting.remove(call)
-        call.stage, call.node = Stage.ANNOUNCING, member.name
-        end_s = call.arrived_s + plan.predicted_e2e_s
-        member.predicted_free_s = max(member.predicted_free_s, end_s) if member.in_flight else end_s
-        member.uplink.free_at_s = max(member.uplink.free_at_s, now_s + plan.uplink_s)
-        member.in_flight[call.id] = call
-        dispatch.plans.append(plan)
-        dispatch.announcement.requests.append(
-            Admission(
-                request_id=call.id,
-                ticket=secrets.token_urlsafe(18),
-                input_tokens=call.input_tokens,
-                max_output_tokens=call.max_output_tokens,
-                waited_s=now_s - call.arrived_s,
-                remaining_s=call.remaining_s(now_s),
-                uplink_s=plan.uplink_s,
-                downlink_s_per_token=call.link(member.name).downlink_s_per_token,
-            )
-        )
 
     def _count_report(self, member: Member, report: Report) -> None:
         record, call = report.record, member.in_flight.pop(report.request_id, None)

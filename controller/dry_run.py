@@ -7,7 +7,7 @@ from controller.cell import Cell
 from controller.decider import Decider
 from controller.intake import as_call, check_node_names
 from controller.registry import natural_order
-from tpmppo.model.snapshot import Node
+from tpmppo.model.snapshot import Node, idle_nodes
 from tpmppo.protocol.schedule import PlanAnswer, PlanRequest, Reason
 from tpmppo.service.problems import Refusal
 
@@ -41,8 +41,7 @@ class DryRun:
             return [member.view(now_s) for member in ready]
         check_node_names(cell, idle_names, "idle_nodes")
         # The scenario's hardware stands in for nodes that have not joined.
-        kinds = {name: scenario.hardware(j) for j, name in enumerate(scenario.node_names)}
-        nodes = {name: Node(name, kind.latency, kind.memory) for name, kind in kinds.items()}
+        nodes = {node.name: node for node in idle_nodes(scenario)}
         shown = {*idle_names, *([member.name for member in ready] or nodes)}
         nodes |= {member.name: view for member in cell.registry if (view := member.idle_view())}
         names = sorted(shown & nodes.keys(), key=natural_order)

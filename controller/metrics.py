@@ -9,8 +9,8 @@ from prometheus_client.registry import Collector
 
 from controller.cell import Cell
 from controller.decider import Cause, Verdict
+from controller.dispatch import Dispatch
 from tpmppo.model.outcome import LATENCY_PARTS, Outcome, Record
-from tpmppo.protocol.internal import Announcement
 from tpmppo.protocol.schedule import NodeState, Reason
 
 _LATENCY_S = (0.005, 0.02, 0.05, 0.1, 0.25, 0.5, 0.75, 1, 1.5, 2, 3, 4, 5, 7, 9, 12, 20, 30, 60, 120)
@@ -67,11 +67,12 @@ class Metrics:
         if verdict.fallback_cause:
             self._fallbacks.labels(verdict.fallback_cause).inc()
 
-    def dispatched(self, node: str, batch: Announcement) -> None:
+    def dispatched(self, dispatch: Dispatch) -> None:
+        node = dispatch.member.name
         for outcome in set(Outcome) - {Outcome.REJECTED}:
             self._assigned.labels(node, outcome)
-        self._batch_size.labels(node).observe(len(batch.requests))
-        self._uplink_busy.labels(node).inc(max(request.uplink_s for request in batch.requests))
+        self._batch_size.labels(node).observe(len(dispatch.announcement.requests))
+        self._uplink_busy.labels(node).inc(dispatch.band_s)
 
     def ended(self, record: Record, reason: Reason | None) -> None:
         self._requests.labels(record.outcome).inc()

@@ -2,13 +2,13 @@
 
 from typing import Protocol
 
+from controller.dispatch import Dispatch
 from tpmppo.model.outcome import Record
-from tpmppo.protocol.internal import Announcement
 from tpmppo.protocol.schedule import Reason
 
 
 class Observer(Protocol):
-    def dispatched(self, node: str, batch: Announcement) -> None:
+    def dispatched(self, dispatch: Dispatch) -> None:
         """A node has accepted a slot's requests, whose uploads start now."""
 
     def ended(self, record: Record, reason: Reason | None) -> None:

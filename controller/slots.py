@@ -6,8 +6,9 @@ import logging
 
 import httpx
 
-from controller.cell import Cell, Dispatch
+from controller.cell import Cell
 from controller.decider import Decider
+from controller.dispatch import Dispatch
 from controller.metrics import Metrics
 from tpmppo.protocol.internal import ANNOUNCE_PATH, HEARTBEAT_S, LEASE_S
 from tpmppo.protocol.schedule import Reason
@@ -49,9 +50,9 @@ class SlotLoop:
             self._cell.reject(call, Reason.SHUTTING_DOWN)
 
     async def _announce(self, dispatch: Dispatch) -> None:
-        url = dispatch.member.heartbeat.url + ANNOUNCE_PATH
+        url, body = dispatch.member.heartbeat.url + ANNOUNCE_PATH, dispatch.announcement.model_dump_json()
         try:
-            answer = await self._client.post(url, json=dispatch.announcement.model_dump(), timeout=LEASE_S)
+            answer = await self._client.post(url, content=body, timeout=LEASE_S)
         except (httpx.HTTPError, httpx.InvalidURL) as error:
             log.warning("Cannot reach node %r at %s: %r", dispatch.member.name, url, error)
             self._cell.refused(dispatch, reached=False)

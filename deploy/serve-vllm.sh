@@ -12,6 +12,7 @@ sharing=$(((servers - gpu + gpus - 1) / gpus))
 # Each server's CUDA context lies outside its share, so every further server takes 5% off the whole.
 percent=$(((95 - 5 * sharing) / sharing))
 
+# SERVE_ARGS is split into words on purpose.
 CUDA_VISIBLE_DEVICES=$gpu exec vllm serve "$MODEL" --port 8000 \
   --gpu-memory-utilization "${GPU_MEMORY_SHARE:-0.$percent}" \
-  --no-enable-prefix-caching --disable-uvicorn-access-log
+  --no-enable-prefix-caching --disable-uvicorn-access-log ${SERVE_ARGS:-}

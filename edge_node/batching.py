@@ -25,7 +25,7 @@ class Resources:
     clock: Callable[[], float]
 
 
-class Batching(Protocol):
+class Batcher(Protocol):
     async def enter(self, job: Job) -> None:
         """The job's prompt is here. Returns when the engine may have it, or raises the `oom` refusal."""
 

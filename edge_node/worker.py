@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 
-from edge_node.batching import Batching, ContinuousFlow, Resources, StaticBatch
+from edge_node.batching import Batcher, ContinuousFlow, Resources, StaticBatch
 from edge_node.correction import Correction
 from edge_node.downlink import Downlink
 from edge_node.job import Job
@@ -15,16 +15,15 @@ from edge_node.tickets import Tickets
 from tpmppo.model.latency import LatencyProfile, PaperLatency
 from tpmppo.model.memory import KvMemory
 from tpmppo.model.outcome import Outcome
+from tpmppo.protocol.generate import outcome_of_error
 from tpmppo.protocol.internal import Announcement, Progress, Report
 from tpmppo.service.problems import Refusal
-
-_OUTCOME_OF_CODE = {"oom": Outcome.OOM, "cancelled": Outcome.CANCELLED, "ticket_expired": Outcome.CANCELLED}
 
 
 @dataclass(slots=True)
 class _Active:
     job: Job
-    batching: Batching
+    batching: Batcher
     expiry: asyncio.TimerHandle
     # Set while a call serves the job; moving this timeout to the past interrupts that call.
     call: asyncio.Timeout | None = None
@@ -89,7 +88,7 @@ class Worker:
                 raise active.aborted_with or interruption from None
             unanswered = None
         except Refusal as refusal:
-            unanswered = _OUTCOME_OF_CODE.get(refusal.code, Outcome.FAILED)
+            unanswered = outcome_of_error(refusal.code)
             raise
         except asyncio.CancelledError:
             unanswered = Outcome.CANCELLED
@@ -118,7 +117,7 @@ class Worker:
             active.call.reschedule(0)
         else:
             self._tickets.close(active.job, refusal)
-            self._end(active, _OUTCOME_OF_CODE.get(refusal.code, Outcome.FAILED))
+            self._end(active, outcome_of_error(refusal.code))
 
     def abort_all(self, status: int, code: str, detail: str) -> None:
         for request_id in list(self._active):

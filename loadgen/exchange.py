@@ -12,7 +12,7 @@ from loadgen.directory import WRONG_KEY, Directory
 from loadgen.records import UserRecord
 from tpmppo.errors import InputError
 from tpmppo.model.outcome import Outcome, answered
-from tpmppo.protocol.generate import GenerateAnswer, GenerateRequest
+from tpmppo.protocol.generate import GenerateAnswer, GenerateRequest, outcome_of_error, random_prompt
 from tpmppo.protocol.schedule import Assigned, Rejected, ScheduleAnswer, ScheduleRequest
 from tpmppo.service.problems import refusal_from
 from tpmppo.simulator.users import Demand
@@ -22,16 +22,7 @@ _ASK_AGAIN_S = 0.25
 _DECISION_PATIENCE_S = 5.0
 _ANSWER_PATIENCE_S = 120.0
 _LOOK_UP_S = 1.0
-# Ordinary tokens in any model's vocabulary.
-_TOKEN_IDS = 100, 1000
 _SCHEDULE_ANSWER: TypeAdapter[Assigned | Rejected] = TypeAdapter(ScheduleAnswer)
-_OUTCOME_OF_ERROR = {"oom": Outcome.OOM, "cancelled": Outcome.CANCELLED, "ticket_expired": Outcome.CANCELLED}
-
-
-def random_prompt(rng: np.random.Generator, tokens: int) -> list[int]:
-    """Token ids, since they set the length exactly; random, so that no prefix cache helps."""
-    prompt: list[int] = rng.integers(*_TOKEN_IDS, size=tokens).tolist()
-    return prompt
 
 
 class _Unanswered(Exception):
@@ -124,7 +115,7 @@ class Exchange:
             call.cancel()
         if not answer.is_success:
             reason = refusal_from(answer).code
-            raise _Unanswered(_OUTCOME_OF_ERROR.get(reason, Outcome.FAILED), reason)
+            raise _Unanswered(outcome_of_error(reason), reason)
         return GenerateAnswer.model_validate_json(answer.content)
 
 

@@ -6,7 +6,6 @@ from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from tpmppo.errors import InputError
 from tpmppo.files.atomic import atomic_path
 from tpmppo.model.outcome import Outcome
 
@@ -41,7 +40,5 @@ def record_writer(path: Path | None) -> Iterator[Callable[[UserRecord], object]]
     if path is None:
         yield lambda record: None
         return
-    if path.is_dir():
-        raise InputError(f"{path} is a folder. Give --records a file, such as {path / 'records.jsonl'}.")
     with atomic_path(path) as scratch, scratch.open("w", encoding="utf-8") as file:
         yield lambda record: file.write(json.dumps({"version": FORMAT_VERSION, **asdict(record)}) + "\n")

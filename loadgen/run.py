@@ -15,6 +15,7 @@ from loadgen.progress import Progress
 from loadgen.records import UserRecord, record_writer
 from loadgen.summary import Summary
 from tpmppo.errors import TpmppoError
+from tpmppo.files.atomic import check_writable
 from tpmppo.model.scenario import Scenario
 from tpmppo.model.tally import Tally
 from tpmppo.service.client import http_client
@@ -41,11 +42,15 @@ async def run_load(load: Load, url: str, console: Console, stops: asyncio.Queue[
     """One item in `stops` ends the run after a short wait for answers, and a second ends it at once."""
     async with http_client(load.api_key) as controller, http_client() as nodes:
         directory = Directory(controller, url)
+        if load.records:
+            check_writable(load.records, "--records")
+        await first_of(directory.wait_for_a_node(load.duration_s or math.inf), stops.get())
+        if not directory.ready:
+            return Tally()
         with record_writer(load.records) as write:
-            await first_of(directory.wait_for_a_node(load.duration_s or math.inf), stops.get())
-            if not directory.ready:
-                return Tally()
-            scenario = load.scenario.resized(nodes=max(load.scenario.cell.nodes, len(directory.ready)))
+            scenario = load.scenario
+            if load.trace is None:  # A trace's channels are already drawn, so further nodes share them.
+                scenario = scenario.resized(nodes=max(scenario.cell.nodes, len(directory.ready)))
             exchange = Exchange(controller, nodes, directory, scenario.node_names, scenario.slot_s, load.seed)
             progress = Progress()
             summary = Summary(console, progress, directory)

@@ -3,7 +3,7 @@ VLLM_VENV := .venv-vllm
 TINY_LLAMA := $(VLLM_VENV)/tiny-llama
 VLLM_READY := $(TINY_LLAMA)/model.safetensors
 
-.PHONY: up-vllm test-vllm
+.PHONY: up-vllm test-vllm bench-router
 
 # 65 blocks are the scenario's 8,192 KV tokens, and the one that vLLM keeps.
 up-vllm: .venv/.serve $(VLLM_READY)  ## A local cell on real vLLM, on the CPU
@@ -11,8 +11,11 @@ up-vllm: .venv/.serve $(VLLM_READY)  ## A local cell on real vLLM, on the CPU
 	TPMPPO_VLLM_ARGS="$$TPMPPO_VLLM_ARGS --num-gpu-blocks-override 65" && \
 	exec $(BIN)/tpmppo up --engine vllm --scenario cpu-tiny --model $(TINY_LLAMA) $(ARGS)
 
-test-vllm: .venv/.dev $(VLLM_READY)  ## The tests on real vLLM; a skipped one fails
+test-vllm: .venv/.dev .venv-guidellm/.installed $(VLLM_READY)  ## The tests on real vLLM; a skipped one fails
 	$(BIN)/pytest -m vllm tests/vllm
+
+bench-router: .venv/.dev .venv-router/.installed $(VLLM_READY)  ## The front door beside vllm-router
+	$(BIN)/python -m benchmarks.router $(ARGS)
 
 $(VLLM_VENV)/.installed:
 	test -x $(VLLM_VENV)/bin/python || $(PYTHON) -m venv $(VLLM_VENV)
@@ -23,3 +26,13 @@ $(VLLM_VENV)/.installed:
 
 $(VLLM_READY): tests/vllm/tiny_llama.py | $(VLLM_VENV)/.installed
 	$(VLLM_VENV)/bin/python tests/vllm/tiny_llama.py $(TINY_LLAMA)
+
+.venv-router/.installed:
+	$(PYTHON) -m venv .venv-router
+	.venv-router/bin/pip install --quiet vllm-router==0.1.17
+	touch $@
+
+.venv-guidellm/.installed:
+	$(PYTHON) -m venv .venv-guidellm
+	.venv-guidellm/bin/pip install --quiet torch==2.13.0 guidellm==0.8.1
+	touch $@

@@ -15,7 +15,7 @@ from tpmppo.files.atomic import atomic_path
 from tpmppo.files.versions import check_version
 
 FORMAT_VERSION = 1
-SHIPPED = Path(__file__).parent / "weights"
+SHIPPED_FOLDER = Path(__file__).parent / "weights"
 # One key holds all the metadata, since safetensors writes several in random order.
 _KEY = "tpmppo"
 

@@ -8,7 +8,7 @@ from policy.continuous.scheduler import ContinuousTpMppo
 from policy.flat.scheduler import FlatPolicy, FlatPolicyWithBands
 from policy.optimal import SlotOptimal
 from policy.plugin import load_plugin
-from policy.policy_file import SHIPPED, PolicyFile, read_policy
+from policy.policy_file import SHIPPED_FOLDER, PolicyFile, read_policy
 from policy.rewardless.scheduler import Rewardless
 from policy.rules import Deadline, Heuristic, Random
 from policy.sequential.scheduler import TpMppo
@@ -39,7 +39,7 @@ def load_scheduler(
     if limit is not None and name != "least-loaded":
         raise InputError("--limit is least-loaded's cap per node. Use that scheduler, or leave it out.")
     rules = _rules(batching, seed, limit)
-    policies = {path.stem: path for path in sorted((SHIPPED / batching).glob("*.safetensors"))}
+    policies = {path.stem: path for path in sorted((SHIPPED_FOLDER / batching).glob("*.safetensors"))}
     if scenario.weights:
         policies[DEFAULT_SCHEDULER] = scenario.weights
     if name in rules:
@@ -52,7 +52,7 @@ def load_scheduler(
         return _learned(Path(name), batching)
     if name in _LEARNED[batching]:
         raise InputError(
-            f"{name} is tied to one cell size, so it ships no weights. Run `tpmppo train --algorithm {name} "
+            f"{name} ships no weights. Run `tpmppo train --algorithm {name} "
             "--out FILE`, then give --scheduler FILE."
         )
     raise InputError(

@@ -3,7 +3,6 @@
 import logging
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 
 import typer
 
@@ -17,10 +16,8 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-app.callback()(lambda: None)
 for name in COMMANDS:
-    if find_spec(f"testbed.commands.{name}"):
-        app.command()(getattr(import_module(f"testbed.commands.{name}"), name))
+    app.command()(getattr(import_module(f"testbed.commands.{name}"), name))
 
 
 def main() -> None:

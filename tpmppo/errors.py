@@ -20,5 +20,5 @@ def require_extra(extra: str, *modules: str) -> None:
     if missing := [module for module in modules if find_spec(module) is None]:
         raise TpmppoError(
             f"This needs {' and '.join(missing)}, from the '{extra}' extra. "
-            f"In the tpmppo checkout, run: pip install '.[{extra}]'"
+            f"In the tpmppo checkout, run: pip install -e '.[{extra}]'"
         )

@@ -6,7 +6,7 @@ from typing import Annotated, Any, ClassVar, Literal
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 from pydantic_core import to_json
 
-from tpmppo.protocol.base import Prompt, TokenCount, forwardable
+from tpmppo.protocol.base import JsonObjects, Prompt, TokenCount, forwardable
 from tpmppo.protocol.generate import TokenizeRequest
 from tpmppo.protocol.internal import Endpoint
 
@@ -71,11 +71,18 @@ class ChatRequest(OpenAiRequest):
     )
     endpoint = "chat/completions"
 
-    messages: list[dict[str, Any]] = Field(min_length=1, fail_fast=True)
-    tools: list[dict[str, Any]] | None = None
+    messages: JsonObjects = Field(min_length=1)
+    tools: JsonObjects | None = None
+    reasoning_effort: str | None = None
+    chat_template_kwargs: dict[str, Any] | None = None
 
     def to_count(self) -> TokenizeRequest:
-        return TokenizeRequest.model_construct(messages=self.messages, tools=self.tools)
+        options = self.chat_template_kwargs
+        if effort := self.reasoning_effort:  # As vLLM hands it to the template.
+            options = {"enable_thinking": effort != "none"} | (options or {}) | {"reasoning_effort": effort}
+        return TokenizeRequest.model_construct(
+            messages=self.messages, tools=self.tools, chat_template_kwargs=options
+        )
 
     def prompt_size(self) -> tuple[str, int]:
         return "bytes", len(to_json([self.messages, self.tools]))

@@ -80,6 +80,8 @@ class Relay(Response):
             self._lost.clear()
             self._cell.move(self._call)
         headers = self._cell.retry_after | _headers_of(answer)
+        if answer.reason is Reason.DEADLINE_CANNOT_BE_MET and answer.wait_s < 2 * self._cell.scenario.slot_s:
+            headers["x-should-retry"] = "false"  # OpenAI's clients would ask twice more, in vain.
         detail = f"The request cannot be served within its {self._call.slo_s:g} s ({answer.reason})."
         raise rejection(answer.reason, f"{detail} Ask again later, or raise x-slo-s.", headers)
 

@@ -4,8 +4,8 @@ from collections import Counter, OrderedDict, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from controller.dispatch import Dispatch
 from tpmppo.model.outcome import LATENCY_PARTS, Outcome, Record, Timing
-from tpmppo.protocol.internal import Announcement
 from tpmppo.protocol.schedule import Reason
 
 BIN_S = 2
@@ -65,7 +65,8 @@ class History:
         self._started_s = clock()
         self._bins: dict[int, Bin] = {}
 
-    def dispatched(self, node: str, batch: Announcement) -> None:
+    def dispatched(self, dispatch: Dispatch) -> None:
+        node, batch = dispatch.member.name, dispatch.announcement
         now_s, uplink_s = self._clock(), max(request.uplink_s for request in batch.requests)
         self.batches[node, batch.slot] = Batch(len(batch.requests), uplink_s, now_s, now_s)
         if len(self.batches) > MOST_BATCHES:

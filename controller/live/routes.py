@@ -25,7 +25,7 @@ def live_routes(cell: Cell, history: History, *, scheduler_name: str, guarded: b
 
     @router.get("/live/state")
     async def state() -> Response:
-        return JSONResponse(page_state(cell, history, Path(scheduler_name).name, guarded))
+        return JSONResponse(page_state(cell, history, scheduler_name, guarded))
 
     @router.get("/live/{name}")
     async def file(name: str) -> Response:

@@ -19,6 +19,21 @@ groups:
         annotations:
           summary: "{{ $labels.node }} takes no work. The controller's /nodes says why."
 
+      - alert: NodeNotStarting
+        # The first start may download a model.
+        expr: tpmppo_node_state{state="starting"} == 1
+        for: 30m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.node }} has never had a working engine. The controller's /nodes says why."
+
+      - alert: NodeNotScraped
+        expr: up{job="tpmppo-node"} == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "Prometheus cannot reach {{ $labels.node }}, so its own metrics are missing."
+
       - alert: ControllerDown
         expr: up{job="tpmppo-controller"} == 0
         for: 30s

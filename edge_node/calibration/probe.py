@@ -2,8 +2,9 @@
 
 import asyncio
 import logging
-import random
 from collections.abc import Sequence
+
+import numpy as np
 
 from edge_node.calibration.fit import Measurement, fit_profile
 from edge_node.engines.base import Engine, EngineError, EngineRefusal, greedy_body
@@ -11,6 +12,7 @@ from edge_node.engines.vllm import VllmEngine
 from tpmppo.errors import InputError
 from tpmppo.model.latency import LatencyProfile
 from tpmppo.model.memory import KvMemory
+from tpmppo.protocol.generate import random_prompt
 
 log = logging.getLogger(__name__)
 
@@ -38,8 +40,6 @@ _LARGE_SHAPES = (1, 1024, 128), (4, 1024, 64), (16, 64, 128), (16, 512, 64)
 _WARM_UP = 4, 64, 8
 _ATTEMPTS = 5
 _BATCH_PATIENCE_S = 120.0
-# Ordinary tokens in any model's vocabulary.
-_TOKEN_IDS = range(100, 1000)
 
 
 async def measure(engine: Engine, memory: KvMemory, shapes: Sequence[Shape]) -> list[Measurement]:
@@ -82,8 +82,8 @@ def _shrunk(memory: KvMemory, size: int, input_tokens: int, output_tokens: int) 
 
 
 async def _time_batch(engine: Engine, size: int, input_tokens: int, output_tokens: int) -> Measurement:
-    # Prompts that were never sent before, so that no prefix cache helps.
-    prompts = [random.choices(_TOKEN_IDS, k=input_tokens) for _ in range(size)]
+    rng = np.random.default_rng()  # Unseeded: the engine may remember an earlier calibration's prompts.
+    prompts = [random_prompt(rng, input_tokens) for _ in range(size)]
     bodies = [greedy_body(prompt, output_tokens, exact=True) for prompt in prompts]
     clock = asyncio.get_running_loop().time
     started_s = clock()

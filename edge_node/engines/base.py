@@ -12,6 +12,9 @@ from tpmppo.protocol.internal import Endpoint
 Json = dict[str, Any]
 Write = Callable[[bytes], Awaitable[None]]
 
+# vLLM takes whatever is left unset from the model's generation_config.json.
+_GREEDY = {"temperature": 0, "repetition_penalty": 1, "presence_penalty": 0, "frequency_penalty": 0}
+
 
 class EngineError(TpmppoError):
     """The engine is down, hung or set up wrongly. The message never holds a prompt."""
@@ -56,7 +59,7 @@ class Engine(Protocol):
 
 def greedy_body(prompt: str | list[int], max_tokens: int, *, exact: bool) -> Json:
     """A completion with no sampling. An `exact` one runs to `max_tokens`, past any end of text."""
-    return {"prompt": prompt, "max_tokens": max_tokens, "temperature": 0, "ignore_eos": exact}
+    return {"prompt": prompt, "max_tokens": max_tokens, "ignore_eos": exact} | _GREEDY
 
 
 def wants_usage(body: Json) -> bool:

@@ -39,7 +39,7 @@ class EmulatedEngine:
             while sequence.tokens_left > 0:
                 await sequence.advanced.wait()
                 sequence.advanced.clear()
-        choice = _choice(endpoint, "message", "".join(map(_word, range(output_tokens))), "length")
+        choice = _choice(endpoint, "message", range(output_tokens), output_tokens)
         return self._head(endpoint, "") | {"choices": [choice], "usage": _usage(input_tokens, output_tokens)}
 
     async def stream(self, endpoint: Endpoint, body: Json, write: Write) -> int:
@@ -50,10 +50,7 @@ class EmulatedEngine:
                 await sequence.advanced.wait()
                 sequence.advanced.clear()
                 tokens = range(sent, sent := min(sequence.generated_tokens, output_tokens))
-                choices = (
-                    _choice(endpoint, "delta", _word(n), "length" if n + 1 == output_tokens else None)
-                    for n in tokens
-                )
+                choices = (_choice(endpoint, "delta", range(n, n + 1), output_tokens) for n in tokens)
                 await write(b"".join(_event(head | {"choices": [choice]}) for choice in choices))
         if wants_usage(body):
             await write(_event(head | {"choices": [], "usage": _usage(input_tokens, output_tokens)}))
@@ -79,8 +76,6 @@ def _count(body: Json) -> int:
         prompt = "".join(_text(message) for message in messages) or " "
     else:
         prompt = body.get("prompt", "")
-    if isinstance(prompt, list) and len(prompt) == 1 and isinstance(prompt[0], str | list):
-        prompt = prompt[0]
     if not prompt or not isinstance(prompt, str | list):
         raise EngineRefusal("Give a prompt or messages.")
     return int(whole_blocks(len(prompt), _CHARACTERS_PER_TOKEN if isinstance(prompt, str) else 1))
@@ -98,10 +93,12 @@ def _word(token: int) -> str:
     return (" " if token and not token % len(_WORDS) else "") + _WORDS[token % len(_WORDS)]
 
 
-def _choice(endpoint: Endpoint, chat_key: str, text: str, finish_reason: str | None) -> Json:
-    content = (
-        {"text": text} if endpoint == "completions" else {chat_key: {"role": "assistant", "content": text}}
-    )
+def _choice(endpoint: Endpoint, chat_key: str, tokens: range, output_tokens: int) -> Json:
+    text = "".join(map(_word, tokens))
+    # Clients join a stream's strings, so the role comes once.
+    role = {} if tokens.start else {"role": "assistant"}
+    content = {"text": text} if endpoint == "completions" else {chat_key: role | {"content": text}}
+    finish_reason = "length" if tokens.stop == output_tokens else None
     return {"index": 0, **content, "logprobs": None, "finish_reason": finish_reason}
 
 

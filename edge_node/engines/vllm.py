@@ -45,13 +45,14 @@ class VllmEngine:
                     f"{self._title} has no model {self._wanted_model!r} (404). "
                     f"Leave out --model, or choose from: {', '.join(cards)}."
                 )
-            self.model, context_tokens = card["id"], int(card["max_model_len"])
+            base = cards.get(card.get("parent"), card)  # A LoRA adapter's card says nothing of its size.
+            self.model, context_tokens = card["id"], int(base["max_model_len"])
         except (ValueError, LookupError, TypeError, StopIteration):
             raise EngineError(
                 f"{self._title} does not list its models as vLLM does. Check its URL."
             ) from None
         metrics = read_metrics(await self._get("/metrics"))
-        size_bytes = await token_bytes(card.get("root") or self.model, metrics.cache_dtype)
+        size_bytes = await token_bytes(base.get("root") or base["id"], metrics.cache_dtype)
         return KvMemory(
             capacity_tokens=metrics.capacity_tokens,
             bytes_per_token=size_bytes or self._token_bytes_otherwise,

@@ -8,7 +8,7 @@ from functools import cached_property
 from pathlib import Path
 
 from experiments.evaluation import Evaluation, episode_seeds, evaluation_of
-from policy.policy_file import SHIPPED, write_policy
+from policy.policy_file import SHIPPED_FOLDER, write_policy
 from policy.registry import load_scheduler
 from policy.training.run import Run
 from policy.training.train import train
@@ -47,7 +47,7 @@ class Job:
     @cached_property
     def name(self) -> str:
         """Any other setting, or other shipped weights, gives another name: no stale result is resumed."""
-        weights = SHIPPED / self.cell.batching / f"{self.scheduler}.safetensors"
+        weights = SHIPPED_FOLDER / self.cell.batching / f"{self.scheduler}.safetensors"
         shipped = weights.read_bytes() if self.run is None and weights.is_file() else b""
         return f"{self.scheduler}-{hashlib.sha256(repr(self).encode() + shipped).hexdigest()[:12]}"
 

@@ -3,6 +3,7 @@
 import math
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
+from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
@@ -47,10 +48,10 @@ def play(run: Run, workload: Workload, seed: int, scorer: Scorer, rng: np.random
     scenario = workload.scenario
     if workload.arrivals:
         scenario, users = as_episode(scenario, workload.arrivals)
-        mean_tokens = np.mean([d.input_tokens + d.max_output_tokens for _, d in workload.arrivals])
+        mean_tokens = fmean(d.input_tokens + d.max_output_tokens for _, d in workload.arrivals)
     else:
         users = place_users(scenario, seed)
-        mean_tokens = np.mean(scenario.requests.input_tokens) + np.mean(scenario.requests.max_output_tokens)
+        mean_tokens = sum(scenario.requests.mean_lengths)
     episode = ContinuousEpisode(scenario, users)
     episode.lengths = deepcopy(workload.lengths)
     result, step, counted, earned = Play(episode.records), 0, 0, 0.0
@@ -64,7 +65,7 @@ def play(run: Run, workload: Workload, seed: int, scorer: Scorer, rng: np.random
     while snapshot := episode.next_slot():
         features = Features(Outlook(_misjudged(snapshot, workload.profile_error)).forecasts())
         if (reached := min(int(episode.now_s / step_s), STEPS - 1)) > step:
-            earned += run.reward(episode.records[counted:], float(mean_tokens))
+            earned += run.reward(episode.records[counted:], mean_tokens)
             counted, running = len(episode.records), sum(len(node.running) for node in snapshot.nodes)
             likely = goodput_objective(
                 features.expected_good, running + len(snapshot.requests), run.failure_cost
@@ -73,7 +74,7 @@ def play(run: Run, workload: Workload, seed: int, scorer: Scorer, rng: np.random
             result.states[step + 1 : reached + 1] = _state(features, running)
             step = reached
         episode.carry_out(place(features, scorer, choose))
-    result.earned[step + 1 :] = earned + run.reward(episode.records[counted:], float(mean_tokens))
+    result.earned[step + 1 :] = earned + run.reward(episode.records[counted:], mean_tokens)
     return result
 
 

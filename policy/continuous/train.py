@@ -50,7 +50,7 @@ class Actor(nn.Module):
 
     def tensors(self) -> dict[str, Float32s]:
         tensors = tensors_of(self.network, "actor")
-        for name in list(tensors)[-2:]:
+        for name in list(tensors)[-2:]:  # the output layer's weight and bias
             tensors[name] *= SHARPNESS
         return tensors
 

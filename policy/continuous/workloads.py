@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from policy.training.draws import log_uniform
 from tpmppo.model.forecast import Floats
 from tpmppo.model.latency import LatencyProfile, inference_s
 from tpmppo.model.lengths import OutputLengths
@@ -47,7 +48,7 @@ def draw_workload(base: Scenario, seed: int) -> Workload:
     mix = _mix(rng, profile, largest_prompt=400 if on_cpu else 3000)
 
     # Scale the costs, so that a node runs about `at_once` requests before its steps make them late.
-    alone_s, at_once = _alone_s(profile, mix.prompts, mix.outputs), _log_uniform(rng, 5, 26)
+    alone_s, at_once = _alone_s(profile, mix.prompts, mix.outputs), log_uniform(rng, 5, 26)
     stretch = max(0.8 * min(float(np.median(mix.slos_s / alone_s)), mix.slos_s.mean() / alone_s.mean()), 1.25)
     steps_s = profile.step_s * mix.outputs.mean()
     profile = _with_costs(profile, steps_s * (stretch - 1) / at_once / _work_s(profile, mix))
@@ -58,15 +59,15 @@ def draw_workload(base: Scenario, seed: int) -> Workload:
     tokens = mix.prompts + mix.caps
     token_s = np.average(tokens, weights=alone_s) * life_s
     node_per_s = (1 - 1 / stretch) / _work_s(profile, mix)
-    kv_tokens = max(token_s * node_per_s * _log_uniform(rng, 0.4, 3), 1.2 * tokens.max() + 256)
-    scenario = _cell(rng, base, profile, int(kv_tokens), life_s / stretch * _log_uniform(rng, 0.04, 0.3))
-    load = _log_uniform(rng, 0.55, 4)
+    kv_tokens = max(token_s * node_per_s * log_uniform(rng, 0.4, 3), 1.2 * tokens.max() + 256)
+    scenario = _cell(rng, base, profile, int(kv_tokens), life_s / stretch * log_uniform(rng, 0.04, 0.3))
+    load = log_uniform(rng, 0.55, 4)
     per_s = load * scenario.cell.nodes * min(node_per_s, kv_tokens / token_s)
 
     if load < 0.8 and rng.random() < 0.6:  # the usual cell: quiet, and with deadlines to spare
         quieter = rng.uniform(0.2, 1)
         load, per_s = load * quieter, per_s * quieter
-        mix = mix._replace(slos_s=mix.slos_s * _log_uniform(rng, 1, 20))
+        mix = mix._replace(slos_s=mix.slos_s * log_uniform(rng, 1, 20))
 
     count = int(np.clip(_LIVES * per_s * life_s, _FEWEST_REQUESTS, _MOST_REQUESTS))
     sizes = np.stack(mix[:3], axis=1).astype(int).tolist()
@@ -93,7 +94,7 @@ def _cell(rng: Generator, base: Scenario, profile: Profile, kv_tokens: int, slot
     )
     if rng.random() > 0.15:
         return scenario
-    factor = _log_uniform(rng, 0.6, 1.7)
+    factor = log_uniform(rng, 0.6, 1.7)
     other = Profile(**{key: value * factor for key, value in profile.model_dump().items()})
     return scenario.model_copy(
         update={"node_mix": (scenario, scenario.model_copy(update={"profile": other}))}
@@ -107,17 +108,13 @@ def _mix(rng: Generator, profile: Profile, largest_prompt: int) -> _Mix:
     return _Mix(prompts, caps, outputs, slos_s)
 
 
-def _log_uniform(rng: Generator, low: float, high: float) -> float:
-    return math.exp(rng.uniform(math.log(low), math.log(high)))
-
-
 def _lengths(rng: Generator, count: int, largest_prompt: int) -> tuple[Floats, Floats]:
     """One to four applications, each with its own log-normal prompts and outputs."""
     kinds = int(rng.integers(1, 5))
     kind = rng.choice(kinds, count, p=rng.dirichlet([3] * kinds))
 
     def draw(low: float, high: float) -> Floats:
-        medians = np.array([_log_uniform(rng, low, high) for _ in range(kinds)])
+        medians = np.array([log_uniform(rng, low, high) for _ in range(kinds)])
         spread = rng.uniform(0.05, 1.0, kinds)[kind] * rng.standard_normal(count).clip(-2.5, 2.5)
         tokens: Floats = np.ceil(medians[kind] * np.exp(spread)).clip(2, 2 * high)
         return tokens
@@ -140,10 +137,10 @@ def _profile(rng: Generator, step_s: float, on_cpu: bool) -> Profile:
     """A GPU pays for the cache that each step reads, and a CPU for each token that it generates."""
     return Profile(
         fixed_s=step_s * rng.uniform(0, 3 if on_cpu else 0.5),
-        prefill_s_per_token=step_s * _log_uniform(rng, 0.004, 0.03),
+        prefill_s_per_token=step_s * log_uniform(rng, 0.004, 0.03),
         step_s=step_s,
-        cached_s_per_token=step_s * _log_uniform(rng, 8e-6, 6e-5),
-        generated_s_per_token=step_s * (_log_uniform(rng, 0.05, 0.4) if on_cpu else 0),
+        cached_s_per_token=step_s * log_uniform(rng, 8e-6, 6e-5),
+        generated_s_per_token=step_s * (log_uniform(rng, 0.05, 0.4) if on_cpu else 0),
     )
 
 
@@ -166,9 +163,9 @@ def _work_s(profile: Profile, mix: _Mix) -> float:
 def _slos_s(rng: Generator, alone_s: Floats, at_cap_s: Floats, caps_inform: bool) -> Floats:
     """A deadline that grows with the cap, or one for all; and now and then a few odd ones among them."""
     if caps_inform and rng.random() < 0.75:
-        slos_s = alone_s.mean() * _log_uniform(rng, 0.15, 1.5) + at_cap_s * _log_uniform(rng, 1.05, 2)
+        slos_s = alone_s.mean() * log_uniform(rng, 0.15, 1.5) + at_cap_s * log_uniform(rng, 1.05, 2)
     else:
-        slos_s = np.full_like(alone_s, np.quantile(alone_s, 0.9) * _log_uniform(rng, 1.1, 4))
+        slos_s = np.full_like(alone_s, np.quantile(alone_s, 0.9) * log_uniform(rng, 1.1, 4))
     odd = rng.random(len(slos_s)) < rng.choice([0, 0.2], p=[0.8, 0.2])
     return np.array(slos_s * np.exp(odd * rng.uniform(-2, 2.5, len(slos_s))), np.float64)
 
@@ -177,7 +174,7 @@ def _times_s(rng: Generator, count: int, per_s: float, life_s: float) -> list[fl
     """Poisson or burstier arrivals, whose rate swells and ebbs. Some come in waves, as in a coarse log."""
     shape = rng.choice([1, 0.5, 0.25], p=[0.7, 0.2, 0.1])
     times_s = rng.gamma(shape, 1 / (shape * per_s), count).cumsum()
-    period_s = life_s * _log_uniform(rng, 2, 20) / (2 * math.pi)
+    period_s = life_s * log_uniform(rng, 2, 20) / (2 * math.pi)
     times_s += (
         rng.uniform(0, 0.6) ** 2 * period_s * (np.sin(times_s / period_s + rng.uniform(0, 2 * math.pi)) + 1)
     )

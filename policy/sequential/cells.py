@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from tpmppo.model.latency import LatencyModel, LatencyProfile, PaperLatency, inference_s
 from tpmppo.model.memory import whole_blocks
-from tpmppo.model.shape import BatchShape, cached_tokens
+from tpmppo.model.shape import BatchShape, cached_tokens, uniform_shape
 from tpmppo.model.snapshot import Node, Snapshot
 
 Array = NDArray[np.float64]
@@ -55,9 +55,7 @@ class Cells:
 
     def identical_s(self, size: float, output_tokens: Array) -> Array:
         """For each request and node, the inference time of a batch of `size` such requests."""
-        prompts, sizes = self.input_tokens, np.full(1, size)
-        sums = size * prompts, size * output_tokens, size * cached_tokens(prompts, output_tokens)
-        time_s = self.inference_s(BatchShape(sizes, prompts, output_tokens, *sums))
+        time_s = self.inference_s(uniform_shape(np.full(1, size), self.input_tokens, output_tokens))
         return np.broadcast_to(time_s, self.reachable.shape)
 
     def _copied(self, values: Array) -> Array:

@@ -17,14 +17,9 @@ _HORIZONS = np.array([1.0, 2, 3, 4, 6, 9])[:, None, None]
 STATE_SIZE = 10 + 4 * len(_HORIZONS)
 
 
-def mean_lengths(scenario: Scenario) -> tuple[float, float]:
-    """The mean prompt and cap."""
-    return float(np.mean(scenario.requests.input_tokens)), float(np.mean(scenario.requests.max_output_tokens))
-
-
 def node_speeds(scenario: Scenario, size: int = 1) -> Array:
     """For each node, the batches of this many mean requests that it runs in a slot."""
-    batch = shape_of(itertools.repeat(mean_lengths(scenario), size))
+    batch = shape_of(itertools.repeat(scenario.requests.mean_lengths, size))
     nodes = map(scenario.hardware, range(scenario.cell.nodes))
     return np.array([scenario.slot_s / inference_s(node.latency, batch) for node in nodes])
 
@@ -42,7 +37,7 @@ def describe(scenario: Scenario, odd_share: float) -> list[float]:
         math.log(speed),
         speed / node_speeds(scenario, 2).mean() - 1.5,
         2 * math.log(np.mean(requests.slo_s) / scenario.slot_s / 6),
-        20 * sum(mean_lengths(scenario)) / capacity_tokens - 1,
+        20 * sum(scenario.requests.mean_lengths) / capacity_tokens - 1,
         4 * requests.mean_output_fraction - 3,
         4 * odd_share,
     ]

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from policy.network import Float32s, Mlp, sampled_choice
 from policy.sequential.cells import Array, Cells, Flags
-from policy.sequential.critic import describe, mean_lengths, node_speeds, states_after
+from policy.sequential.critic import describe, node_speeds, states_after
 from policy.sequential.features import FEATURES
 from policy.sequential.plan import Plan
 from policy.sequential.scheduler import choices_of, make_plan, scores_of
@@ -64,7 +64,7 @@ class Lockstep:
         nodes = np.array([scenario.cell.nodes for scenario in scenarios])
         self.slots = min(scenario.episode_slots for scenario in scenarios)
         self.tallies = [Tally() for _ in scenarios]
-        self._mean_tokens = [sum(mean_lengths(scenario)) for scenario in scenarios]
+        self._mean_tokens = [sum(scenario.requests.mean_lengths) for scenario in scenarios]
         self._descriptions = self._by_plan([describe(episode.scenario, odd) for episode, odd in started])
         width = nodes.max()
         self._speeds = self._by_plan([np.pad(node_speeds(s), (0, width - s.cell.nodes)) for s in scenarios])

@@ -6,16 +6,13 @@ from dataclasses import asdict
 
 import numpy as np
 
+from policy.training.draws import log_uniform
 from tpmppo.model.channel import UNREACHABLE, WIRED
 from tpmppo.model.scenario import Hardware, Profile, Scenario
 from tpmppo.simulator.users import Demand, User
 
 _NODES = 1, 2, 2, 3, 3, 3, 3, 3, 4, 4, 5, 6, 6, 6
 _OUTPUT_FRACTIONS = (1.0,), (0.8, 0.9, 1.0), (0.1, 0.55, 1.0), (0.5, 0.75, 1.0), (0.5, 0.75, 1.0)
-
-
-def _factor(rng: np.random.Generator, low: float, high: float) -> float:
-    return math.exp(rng.uniform(math.log(low), math.log(high)))
 
 
 def varied_scenario(scenarios: Sequence[Scenario], rng: np.random.Generator) -> tuple[Scenario, float]:
@@ -28,7 +25,7 @@ def varied_scenario(scenarios: Sequence[Scenario], rng: np.random.Generator) -> 
         return scenario, 0.0
     nodes = int(rng.choice(_NODES))
     quiet = rng.random() < 0.2
-    load = _factor(rng, 0.03, 0.6) if quiet else _factor(rng, 0.6, 2.4)
+    load = log_uniform(rng, 0.03, 0.6) if quiet else log_uniform(rng, 0.6, 2.4)
     users = math.ceil(nodes * load * scenario.cell.users / scenario.cell.nodes)
     scenario = scenario.resized(users=users, nodes=nodes)
     odd_share = rng.random() if rng.random() < (0.7 if quiet else 0.1) else 0.0
@@ -37,16 +34,18 @@ def varied_scenario(scenarios: Sequence[Scenario], rng: np.random.Generator) -> 
 
 def _unusual(scenario: Scenario, rng: np.random.Generator) -> Scenario:
     """Other speeds and cache sizes, with other deadlines, output lengths and bands too."""
-    slowdown, spread, patience = _factor(rng, 0.15, 2.5), rng.choice([1, 2]), _factor(rng, 0.6, 2)
+    slowdown, spread, patience = log_uniform(rng, 0.15, 2.5), rng.choice([1, 2]), log_uniform(rng, 0.6, 2)
     node_mix = tuple(
-        _changed(scenario.hardware(node), slowdown * _factor(rng, 1 / spread, spread), _factor(rng, 0.1, 2))
+        _changed(
+            scenario.hardware(node), slowdown * log_uniform(rng, 1 / spread, spread), log_uniform(rng, 0.1, 2)
+        )
         for node in range(scenario.cell.nodes)
     )
     requests = {
         "slo_s": tuple(patience * slo_s for slo_s in scenario.requests.slo_s),
         "output_fractions": _OUTPUT_FRACTIONS[rng.integers(len(_OUTPUT_FRACTIONS))],
     }
-    radio, narrowing = scenario.radio, _factor(rng, 0.01, 1) if rng.random() < 0.3 else 1.0
+    radio, narrowing = scenario.radio, log_uniform(rng, 0.01, 1) if rng.random() < 0.3 else 1.0
     bands = {key: narrowing * getattr(radio, key) for key in ("uplink_band_hz", "downlink_band_hz")}
     changes = {
         "node_mix": node_mix,
@@ -70,16 +69,16 @@ def with_odd_requests(user: User, share: float, rng: np.random.Generator) -> Use
 
 def _odd(demand: Demand, rng: np.random.Generator) -> Demand:
     """Tiny or huge, with a loose or a hopeless deadline, and maybe wired or out of some nodes' reach."""
-    cap = math.ceil(demand.max_output_tokens * _factor(rng, 0.02, 5))
+    cap = math.ceil(demand.max_output_tokens * log_uniform(rng, 0.02, 5))
     links = demand.links
     if rng.random() < 0.5:
         links = (WIRED,) * len(links)
     elif rng.random() < 0.5:
         links = tuple(link if rng.random() < 0.6 else UNREACHABLE for link in links)
     return demand._replace(
-        input_tokens=math.ceil(demand.input_tokens * _factor(rng, 0.02, 8)),
+        input_tokens=math.ceil(demand.input_tokens * log_uniform(rng, 0.02, 8)),
         max_output_tokens=cap,
         output_tokens=math.ceil(cap * demand.output_tokens / demand.max_output_tokens),
-        slo_s=demand.slo_s * _factor(rng, 0.15, 30),
+        slo_s=demand.slo_s * log_uniform(rng, 0.15, 30),
         links=links,
     )

@@ -30,7 +30,7 @@ def learner_of(run: Run) -> Callable[[Run, Curve], PolicyFile]:
             f"There is no algorithm {run.algorithm!r} for {run.scenario.batching} batching. "
             f"Choose from: {', '.join(families)}."
         )
-    require_extra("train", "torch", "gymnasium")
+    require_extra("train", "torch")
     learner: Callable[[Run, Curve], PolicyFile] = import_module(
         f"policy.{families[run.algorithm]}.train"
     ).train

@@ -11,7 +11,6 @@ import typer
 from testbed.commands.options import (
     CapsOption,
     JsonOption,
-    LimitOption,
     NodesOption,
     ScenarioOrTraceOption,
     SeedOption,
@@ -47,7 +46,7 @@ def evaluate(
     trace: TraceOption = None,
     speed: SpeedOption = None,
     caps: CapsOption = None,
-    limit: LimitOption = None,
+    limit: Annotated[int | None, typer.Option(min=1, help="least-loaded's cap per node.")] = None,
     as_json: JsonOption = False,
 ) -> None:
     """Compare schedulers in the simulator, with 95% confidence intervals."""

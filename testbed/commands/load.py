@@ -1,7 +1,6 @@
 """`tpmppo load`: users for a running cell."""
 
 import json
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -10,28 +9,19 @@ from testbed.commands.options import (
     CONTROLLER_URL,
     ApiKeyOption,
     CapsOption,
+    DurationOption,
     JsonOption,
     NodesOption,
+    RecordsOption,
     ScenarioOrTraceOption,
     SeedOption,
     SpeedOption,
     TraceOption,
     UsersOption,
     http_url,
-    positive,
 )
 from tpmppo.errors import InputError
 from tpmppo.model.tally import Tally
-
-DurationOption = Annotated[
-    float | None,
-    typer.Option(
-        "--duration", callback=positive, help="Seconds for which users ask.", show_default="until Ctrl-C"
-    ),
-]
-RecordsOption = Annotated[
-    Path | None, typer.Option("--records", help="Write one record per request to this JSON Lines file.")
-]
 
 
 def load(

@@ -21,8 +21,6 @@ from testbed.commands.options import (
 )
 from tpmppo.errors import InputError
 
-_LONGEST_NAME = 128
-
 
 def _setting(name: str, about: str, check: Callable[..., object] | None = None) -> Any:
     return typer.Option(envvar=f"TPMPPO_{name}", help=about, callback=check)
@@ -69,10 +67,11 @@ def node(
     from edge_node.run import own_url, run_node
     from edge_node.worker import Worker
     from tpmppo.files.scenario import load_scenario
+    from tpmppo.protocol.base import MAX_NAME_CHARACTERS
     from tpmppo.service.server import listen
 
-    if not 1 <= len(name) <= _LONGEST_NAME:
-        raise InputError(f"--name must have 1 to {_LONGEST_NAME} characters.")
+    if not 1 <= len(name) <= MAX_NAME_CHARACTERS:
+        raise InputError(f"--name must have 1 to {MAX_NAME_CHARACTERS} characters.")
     if engine != "vllm" and (model or engine_url):
         raise InputError("--model and --engine-url are for a real engine. Add --engine vllm.")
     if not controller_url:

@@ -93,6 +93,15 @@ CapsOption = Annotated[
     Literal["tight", "fixed"] | None,
     typer.Option("--caps", help="How a trace's requests get their caps and deadlines.", show_default="tight"),
 ]
+DurationOption = Annotated[
+    float | None,
+    typer.Option(
+        "--duration", callback=positive, help="Seconds for which users ask.", show_default="until Ctrl-C"
+    ),
+]
+RecordsOption = Annotated[
+    Path | None, typer.Option("--records", help="Write one record per request to this JSON Lines file.")
+]
 
 
 def read_secret(secret: str | None, secret_file: Path | None) -> str:

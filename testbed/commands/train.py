@@ -64,6 +64,7 @@ def train(
     from policy.training import train as training
     from policy.training.curve import Point, write_curve
     from policy.training.run import Run
+    from tpmppo.files.atomic import check_writable
     from tpmppo.files.scenario import load_scenario
 
     scenarios = tuple(map(load_scenario, scenario_names or ["paper"]))
@@ -74,12 +75,12 @@ def train(
             f"{algorithm} learns the paper's reward on one scenario. Leave out --failure-cost, "
             "--token-weight, --varied and any second --scenario, or train tp-mppo."
         )
+    if objective == "paper" and (failure_cost, token_weight) != (Run.failure_cost, Run.token_weight):
+        raise InputError("The paper's reward has no --failure-cost and no --token-weight. Leave them out.")
     out = out or Path("runs", f"{algorithm}.safetensors")
-    if out.is_dir():
-        raise InputError(f"{out} is a folder. Give --out a file name, such as {out / 'policy.safetensors'}.")
+    check_writable(out, "--out")
     curve_path = out.with_name(f"{out.stem}.curve.csv")
     points: list[Point] = []
-    write_curve(curve_path, points)  # A path that cannot be written fails now, not after the training.
     console = Console(stderr=True, highlight=False, markup=False, soft_wrap=True)
     with Progress(*Progress.get_default_columns(), MofNCompleteColumn(), console=console) as progress:
         bar = progress.add_task(f"Training {algorithm}", total=episodes)
@@ -90,8 +91,8 @@ def train(
             progress.update(bar, completed=point.episodes)
             if 10 * point.episodes // episodes > tenths_before:
                 console.print(point.summary())
-                write_curve(curve_path, points)
 
         policy, _ = training.train(run, show)
     write_policy(out, policy)
+    write_curve(curve_path, points)
     typer.echo(f"Wrote {out} and {curve_path}. Try it with `tpmppo evaluate --scheduler {out}`.")

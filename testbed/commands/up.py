@@ -6,14 +6,15 @@ from typing import Annotated, Literal
 
 import typer
 
-from testbed.commands.load import DurationOption, RecordsOption
 from testbed.commands.options import (
     CONTROLLER_PORT,
     ApiKeyOption,
+    DurationOption,
     JsonOption,
     LimitOption,
     NodesOption,
     PortOption,
+    RecordsOption,
     ScenarioOption,
     SchedulerOption,
     SeedOption,

@@ -17,7 +17,7 @@ class Core:
         self.scheduler = load_scheduler(scheduler, self.scenario)
         self.cell = Cell(self.scenario, lambda: self.now_s, [self])
 
-    def dispatched(self, node, batch):
+    def dispatched(self, dispatch):
         pass
 
     def ended(self, record, reason):

@@ -188,3 +188,14 @@ def test_a_node_with_no_profile_is_unready_under_continuous_batching(core):
     [node] = continuous.cell.nodes()
     assert node.state == "unready"
     assert "--scenario" in node.detail
+
+
+def test_an_upload_that_waits_for_the_band_uses_it_no_longer_than_one_that_does_not():
+    core = Core("trace-a100")
+    core.beat()
+    dispatches = []
+    for _ in range(2):
+        core.ask(100, slo_s=60, links={"node-1": Link(1e-2, 1e-5)})
+        dispatches += core.decide()
+    assert [one.announcement.requests[0].uplink_s for one in dispatches] == pytest.approx([1, 2])
+    assert [one.band_s for one in dispatches] == pytest.approx([1, 1])

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from controller.front_door.messages import ChatRequest
 from controller.front_door.relay import whole_events
 from tests.harness import wait_until
 
@@ -40,6 +41,7 @@ def test_a_streamed_chat_has_text_and_usage(client):
         stream_options={"include_usage": True},
     )
     assert "".join(chunk.choices[0].delta.content or "" for chunk in chunks)
+    assert [chunk.choices[0].delta.role for chunk in chunks] == ["assistant", *[None] * 5]
     assert (last.choices, last.usage.completion_tokens) == ([], 6)
 
 
@@ -55,12 +57,36 @@ def test_a_refusal_is_a_429_with_its_reason(client):
     with pytest.raises(openai.RateLimitError) as error:
         client.chat.completions.create(model="any", messages=CHAT, extra_headers={"x-slo-s": "0.00001"})
     assert (error.value.code, error.value.response.headers["retry-after"]) == ("deadline_cannot_be_met", "1")
+    assert error.value.request_id
+
+
+def test_the_client_does_not_retry_a_deadline_that_is_too_short(cell, client):
+    rejected = cell.counts().get("rejected", 0)
+    with pytest.raises(openai.RateLimitError):
+        client.with_options(max_retries=2).completions.create(
+            model="any", prompt=[1], extra_headers={"x-slo-s": "0.00001"}
+        )
+    assert cell.counts()["rejected"] == rejected + 1
+
+
+def test_a_model_can_be_looked_up(client):
+    [model] = client.models.list()
+    assert client.models.retrieve(model.id) == model
+    with pytest.raises(openai.NotFoundError):
+        client.models.retrieve("some/other")
+
+
+def test_a_chat_is_counted_with_what_vllm_gives_its_template():
+    asked = ChatRequest(messages=CHAT, reasoning_effort="low", chat_template_kwargs={"date": "today"})
+    expected = {"enable_thinking": True, "reasoning_effort": "low", "date": "today"}
+    assert asked.to_count().chat_template_kwargs == expected
 
 
 @pytest.mark.parametrize(
     ("options", "named"),
     [
         ({"n": 2}, "n:"),
+        ({"best_of": 2}, "best_of:"),
         ({"prompt": ["one", "two"]}, "one prompt per request"),
         ({"prompt": ""}, "prompt"),
         ({"extra_headers": {"x-slo-s": "nan"}}, "x-slo-s"),

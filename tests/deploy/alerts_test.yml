@@ -38,6 +38,26 @@ tests:
             exp_annotations: { summary: "node-1 takes no work. The controller's /nodes says why." }
       - { alertname: NodeDown, eval_time: 3m, exp_alerts: [] }
 
+  - name: a node whose engine never comes up, and one that Prometheus cannot reach
+    interval: 1m
+    input_series:
+      - { series: 'tpmppo_node_state{node="node-1", state="starting"}', values: 1x40 }
+      - { series: 'tpmppo_node_state{node="node-2", state="starting"}', values: 1x20 0x20 }
+      - { series: 'up{job="tpmppo-node", node="node-3"}', values: 0x40 }
+    alert_rule_test:
+      - { alertname: NodeNotStarting, eval_time: 25m, exp_alerts: [] }
+      - alertname: NodeNotStarting
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: { node: node-1, state: starting, severity: critical }
+            exp_annotations:
+              summary: "node-1 has never had a working engine. The controller's /nodes says why."
+      - alertname: NodeNotScraped
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: { job: tpmppo-node, node: node-3, severity: warning }
+            exp_annotations: { summary: "Prometheus cannot reach node-3, so its own metrics are missing." }
+
   - name: the controller is down
     interval: 1m
     input_series:

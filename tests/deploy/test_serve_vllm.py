@@ -47,6 +47,11 @@ def test_the_share_can_be_set(serve):
     assert placement(serve(1, 1, GPU_MEMORY_SHARE="0.85")) == (0, 0.85)
 
 
+def test_more_flags_reach_vllm(serve):
+    flags = "--enable-auto-tool-choice --tool-call-parser llama3_json"
+    assert serve(1, 1, SERVE_ARGS=flags).stdout.split()[-3:] == flags.split()
+
+
 def test_no_gpu_is_a_clear_error(serve):
     result = serve(1, 0)
     assert result.returncode == 1

@@ -12,6 +12,7 @@ import sys
 from pathlib import Path
 
 WORDS = ["é", ' "error"', " 日本", " [DONE]", "🙂"]
+ADAPTER = {"id": "lora", "root": "/adapter", "parent": "fake", "max_model_len": None}
 CONFIG = {"num_hidden_layers": 4, "num_attention_heads": 4, "num_key_value_heads": 2, "hidden_size": 256}
 
 
@@ -74,7 +75,7 @@ class FakeVllm:
         ):
             _respond(writer, 401, {"error": "Unauthorized"})
         elif path == "/v1/models":
-            _respond(writer, 200, {"data": [self.card]})
+            _respond(writer, 200, {"data": [self.card, ADAPTER]})
         elif path == "/metrics":
             _respond(writer, 200, self._metrics())
         elif path == "/tokenize":
@@ -141,11 +142,15 @@ def _respond(writer, status, content):
 
 async def main():
     parser = argparse.ArgumentParser(allow_abbrev=False)
-    parser.add_argument("--model", type=Path)
     parser.add_argument("--port", type=int)
+    parser.add_argument("--alone", action="store_true", help="with no second process and no key")
     given, _ = parser.parse_known_args()
+    given.model = Path(sys.argv[sys.argv.index("serve") + 1])
     if not given.model.is_dir():
         raise OSError(f"{given.model} is not a model")
+    if given.alone:
+        await FakeVllm(given.model, port=given.port).start()
+        await asyncio.Event().wait()
     helper = await asyncio.create_subprocess_exec("sleep", "600")  # As vLLM's engine core, it outlives us.
     (given.model / "started.json").write_text(
         json.dumps({"pids": [os.getpid(), helper.pid], "argv": sys.argv})

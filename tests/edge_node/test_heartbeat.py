@@ -6,7 +6,7 @@ from contextlib import asynccontextmanager
 import httpx
 import pytest
 
-from edge_node.heartbeat import Heartbeats
+from edge_node.heartbeat import BUSY_GAP_S, Heartbeats
 from tests.edge_node.nodes import admission, announce, emulated, generate, now_s, until, virtual_time
 from tpmppo.errors import InputError
 from tpmppo.protocol.internal import HEARTBEAT_S, LEASE_S, Heartbeat
@@ -43,6 +43,19 @@ async def test_an_outcome_is_sent_at_once_and_then_no_more():
         await asyncio.sleep(2)
         assert controller.times_told(one) == [ended_s]
         assert len(controller.heard) == pytest.approx(2 + 2 / HEARTBEAT_S, abs=1)
+
+
+@virtual_time
+async def test_while_others_run_outcomes_go_together_and_soon():
+    async with beating(controller := Controller()) as (node, _):
+        *short, long = announce(node, "continuous", *(admission(10, cap) for cap in (*range(20, 29), 200)))
+        asking = asyncio.create_task(generate(node, long))
+        await asyncio.gather(*(generate(node, one) for one in short))
+        ended_s = now_s()
+        await asking
+        told_s = {at_s for one in short for at_s in controller.times_told(one)}
+        assert len(told_s) <= 2
+        assert max(told_s) <= ended_s + BUSY_GAP_S
 
 
 @pytest.mark.parametrize(("status", "delay_s"), [(None, 0), (503, 0), (200, 99)])

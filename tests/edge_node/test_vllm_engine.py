@@ -87,6 +87,12 @@ async def test_the_node_takes_its_model_and_memory_from_the_engine(tmp_path):
             assert (refusal.code, says in refusal.detail) == ("prompt_too_long", True)
 
 
+@real_time
+async def test_a_lora_adapter_has_the_size_of_its_base_model(tmp_path):
+    async with attached(FakeVllm(tmp_path), model="lora") as node:
+        assert (beat(node).model, beat(node).memory) == ("lora", KvMemory(1024, 2048, 512, 16))
+
+
 @pytest.mark.parametrize("usage", [False, True])
 @real_time
 async def test_a_stream_split_at_every_byte_passes_through_with_its_parameters(tmp_path, usage):

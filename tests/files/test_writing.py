@@ -3,7 +3,7 @@ import csv
 import pytest
 
 from tpmppo.errors import InputError
-from tpmppo.files.atomic import write_text
+from tpmppo.files.atomic import check_writable, write_text
 from tpmppo.files.csv_writer import write_csv
 
 
@@ -37,3 +37,12 @@ def test_a_path_that_cannot_be_written(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(InputError, match="Cannot write"):
         write_text(tmp_path / "file" / "out", "text")
+
+
+@pytest.mark.parametrize("name", [".", "file/records.jsonl"])
+def test_a_path_that_cannot_be_written_is_found_out_early_and_an_old_file_is_kept(tmp_path, name):
+    (tmp_path / "file").write_text("old")
+    with pytest.raises(InputError, match=str(tmp_path)):
+        check_writable(tmp_path / name, "--out")
+    check_writable(tmp_path / "file", "--out")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]

@@ -1,11 +1,8 @@
 from pathlib import Path
 
-import pytest
-
 from loadgen.progress import Progress
 from loadgen.records import UserRecord, record_writer
 from tpmppo import Outcome
-from tpmppo.errors import InputError
 
 GOOD = UserRecord(
     "user-1", 0.5, 128, 256, 3.0, Outcome.GOOD, None, "r1", 0, "node-1", "emulated", 192, 0.5, 0.01, 0.02, 1.5
@@ -20,13 +17,6 @@ def test_the_file_appears_at_the_end_in_format_1(tmp_path):
         write(FAILED)
         assert not path.exists()
     assert path.read_text() == (Path(__file__).parent / "formats" / "records-v1.jsonl").read_text()
-
-
-@pytest.mark.parametrize("name", [".", "file/records.jsonl"])
-def test_a_path_that_cannot_be_written_fails_before_the_run(tmp_path, name):
-    (tmp_path / "file").touch()
-    with pytest.raises(InputError, match=str(tmp_path)), record_writer(tmp_path / name):
-        pytest.fail("The run began")
 
 
 def test_rates_cover_the_last_seconds_and_totals_the_whole_run():

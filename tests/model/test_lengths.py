@@ -16,40 +16,44 @@ def taught(*requests):
     return lengths
 
 
+def expected(lengths, prompt, cap, generated=0):
+    return lengths.likely([(prompt, cap, generated)], 32).mean()
+
+
 def test_with_nothing_seen_any_length_up_to_the_cap_is_as_likely():
-    assert OutputLengths().expected(100, 1024) == pytest.approx(512, rel=0.05)
+    assert expected(OutputLengths(), 100, 1024) == pytest.approx(512, rel=0.05)
 
 
 def test_outputs_count_for_more_than_a_loose_cap():
-    assert taught(*[(100, 4096, 40)] * 30).expected(100, 4096) == 40
+    assert expected(taught(*[(100, 4096, 40)] * 30), 100, 4096) == 40
 
 
 def test_the_prompt_and_the_cap_each_tell_requests_apart():
     lengths = taught(*[(100, 1024, 400), (2000, 1024, 50), (100, 64, 60)] * 40)
-    assert [lengths.expected(*size) for size in ((100, 1024), (2000, 1024), (100, 64))] == [400, 50, 60]
+    assert [expected(lengths, *size) for size in ((100, 1024), (2000, 1024), (100, 64))] == [400, 50, 60]
 
 
 def test_an_unseen_prompt_size_takes_after_the_others_of_its_cap():
-    assert taught(*[(100, 1024, 80), (100, 64, 64)] * 40).expected(3000, 1024) == 80
+    assert expected(taught(*[(100, 1024, 80), (100, 64, 64)] * 40), 3000, 1024) == 80
 
 
 def test_an_output_that_has_outlasted_the_short_ones_is_expected_to_be_long():
     lengths = taught(*[(100, 1024, 20), (100, 1024, 600)] * 40)
-    assert [lengths.expected(100, 1024, generated) for generated in (0, 30)] == [310, 600]
-    assert 700 < lengths.expected(100, 1024, 650) < 1024
+    assert [expected(lengths, 100, 1024, generated) for generated in (0, 30)] == [310, 600]
+    assert 700 < expected(lengths, 100, 1024, 650) < 1024
 
 
 def test_the_first_to_finish_are_not_taken_for_the_rule():
-    assert taught(*[(100, 1024, 5)] * 5).expected(100, 1024) > 100
+    assert expected(taught(*[(100, 1024, 5)] * 5), 100, 1024) > 100
 
 
 def test_admitting_only_one_kind_does_not_change_what_is_known_of_another():
     lengths = taught(*[(2000, 1024, 700)] * 30, *[(100, 1024, 20)] * 1000)
-    assert lengths.expected(2000, 1024) == 700
+    assert expected(lengths, 2000, 1024) == 700
 
 
 def test_old_outputs_are_forgotten():
-    assert taught(*[(100, 1024, 700)] * 500, *[(100, 1024, 30)] * 100).expected(100, 1024) == 30
+    assert expected(taught(*[(100, 1024, 700)] * 500, *[(100, 1024, 30)] * 100), 100, 1024) == 30
 
 
 sizes = st.integers(1, 5000)
@@ -70,7 +74,7 @@ def test_it_can_be_read_while_another_thread_observes():
     sys.setswitchinterval(1e-5)
     try:
         observer.start()
-        reads = [lengths.expected(n, n) / n for n in range(1, 1500)]
+        reads = [expected(lengths, n, n) / n for n in range(1, 1500)]
     finally:
         observer.join()
         sys.setswitchinterval(interval_s)

@@ -5,7 +5,7 @@ import pytest
 from safetensors.numpy import save_file
 
 from policy import load_scheduler
-from policy.policy_file import SHIPPED
+from policy.policy_file import SHIPPED_FOLDER
 from policy.registry import load_live_scheduler
 from tpmppo import Outcome, TpmppoError, load_scenario, run_episode
 
@@ -45,14 +45,16 @@ def test_a_researchers_own_scheduler_loads_even_from_a_file_named_policy(tmp_pat
         ("foreign.safetensors", "no tpmppo metadata"),
         ("mangled.safetensors", "not a policy file"),
         ("newer.safetensors", "newer than this tpmppo"),
-        (str(SHIPPED / "continuous" / "tp-mppo.safetensors"), "is for continuous batching"),
+        (str(SHIPPED_FOLDER / "continuous" / "tp-mppo.safetensors"), "is for continuous batching"),
     ],
     ids=lambda value: value[-20:],
 )
 def test_a_bad_scheduler_is_a_clear_error(tmp_path, monkeypatch, name, message):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "own.py").write_text(OWN)
-    (tmp_path / "cut.safetensors").write_bytes((SHIPPED / "static" / "tp-mppo.safetensors").read_bytes()[:-9])
+    (tmp_path / "cut.safetensors").write_bytes(
+        (SHIPPED_FOLDER / "static" / "tp-mppo.safetensors").read_bytes()[:-9]
+    )
     save_file({"w": np.ones(1)}, "foreign.safetensors")
     save_file({"w": np.ones(1)}, "newer.safetensors", {"tpmppo": json.dumps({"version": 99})})
     mangled = {

@@ -64,6 +64,7 @@ def test_an_abandoned_request_closes_its_connection_and_harms_no_other():
     asyncio.run(run())
 
 
+@pytest.mark.filterwarnings("ignore:Sending a large body")
 def test_a_server_that_never_reads_a_large_body_is_a_timeout():
     async def run():
         async with connected(together=1) as (_, client):

@@ -20,6 +20,11 @@ def test_tight_caps_round_the_output_up_and_allow_for_the_time_at_the_cap():
     assert demands[-1].slo_s == pytest.approx(1 + 1.25 * alone_s)
 
 
+def test_tight_deadlines_in_a_mixed_cell_go_by_its_first_node():
+    mixed, rows = load_scenario("paper").model_copy(update={"node_mix": (A100,)}), [TraceRow(0, 100, 500)]
+    assert trace_arrivals(rows, mixed)[0].demand.slo_s == trace_arrivals(rows, A100)[0].demand.slo_s
+
+
 def test_fixed_caps_cut_a_longer_output_short():
     [(_, demand)] = trace_arrivals([TraceRow(0, 100, 2000)], A100, caps="fixed")
     assert (demand.max_output_tokens, demand.output_tokens, demand.slo_s) == (1024, 1024, 12)

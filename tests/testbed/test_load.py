@@ -120,3 +120,33 @@ def test_a_controller_that_never_answers_is_a_clear_error(tmp_path):
         done = run_tpmppo("load", "--url", f"http://127.0.0.1:{cell.free_port()}", "--json")
     assert (done.returncode, done.stdout) == (1, "")
     assert "Error: No controller answers at" in done.stderr
+
+
+@pytest.mark.live
+def test_a_trace_plays_on_more_nodes_than_its_wireless_scenario_has(tmp_path):
+    (trace := tmp_path / "trace.csv").write_text("arrival_s,input_tokens,output_tokens,slo_s\n0,10,5,30\n")
+    with Cell(tmp_path) as cell:
+        done = run_tpmppo(
+            "load",
+            "--url",
+            cell.start(nodes=2).url,
+            "--nodes",
+            1,
+            "--trace",
+            trace,
+            "--scenario",
+            "paper",
+            "--json",
+        )
+    assert json.loads(done.stdout)["goodput"] == 1
+
+
+@pytest.mark.live
+def test_a_run_that_is_stopped_before_it_starts_keeps_the_old_records(tmp_path):
+    (records := tmp_path / "records.jsonl").write_text("old")
+    with Cell(tmp_path) as cell:
+        cell.start_controller().wait_for()
+        users = cell.start_load("--records", records)
+        wait_until(lambda: "Waiting for a ready node" in users.log)
+        users.signal(signal.SIGINT)
+        assert (users.exit_status(), records.read_text()) == (0, "old")

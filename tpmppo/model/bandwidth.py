@@ -7,10 +7,15 @@ from dataclasses import dataclass
 _LEAST_SPARE_SHARE = 1e-12
 
 
-def uplink_shares(needs_s: Sequence[float]) -> list[float]:
-    """The paper's closed form: shares in proportion to need, so that all uploads end together."""
+def proportional_shares(needs_s: Sequence[float]) -> list[float]:
+    """All transfers then end together."""
     total_s = sum(needs_s)
     return [need_s / total_s if need_s else 0.0 for need_s in needs_s]
+
+
+def uplink_shares(needs_s: Sequence[float]) -> list[float]:
+    """The paper's closed form, which makes the last upload end as early as it can."""
+    return proportional_shares(needs_s)
 
 
 def minimum_shares(needs_s: Sequence[float], margins_s: Sequence[float]) -> dict[int, float]:
@@ -36,7 +41,7 @@ def downlink_shares(needs_s: Sequence[float], margins_s: Sequence[float]) -> lis
     Each share is max(minimum share if chosen, need / T), with T such that the shares sum to 1.
     """
     if sum(needs_s) <= min(margins_s, default=0.0):
-        return uplink_shares(needs_s)
+        return proportional_shares(needs_s)
     pinned: dict[int, float] = {}
     spare_share = 1.0
     chosen = minimum_shares(needs_s, margins_s)
@@ -47,7 +52,7 @@ def downlink_shares(needs_s: Sequence[float], margins_s: Sequence[float]) -> lis
             break
         pinned[user] = chosen[user]
         spare_share = max(spare_share - chosen[user], _LEAST_SPARE_SHARE)
-    rest = uplink_shares([0.0 if user in pinned else need_s for user, need_s in enumerate(needs_s)])
+    rest = proportional_shares([0.0 if user in pinned else need_s for user, need_s in enumerate(needs_s)])
     shares = [pinned.get(user, spare_share * share) for user, share in enumerate(rest)]
     total = max(sum(shares), 1.0)
     return [share / total for share in shares]

@@ -5,7 +5,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from tpmppo.model.bandwidth import downlink_shares, minimum_shares, transfer_times_s, uplink_shares
+from tpmppo.model.bandwidth import (
+    downlink_shares,
+    minimum_shares,
+    proportional_shares,
+    transfer_times_s,
+    uplink_shares,
+)
 from tpmppo.model.latency import inference_s
 from tpmppo.model.memory import padded_tokens
 from tpmppo.model.outcome import Timing
@@ -120,7 +126,10 @@ def batch_timings(
 
     needs_s = [o * r.links[node].downlink_s_per_token for r, o in zip(requests, outputs, strict=True)]
     margins_s = [request.remaining_s - upload_s - prefill_s - decode_s for request in requests]
-    shares = uplink_shares([w.downlink for w in weights]) if weights else downlink_shares(needs_s, margins_s)
+    if weights:
+        shares = proportional_shares([weight.downlink for weight in weights])
+    else:
+        shares = downlink_shares(needs_s, margins_s)
     return [
         Timing(request.waited_s, up_s, upload_s - up_s, prefill_s, decode_s, down_s, shape.longest_output - 1)
         for request, up_s, down_s in zip(requests, uplinks_s, transfer_times_s(needs_s, shares), strict=True)

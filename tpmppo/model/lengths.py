@@ -51,10 +51,6 @@ class OutputLengths:
             if len(recent) >= _FEWEST:
                 self._quantiles[key] = _spread(wider, _QUANTILES)
 
-    def expected(self, input_tokens: int, max_output_tokens: int, generated_tokens: int = 0) -> float:
-        """The mean whole length of an output that has come this far."""
-        return float(self.likely([(input_tokens, max_output_tokens, generated_tokens)], _QUANTILES).mean())
-
     def likely(self, requests: Sequence[tuple[int, int, int]], count: int) -> NDArray[np.float64]:
         """For each (prompt, cap, tokens so far), `count` equally likely whole lengths, ascending."""
         _, caps, generated = np.array(requests, dtype=np.float64).reshape(-1, 3).T[:, :, None]

@@ -1,6 +1,7 @@
 """A scenario: the cell, its radio, its users' requests and its nodes' hardware."""
 
 from pathlib import Path
+from statistics import fmean
 from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
@@ -56,6 +57,11 @@ class Requests(Section):
     @property
     def mean_output_fraction(self) -> float:
         return sum(self.output_fractions) / len(self.output_fractions)
+
+    @property
+    def mean_lengths(self) -> tuple[float, float]:
+        """The mean prompt and cap."""
+        return fmean(self.input_tokens), fmean(self.max_output_tokens)
 
 
 class Radio(Section):

@@ -6,7 +6,7 @@ from tpmppo.model.channel import WIRED, Link
 from tpmppo.model.latency import LatencyModel
 from tpmppo.model.lengths import OutputLengths
 from tpmppo.model.memory import KvMemory
-from tpmppo.model.scenario import Batching
+from tpmppo.model.scenario import Batching, Scenario
 
 
 @dataclass(slots=True)
@@ -55,6 +55,11 @@ class Node:
     free_in_s: float = 0.0
     running: tuple[Running, ...] = ()
     uplink_backlog_s: float = 0.0
+
+
+def idle_nodes(scenario: Scenario) -> tuple[Node, ...]:
+    kinds = {name: scenario.hardware(j) for j, name in enumerate(scenario.node_names)}
+    return tuple(Node(name, kind.latency, kind.memory) for name, kind in kinds.items())
 
 
 @dataclass(slots=True)

@@ -31,7 +31,7 @@ class Totals(TypedDict):
     by_class: dict[str, ClassTotals]
 
 
-def _power_of_two(tokens: int) -> int:
+def next_power_of_two(tokens: int) -> int:
     return 1 << (tokens - 1).bit_length()
 
 
@@ -54,7 +54,7 @@ class Tally:
             self.add(record)
 
     def add(self, record: Record) -> None:
-        request_class = _power_of_two(record.input_tokens), _power_of_two(record.max_output_tokens)
+        request_class = next_power_of_two(record.input_tokens), next_power_of_two(record.max_output_tokens)
         for counts in (self.outcomes, self._by_class[request_class], self._by_slot[record.slot]):
             counts[record.outcome] += 1
         if record.outcome is Outcome.GOOD:

@@ -1,7 +1,7 @@
 """What all messages share: strictness, limits and the shape of an error."""
 
 import json
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
@@ -9,15 +9,18 @@ from tpmppo.model.scenario import MAX_TOKENS
 
 MAX_BODY_BYTES = 16 * 2**20
 MAX_NESTING = 64
-MAX_JSON_PARTS = 1_000_000  # Keys, objects and arrays: parsed, each takes far more room than in the body.
+MAX_JSON_PARTS = 2_000_000  # Keys and values: parsed, each takes far more room than in the body.
 MAX_PROMPT_CHARACTERS = 4_000_000
 MAX_PROMPT_TOKENS = 1_000_000
+MAX_NAME_CHARACTERS = 128
 MAX_PLAN_REQUESTS = 2_000
 MAX_SLO_S = 7 * 86_400
 
-NodeName = Annotated[str, Field(min_length=1, max_length=128)]
+NodeName = Annotated[str, Field(min_length=1, max_length=MAX_NAME_CHARACTERS)]
 TokenCount = Annotated[int, Field(gt=0, le=MAX_TOKENS)]
 Seconds = Annotated[float, Field(ge=0)]
+# Every list stops at its first bad item: an error for each of a million would take gigabytes.
+JsonObjects = Annotated[list[dict[str, Any]], Field(fail_fast=True)]
 Prompt = (
     Annotated[str, Field(min_length=1, max_length=MAX_PROMPT_CHARACTERS)]
     | Annotated[

@@ -2,9 +2,25 @@
 
 from typing import Any, Self
 
+import numpy as np
 from pydantic import ConfigDict, Field, model_validator
 
-from tpmppo.protocol.base import Message, Prompt, TokenCount, UserMessage, forwardable
+from tpmppo.model.outcome import Outcome
+from tpmppo.protocol.base import JsonObjects, Message, Prompt, TokenCount, UserMessage, forwardable
+
+_ORDINARY_IDS = 100, 1000  # in any model's vocabulary
+
+
+def outcome_of_error(code: str) -> Outcome:
+    """How a request counts when its node answers with this error."""
+    cancelled = code in ("cancelled", "ticket_expired")
+    return Outcome.CANCELLED if cancelled else Outcome.OOM if code == "oom" else Outcome.FAILED
+
+
+def random_prompt(rng: np.random.Generator, tokens: int) -> list[int]:
+    """Token ids, since they set the length exactly; random, so that no prefix cache helps."""
+    prompt: list[int] = rng.integers(*_ORDINARY_IDS, size=tokens).tolist()
+    return prompt
 
 
 class GenerateRequest(UserMessage):
@@ -34,8 +50,9 @@ class TokenizeRequest(UserMessage):
     model_config = ConfigDict(json_schema_extra={"examples": [{"prompt": "What is goodput?"}]})
 
     prompt: Prompt | None = None
-    messages: list[dict[str, Any]] | None = Field(default=None, min_length=1, description="A chat.")
-    tools: list[dict[str, Any]] | None = Field(default=None, description="The chat's tools.")
+    messages: JsonObjects | None = Field(default=None, min_length=1, description="A chat.")
+    tools: JsonObjects | None = Field(default=None, description="The chat's tools.")
+    chat_template_kwargs: dict[str, Any] | None = Field(default=None, description="As for vLLM.")
 
     _forwardable = model_validator(mode="before")(forwardable)
 

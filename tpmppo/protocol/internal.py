@@ -10,12 +10,13 @@ from tpmppo.model.outcome import Record
 from tpmppo.model.scenario import Batching
 from tpmppo.protocol.base import Message, NodeName, Seconds
 
+INTERNAL = "/internal/"
 # On the controller.
-HEARTBEAT_PATH = "/internal/heartbeat"
+HEARTBEAT_PATH = f"{INTERNAL}heartbeat"
 # On a node.
-ANNOUNCE_PATH = "/internal/announce"
-TOKENIZE_PATH = "/internal/tokenize"
-COMPLETE_PATH = "/internal/complete"
+ANNOUNCE_PATH = f"{INTERNAL}announce"
+TOKENIZE_PATH = f"{INTERNAL}tokenize"
+COMPLETE_PATH = f"{INTERNAL}complete"
 
 HEARTBEAT_S = 0.25
 LEASE_S = 2.0

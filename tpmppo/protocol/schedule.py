@@ -3,7 +3,7 @@
 from enum import StrEnum
 from typing import Annotated, Any, Literal
 
-from pydantic import ConfigDict, Field
+from pydantic import ConfigDict, Field, field_validator
 
 from tpmppo.model.scenario import MAX_NODES, Batching
 from tpmppo.protocol.base import MAX_PLAN_REQUESTS, MAX_SLO_S, Message, NodeName, TokenCount, UserMessage
@@ -48,6 +48,14 @@ class ScheduleRequest(UserMessage):
         max_length=MAX_NODES,
         description="The nodes within reach. Without it the user is wired, and reaches every node.",
     )
+
+    @field_validator("channels", mode="before")
+    @classmethod
+    def _few_channels(cls, channels: object) -> object:
+        """pydantic checks a dictionary's length only after all its entries."""
+        if isinstance(channels, dict) and len(channels) > MAX_NODES:
+            raise ValueError(f"name at most {MAX_NODES} nodes")
+        return channels
 
 
 class Planned(Message):
@@ -97,7 +105,7 @@ class PlanRequest(UserMessage):
     )
 
     requests: list[PlanItem] = Field(max_length=MAX_PLAN_REQUESTS, fail_fast=True)
-    idle_nodes: list[NodeName] | None = Field(
+    idle_nodes: Annotated[list[NodeName], Field(fail_fast=True)] | None = Field(
         default=None,
         max_length=MAX_NODES,
         description="Plan as if just these were idle. Without it, the nodes are as they are now.",

@@ -8,6 +8,7 @@ from fastapi.exceptions import RequestValidationError
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
 from starlette.exceptions import HTTPException
 
+from tpmppo.protocol.internal import INTERNAL
 from tpmppo.service.gate import Gate
 from tpmppo.service.problems import Refusal, answer_error, documented
 
@@ -22,9 +23,7 @@ def service_app(
 ) -> FastAPI:
     """An app with probes, metrics and uniform errors, whose `/internal/` routes need the secret."""
     app = FastAPI(title=title, version=version("tpmppo"), redoc_url=None)
-    app.add_middleware(
-        Gate, key_for=lambda path: secret if path.startswith("/internal/") else api_key_for(path)
-    )
+    app.add_middleware(Gate, key_for=lambda path: secret if path.startswith(INTERNAL) else api_key_for(path))
     for kind in (Refusal, RequestValidationError, HTTPException):
         app.add_exception_handler(kind, answer_error)
 

@@ -7,11 +7,13 @@ import numpy as np
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from tpmppo.protocol.base import MAX_BODY_BYTES, MAX_JSON_PARTS, MAX_NESTING
+from tpmppo.protocol.internal import INTERNAL
 from tpmppo.service.problems import Refusal
 
 MAX_HELD_BYTES = 256 * 2**20
-_ALWAYS_ROOM_BYTES = 2**16  # So that large requests cannot crowd out heartbeats and ordinary ones.
-_NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}:'))
+_ALWAYS_ROOM_BYTES = 2**16  # So that large requests cannot crowd out ordinary ones.
+_PARSED_BYTES = 64  # Roughly what a key or a value takes, once it is a Python object.
+_NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}:,'))
 
 
 def bearer(key: str) -> dict[str, str]:
@@ -28,31 +30,40 @@ class Gate:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
-        path, headers, body = scope["path"], dict(scope["headers"]), bytearray()
+        path, headers, body, held_bytes = scope["path"], dict(scope["headers"]), bytearray(), 0
+
+        def hold(more_bytes: int) -> None:
+            nonlocal held_bytes
+            held_bytes += more_bytes
+            self._held_bytes += more_bytes
+            full = self._held_bytes > MAX_HELD_BYTES and held_bytes > _ALWAYS_ROOM_BYTES
+            if full and not path.startswith(INTERNAL):
+                detail = "Too many large requests are under way. Ask again later."
+                raise Refusal(429, "overloaded", detail, {"Retry-After": "1"})
+
         try:
             _check_key(path, self._key_for(path), headers.get(b"authorization", b""))
             _check_size(int(headers.get(b"content-length", 0)))
-            if await self._read(receive, body):
-                _check_structure(body)
-                await self._app(scope, _replaying(bytes(body), receive), send)
+            if await _read(receive, body, hold):
+                hold(_PARSED_BYTES * _checked_parts(body))
+                replay = _replaying(bytes(body), receive)
+                body.clear()
+                await self._app(scope, replay, send)
         except Refusal as refusal:
             await refusal.response(path)(scope, receive, send)
         finally:
-            self._held_bytes -= len(body)
+            self._held_bytes -= held_bytes
 
-    async def _read(self, receive: Receive, body: bytearray) -> bool:
-        """Fills `body`; false if the client left before its end."""
-        while (message := await receive())["type"] == "http.request":
-            body += (chunk := message.get("body", b""))
-            self._held_bytes += len(chunk)
-            _check_size(len(body))
-            if self._held_bytes > MAX_HELD_BYTES and len(body) > _ALWAYS_ROOM_BYTES:
-                raise Refusal(
-                    429, "overloaded", "Too many large requests are under way.", {"Retry-After": "1"}
-                )
-            if not message.get("more_body"):
-                return True
-        return False
+
+async def _read(receive: Receive, body: bytearray, hold: Callable[[int], None]) -> bool:
+    """Fills `body`; false if the client left before its end."""
+    while (message := await receive())["type"] == "http.request":
+        body += (chunk := message.get("body", b""))
+        _check_size(len(body))
+        hold(len(chunk))
+        if not message.get("more_body"):
+            return True
+    return False
 
 
 def _replaying(body: bytes, receive: Receive) -> Receive:
@@ -68,7 +79,7 @@ def _check_key(path: str, key: str | None, authorization: bytes) -> None:
     scheme, _, given = authorization.partition(b" ")
     if key is None or (scheme.lower() == b"bearer" and hmac.compare_digest(given, key.encode())):
         return
-    needed = "the cell's secret" if path.startswith("/internal/") else "the API key"
+    needed = "the cell's secret" if path.startswith(INTERNAL) else "the API key"
     detail = f"This route needs {needed}, in the header Authorization: Bearer <key>."
     raise Refusal(401, "unauthorized", detail, {"WWW-Authenticate": "Bearer"})
 
@@ -78,10 +89,10 @@ def _check_size(size_bytes: int) -> None:
         raise Refusal(413, "too_large", f"A body may have at most {MAX_BODY_BYTES // 2**20} MiB.")
 
 
-def _check_structure(body: bytearray) -> None:
-    """Measures JSON without parsing it, which could take a hundred times its size."""
-    if sum(map(body.count, b"[{:")) <= MAX_NESTING:
-        return
+def _checked_parts(body: bytearray) -> int:
+    """About how many keys and values the JSON has. Parsing it could take a hundred times its size."""
+    if len(body) <= _ALWAYS_ROOM_BYTES and body.count(b"[") + body.count(b"{") <= MAX_NESTING:
+        return body.count(b",") + body.count(b":")
     unescaped = body.replace(b"\\\\", b"").replace(b'\\"', b"")
     marks = np.frombuffer(unescaped.translate(None, _NOT_STRUCTURE), dtype=np.uint8)
     quotes = marks == ord('"')
@@ -89,5 +100,6 @@ def _check_structure(body: bytearray) -> None:
     opening, closing = ((marks == pair[0]) | (marks == pair[1]) for pair in (b"[{", b"]}"))
     if np.cumsum(opening.view(np.int8) - closing.view(np.int8), dtype=np.int32).max(initial=0) > MAX_NESTING:
         raise Refusal(422, "invalid_input", f"JSON may nest at most {MAX_NESTING} levels deep.")
-    if np.count_nonzero(~closing) > MAX_JSON_PARTS:
-        raise Refusal(413, "too_large", f"JSON may have at most {MAX_JSON_PARTS:,} keys, objects and arrays.")
+    if (parts := int(np.count_nonzero(~closing))) > MAX_JSON_PARTS:
+        raise Refusal(413, "too_large", f"JSON may have at most {MAX_JSON_PARTS:,} keys and values.")
+    return parts

@@ -10,7 +10,7 @@ from tpmppo.model.lengths import OutputLengths
 from tpmppo.model.outcome import Outcome, Record, Timing, answered
 from tpmppo.model.scenario import Scenario
 from tpmppo.model.scheduler import HOLD, REJECT, Choice, Scheduler, batches_of, checked_choices
-from tpmppo.model.snapshot import ArrivalRate, Node, Request, Snapshot
+from tpmppo.model.snapshot import ArrivalRate, Snapshot, idle_nodes
 from tpmppo.simulator.continuous_engine import Job
 from tpmppo.simulator.continuous_node import Call, ContinuousNode
 from tpmppo.simulator.users import User
@@ -41,10 +41,7 @@ class ContinuousEpisode:
         self.now_s = 0.0
         self._users, self._slot_s, self._slot = users, scenario.slot_s, -1
         self._last_arrival_s = scenario.episode_slots * scenario.slot_s
-        self._nodes = [
-            ContinuousNode(j, Node(name, scenario.hardware(j).latency, scenario.hardware(j).memory))
-            for j, name in enumerate(scenario.node_names)
-        ]
+        self._nodes = [ContinuousNode(j, node) for j, node in enumerate(idle_nodes(scenario))]
         self._rate = ArrivalRate("continuous")
         self._arrivals: list[tuple[float, int, Call]] = []
         self._uploads: list[tuple[float, int, ContinuousNode, Job]] = []
@@ -79,11 +76,7 @@ class ContinuousEpisode:
         if not self._waiting:  # rounding put the arrival just past this slot's end
             return self.next_slot()
         return Snapshot(
-            requests=tuple(
-                Request(d.input_tokens, d.max_output_tokens, d.slo_s, self.now_s - call.arrival_s, d.links)
-                for call in self._waiting
-                for d in (call.demand,)
-            ),
+            requests=tuple(call.demand.request(self.now_s - call.arrival_s) for call in self._waiting),
             nodes=tuple(node.seen(self.now_s) for node in self._nodes),
             slot_s=self._slot_s,
             batching="continuous",

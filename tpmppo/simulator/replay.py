@@ -11,6 +11,7 @@ from tpmppo.files.trace import TraceRow
 from tpmppo.model.latency import inference_s
 from tpmppo.model.scenario import Scenario
 from tpmppo.model.shape import shape_of
+from tpmppo.model.tally import next_power_of_two
 from tpmppo.simulator.users import Demand, User, place_users
 
 log = logging.getLogger(__name__)
@@ -38,7 +39,7 @@ def trace_arrivals(
     if not _SPEEDS[0] <= speed <= _SPEEDS[1]:
         raise InputError(f"--speed must be from {_SPEEDS[0]} to {_SPEEDS[1]:,.0f}, not {speed}.")
     memories = {scenario.hardware(node).memory for node in range(scenario.cell.nodes)}
-    latency, users = scenario.latency, cycle(place_users(scenario, seed))
+    latency, users = scenario.hardware(0).latency, cycle(place_users(scenario, seed))
     arrivals = []
     for row in rows:
         cap = row.max_output_tokens or (tight_cap(row.output_tokens) if caps == "tight" else FIXED_CAP)
@@ -53,7 +54,7 @@ def trace_arrivals(
             slo_s=row.slo_s or (TIGHT_BASE_S + TIGHT_STRETCH * alone_s if caps == "tight" else FIXED_SLO_S),
         )
         arrivals.append(Arrival(row.arrival_s / speed, demand))
-    most = max(min(memory.context_tokens, memory.capacity_tokens) for memory in memories)
+    most = max(memory.longest_request_tokens for memory in memories)
     if not arrivals:
         raise InputError(
             f"No row's prompt + cap fits the {most:,} tokens that a node of {scenario.name} takes. "
@@ -66,7 +67,7 @@ def trace_arrivals(
 
 
 def tight_cap(output_tokens: int) -> int:
-    return max(1 << (output_tokens - 1).bit_length(), LEAST_TIGHT_CAP)
+    return max(next_power_of_two(output_tokens), LEAST_TIGHT_CAP)
 
 
 def as_episode(scenario: Scenario, arrivals: Sequence[Arrival]) -> tuple[Scenario, list[User]]:

@@ -8,7 +8,7 @@ from tpmppo.model.lengths import OutputLengths
 from tpmppo.model.outcome import Outcome, Record, answered
 from tpmppo.model.scenario import Scenario
 from tpmppo.model.scheduler import Choice, batches_of, checked_choices
-from tpmppo.model.snapshot import ArrivalRate, Node, Request, Snapshot
+from tpmppo.model.snapshot import ArrivalRate, Node, Snapshot, idle_nodes
 from tpmppo.simulator.users import Demand, User
 
 
@@ -23,8 +23,7 @@ class StaticEpisode:
         self.scenario = scenario
         self.slot = 0
         self._users = users
-        kinds = map(scenario.hardware, range(scenario.cell.nodes))
-        self._nodes = [Node(n, k.latency, k.memory) for n, k in zip(scenario.node_names, kinds, strict=True)]
+        self._nodes = idle_nodes(scenario)
         self._free_at_s = [0.0] * len(self._nodes)
         self._predicted_free_at_s = [0.0] * len(self._nodes)
         self._rate = ArrivalRate()
@@ -92,10 +91,7 @@ class StaticEpisode:
             self._waiting.append(heapq.heappop(self._arrivals))
         self._rate.observe(len(self._waiting))
         self.snapshot = Snapshot(
-            requests=tuple(
-                Request(d.input_tokens, d.max_output_tokens, d.slo_s, now_s - arrival_s, d.links)
-                for arrival_s, _, d in self._waiting
-            ),
+            requests=tuple(demand.request(now_s - arrival_s) for arrival_s, _, demand in self._waiting),
             nodes=tuple(map(self._node_now, range(len(self._nodes)))),
             slot_s=self.scenario.slot_s,
             arrivals_per_slot=self._rate.per_slot,

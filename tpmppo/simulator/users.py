@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from tpmppo.model.channel import WIRED, Link, links_from_snr, mean_gain, snr_db
 from tpmppo.model.scenario import Scenario
+from tpmppo.model.snapshot import Request
 
 _DRAWS_AT_ONCE = 32
 
@@ -23,6 +24,10 @@ class Demand(NamedTuple):
     links: tuple[Link, ...]
     uplink_snr_db: Sequence[float] = ()
     downlink_snr_db: Sequence[float] = ()
+
+    def request(self, waited_s: float) -> Request:
+        """What a scheduler may see of it."""
+        return Request(self.input_tokens, self.max_output_tokens, self.slo_s, waited_s, self.links)
 
 
 User = Iterator[Demand]

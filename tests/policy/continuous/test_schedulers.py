@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from policy import load_scheduler
 from policy.continuous.scheduler import ContinuousTpMppo
 from policy.continuous.workloads import draw_workload
-from policy.policy_file import SHIPPED, read_policy
+from policy.policy_file import SHIPPED_FOLDER, read_policy
 from tpmppo import HOLD, REJECT, Node, Outcome, Request, Snapshot, load_scenario
 from tpmppo.errors import InputError
 from tpmppo.model.batch import soonest_s
@@ -19,7 +19,7 @@ from tpmppo.simulator.continuous import run_continuous
 from tpmppo.simulator.replay import as_episode
 
 A100 = load_scenario("trace-a100")
-WEIGHTS = read_policy(SHIPPED / "continuous" / "tp-mppo.safetensors")
+WEIGHTS = read_policy(SHIPPED_FOLDER / "continuous" / "tp-mppo.safetensors")
 SCHEDULERS = {name: load_scheduler(name, A100) for name in ("deadline", "tp-mppo")}
 each_scheduler = pytest.mark.parametrize("scheduler", SCHEDULERS.values(), ids=SCHEDULERS)
 

@@ -91,6 +91,7 @@ def test_the_command_writes_a_policy_that_runs_and_its_curve(tmp_path):
         (["--token-weight", "2"], "token weight"),
         (["--scenario", "paper", "--scenario", "trace-a100"], "same batching"),
         (["--algorithm", "tp-ppo", "--varied"], "one scenario"),
+        (["--objective", "paper", "--failure-cost", "2"], "Leave them out"),
         (["--out", "."], "is a folder"),
         (["--out", "taken/policy.safetensors"], "Cannot write"),
     ],
