@@ -1,9 +1,10 @@
 """The front door beside vllm-router: the same real vLLM engines, requests and deadlines.
 
-make bench-router [ARGS="--seconds 20 --seeds 3 --tuning-seconds 15"]
+make bench-router [ARGS="--seconds 20 --seeds 3 --tuning-seconds 15 --shared-cores"]
 """
 
 import argparse
+import os
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -103,13 +104,19 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=20)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--tuning-seconds", type=float, default=15)
-    arguments, scenario = parser.parse_args(), load_scenario(SCENARIO)
+    parser.add_argument("--shared-cores", action="store_true", help="let the system use the engines' cores")
+    options, scenario = parser.parse_args(), load_scenario(SCENARIO)
+    cores = sorted(os.sched_getaffinity(0))
+    # A process keeps the cores that its parent had when it started.
+    os.sched_setaffinity(0, cores if options.shared_cores else cores[:-1] or cores)
     with (
         running(TINY_LLAMA, count=scenario.cell.nodes) as engine_urls,
         tempfile.TemporaryDirectory() as folder,
         Cell(folder, SCENARIO, "tp-mppo") as cell,
     ):
-        compare(Bench(cell, engine_urls), Client(scenario, TINY_LLAMA), **vars(arguments))
+        os.sched_setaffinity(0, cores if options.shared_cores else cores[-1:])
+        bench, client = Bench(cell, engine_urls), Client(scenario, TINY_LLAMA)
+        compare(bench, client, options.seconds, options.seeds, options.tuning_seconds)
 
 
 if __name__ == "__main__":

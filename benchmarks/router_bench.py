@@ -23,7 +23,7 @@ from tpmppo.simulator.users import Demand
 TUNING_SEED = 1000
 _ON_TIME_AT_CAPACITY = 0.9
 _MOST_FAILED = 0.02
-_CAPACITY_SECONDS = 8.0
+_CAPACITY_SECONDS = 15.0
 _LONE_REQUESTS = 60
 _LONE = Demand(think_s=0.0, input_tokens=64, max_output_tokens=1, output_tokens=1, slo_s=10.0, links=())
 
@@ -64,7 +64,7 @@ class Bench:
     def capacity(self, client: Client) -> tuple[float, int]:
         """The most on-time answers a second with nine in ten on time, and the requests in flight then."""
         best, misses = (0.0, 0), 0
-        for each in (8, 16, 24, 32, 48, 64):
+        for each in (12, 18, 24, 32, 48, 64):
             self._wait_for_idle_engines()
             score = client.back_to_back(self._engine_urls, each, _CAPACITY_SECONDS, TUNING_SEED)
             note(f"{each} at once on each engine: {score.good_per_s:.1f}/s, {score.share(Outcome.GOOD):.2f}")
@@ -80,9 +80,9 @@ class Bench:
     ) -> Score:
         self._wait_for_idle_engines()
         with system() as (url, pids):
-            before_s = _cpu_s(pids)
+            before_s, started_s = _cpu_s(pids), time.monotonic()
             score = client.poisson(url, rate_per_s, seconds, seed)
-            score.system_cpu_s = _cpu_s(pids) - before_s
+            score.system_cpu_s = (_cpu_s(pids) - before_s) * seconds / (time.monotonic() - started_s)
         counts = ", ".join(f"{count} {outcome}" for outcome, count in sorted(score.outcomes.items()))
         note(f"{rate_per_s:.1f}/s, seed {seed}, {label}: {counts}")
         assert score.share(Outcome.FAILED) < _MOST_FAILED, f"{label} is broken, which is no fair comparison"

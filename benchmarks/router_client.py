@@ -4,7 +4,7 @@ import asyncio
 import json
 import time
 from collections import Counter
-from collections.abc import Awaitable, Iterator, Sequence
+from collections.abc import Coroutine, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import cycle
 from operator import add
@@ -23,6 +23,7 @@ from tpmppo.simulator.users import Demand, place_users
 # Each is one token of GPT-2's tokenizer, which the small Llama has too.
 _WORDS = [f" {word}" for word in "the of and to in is that for it as with was on be by at".split()]  # noqa: SIM905
 _STOP_TOKEN = 0
+WARM_UP_S = 6.0
 
 
 class Answer(NamedTuple):
@@ -93,62 +94,70 @@ class Client:
     def poisson(self, url: str, rate_per_s: float, seconds: float, seed: int) -> Score:
         """Arrivals that do not wait for answers."""
         rng, demands = np.random.default_rng(seed), self._demands(seed)
-        arrivals, at_s = [], 0.0
-        while (at_s := at_s + rng.exponential(1 / rate_per_s)) < seconds:
+        arrivals, at_s, end_s = [], 0.0, WARM_UP_S + seconds + max(self.scenario.requests.slo_s)
+        while (at_s := at_s + rng.exponential(1 / rate_per_s)) < end_s:
             arrivals.append((at_s, next(demands)))
         run = _Run(self, [url], seconds, seed)
-        return asyncio.run(run.until_the_last_deadline(open_loop(arrivals, run.send)))
+        return asyncio.run(run.scored(open_loop(arrivals, run.send)))
 
     def back_to_back(self, urls: Sequence[str], each: int, seconds: float, seed: int) -> Score:
         """Users who ask again at once, `each` of them for every URL."""
-        demands = self._demands(seed)
         run = _Run(self, urls, seconds, seed)
-
-        async def arrive() -> None:
-            await first_of(closed_loop([demands] * (each * len(urls)), run.send), asyncio.sleep(seconds))
-
-        return asyncio.run(run.until_the_last_deadline(arrive()))
+        return asyncio.run(run.scored(closed_loop([self._demands(seed)] * (each * len(urls)), run.send)))
 
     def _demands(self, seed: int) -> Iterator[Demand]:
         return (demand._replace(think_s=0.0) for demand in place_users(self.scenario, seed)[0])
 
 
 class _Run:
+    """Only a stretch of the arrivals is scored. The load is on before it, and until the last of them ends.
+
+    So no system gains from engines that are empty at the start, or free at the end for what it has held.
+    """
+
     def __init__(self, client: Client, urls: Sequence[str], seconds: float, seed: int) -> None:
         self._client, self._rng, self._score = client, np.random.default_rng(seed), Score(seconds)
         self._urls = cycle(urls)
         self._url_of: dict[str, str] = {}
         self._requests: list[asyncio.Task[None]] = []
-        self._last_deadline_s = 0.0
+        self._scoring = False
+        self._scored: list[tuple[float, asyncio.Task[None]]] = []
 
     def send(self, user_id: str, demand: Demand) -> asyncio.Task[None]:
         if user_id not in self._url_of:
             self._url_of[user_id] = next(self._urls)
-        self._last_deadline_s = max(self._last_deadline_s, time.monotonic() + demand.slo_s)
-        self._requests.append(asyncio.create_task(self._ask(self._url_of[user_id], demand)))
-        return self._requests[-1]
+        score = self._score if self._scoring else Score(0)
+        self._requests.append(request := asyncio.create_task(self._ask(self._url_of[user_id], demand, score)))
+        if self._scoring:
+            self._scored.append((time.monotonic() + demand.slo_s, request))
+        return request
 
-    async def until_the_last_deadline(self, arrivals: Awaitable[None]) -> Score:
-        await arrivals
-        ending = asyncio.sleep(self._last_deadline_s - time.monotonic())
-        await first_of(asyncio.gather(*self._requests), ending)
+    async def scored(self, arrivals: Coroutine[None, None, None]) -> Score:
+        load = asyncio.create_task(arrivals)
+        await asyncio.sleep(WARM_UP_S)
+        self._scoring = True
+        await asyncio.sleep(self._score.seconds)
+        self._scoring = False
+        deadlines_s, requests = zip(*self._scored, strict=True)
+        await first_of(asyncio.gather(*requests), asyncio.sleep(max(deadlines_s) - time.monotonic()))
+        load.cancel()
         return self._score
 
-    async def _ask(self, url: str, demand: Demand) -> None:
+    async def _ask(self, url: str, demand: Demand, score: Score) -> None:
         body = completion(self._client.model, demand, self._rng)
         started_s, outcome = time.monotonic(), Outcome.LATE
         try:
             answer = await post(url, body, demand.slo_s)
             if answer.status != 200:
                 outcome = Outcome.REJECTED if answer.status in (408, 429) else Outcome.FAILED
-                self._score.refusals_s.append(time.monotonic() - started_s)
+                score.refusals_s.append(time.monotonic() - started_s)
                 return
             outcome = answered(time.monotonic() - started_s, demand.slo_s)
             usage = json.loads(answer.body)["usage"]
             lengths = usage["prompt_tokens"], usage["completion_tokens"]
             assert lengths == (demand.input_tokens, demand.output_tokens), "The systems must do equal work"
-            self._score.good_tokens += demand.output_tokens * (outcome is Outcome.GOOD)
+            score.good_tokens += demand.output_tokens * (outcome is Outcome.GOOD)
         except ConnectionError:
             outcome = Outcome.FAILED
         finally:
-            self._score.outcomes[outcome] += 1
+            score.outcomes[outcome] += 1

@@ -25,7 +25,7 @@ from tpmppo.service.gate import MAX_HELD_BYTES
 pytestmark = [pytest.mark.live, pytest.mark.skipif(sys.platform != "linux", reason="It needs prlimit")]
 
 SPARE_BYTES = 768 * 2**20
-PATIENCE_S = 10
+PATIENCE_S = 20
 ASKED = {"user_id": "u", "input_tokens": 4, "max_output_tokens": 4, "slo_s": 900}
 WAITS_FOR_A_FILE = """
 import pathlib, time

@@ -21,6 +21,8 @@ Floats = NDArray[np.float64]
 Rows = NDArray[np.intp]
 
 LIKELY_LENGTHS = 8
+# vLLM's default --max-num-seqs on most GPUs. More would wait in its queue, which a forecast does not model.
+MOST_MEMBERS = 256
 # A step's own time is paid once for all who run, so it is no part of any request's share.
 _NO_STEPS, _ONE_TOKEN = np.zeros(()), np.ones(())
 
@@ -113,7 +115,8 @@ class Forecast:
 
     def takes(self, rows: Rows) -> NDArray[np.bool_]:
         """Whether each waiting request can reach the node, and fits there at its cap."""
-        return self.could_take[rows] & (self.reserved_tokens[rows] <= self.free_tokens)
+        room_tokens = self.free_tokens if len(self.members) < MOST_MEMBERS else 0
+        return self.could_take[rows] & (self.reserved_tokens[rows] <= room_tokens)
 
     @property
     def free_share(self) -> float:

@@ -13,6 +13,7 @@ from tpmppo import HOLD, REJECT, Node, Outcome, Request, Snapshot, load_scenario
 from tpmppo.errors import InputError
 from tpmppo.model.batch import soonest_s
 from tpmppo.model.channel import UNREACHABLE, WIRED, Link
+from tpmppo.model.forecast import MOST_MEMBERS
 from tpmppo.model.scheduler import batches_of, checked_choices
 from tpmppo.model.snapshot import Running
 from tpmppo.simulator.continuous import run_continuous
@@ -90,6 +91,12 @@ def test_a_cell_with_no_node_rejects(scheduler):
 def test_a_full_node_means_holding_what_can_wait_and_rejecting_what_cannot(scheduler):
     waiting = [request(nodes=1), request(cap=2000, slo_s=0.5, nodes=1)]
     assert scheduler.decide(cell(waiting, busy(20))) == [HOLD, REJECT]
+
+
+@each_scheduler
+def test_a_node_gets_no_more_requests_than_vllm_runs_at_once(scheduler):
+    running = [Running(4, 4, 1, 900.0)] * (MOST_MEMBERS - 2)
+    assert scheduler.decide(cell([request(4, 4, 900, nodes=1)] * 4, running)) == [0, 0, HOLD, HOLD]
 
 
 @each_scheduler
