@@ -142,10 +142,10 @@ def _respond(writer, status, content):
 
 async def main():
     parser = argparse.ArgumentParser(allow_abbrev=False)
+    parser.add_argument("--model", type=Path)
     parser.add_argument("--port", type=int)
     parser.add_argument("--alone", action="store_true", help="with no second process and no key")
     given, _ = parser.parse_known_args()
-    given.model = Path(sys.argv[sys.argv.index("serve") + 1])
     if not given.model.is_dir():
         raise OSError(f"{given.model} is not a model")
     if given.alone:

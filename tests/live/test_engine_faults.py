@@ -14,7 +14,7 @@ pytestmark = pytest.mark.live
 @contextmanager
 def engine_process(cell):
     port = cell.free_port()
-    command = [sys.executable, fake_vllm.__file__, "serve", cell.folder, "--port", str(port), "--alone"]
+    command = [sys.executable, fake_vllm.__file__, "--model", cell.folder, "--port", str(port), "--alone"]
     with subprocess.Popen(command) as engine:
         try:
             yield engine, f"http://127.0.0.1:{port}"
