@@ -1,7 +1,6 @@
 """The controller under a flood: its rate beside a bare FastAPI route, and its memory over 200,000 users."""
 
 import asyncio
-import gc
 import multiprocessing
 import socket
 import statistics
@@ -17,7 +16,7 @@ from fastapi import FastAPI
 from benchmarks.flood import flood
 from tests.harness import Cell
 from tpmppo.protocol.schedule import Reason, Rejected, ScheduleAnswer, ScheduleRequest
-from tpmppo.service.server import listen
+from tpmppo.service.server import calm_the_collector, listen
 
 SLOT_S = 0.1
 CONNECTIONS = 900  # Within the usual limit of 1,024 open files.
@@ -34,7 +33,7 @@ def serve_bare_route(listener: socket.socket) -> None:
         await asyncio.sleep(wait_s)
         return Rejected(request_id=asked.user_id, slot=0, wait_s=wait_s, reason=Reason.NO_IDLE_NODE)
 
-    gc.freeze()  # As our services do.
+    calm_the_collector()  # The same server settings as ours.
     uvloop.run(uvicorn.Server(uvicorn.Config(app, log_level="warning", backlog=4096)).serve([listener]))
 
 

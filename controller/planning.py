@@ -12,7 +12,7 @@ from tpmppo.model.scheduler import HOLD, Choice, batches_of
 from tpmppo.model.snapshot import Node, Request, Snapshot
 from tpmppo.protocol.schedule import Decision, Declined, Held, Planned, Reason
 
-_HELD = Held()
+_HELD, _DECLINED = Held(), {reason: Declined(reason=reason) for reason in Reason}
 
 
 def as_requests(calls: Sequence[Call], nodes: Sequence[Node], now_s: float) -> tuple[Request, ...]:
@@ -63,7 +63,7 @@ def _unplaced(snapshot: Snapshot, request: Request, choice: Choice) -> Declined 
     reason = _lasting_reason(snapshot, request)
     if choice is HOLD and reason is None:
         return _HELD
-    return Declined(reason=reason or _passing_reason(snapshot, request))
+    return _DECLINED[reason or _passing_reason(snapshot, request)]
 
 
 def _lasting_reason(snapshot: Snapshot, request: Request) -> Reason | None:

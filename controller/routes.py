@@ -33,12 +33,12 @@ def user_routes(cell: Cell, dry_run: DryRun, tokenizer: Tokenizer) -> APIRouter:
     @router.post("/schedule")
     async def schedule(asked: ScheduleRequest, request: Request) -> ScheduleAnswer:
         """Waits for the end of the slot, then answers with a node and a ticket, or with a reason."""
-        answers: asyncio.Queue[Assigned | Rejected] = asyncio.Queue()
+        answered: asyncio.Future[Assigned | Rejected] = asyncio.Future()
         call = as_call(cell, asked, cell.clock())
-        call.on_answer = answers.put_nowait
+        call.on_answer = lambda answer: None if answered.done() else answered.set_result(answer)
         cell.submit(call)
         try:
-            answer = await unless_client_leaves(request, answers.get())
+            answer = await unless_client_leaves(request, answered)
         except BaseException:
             cell.abandon(call)
             raise

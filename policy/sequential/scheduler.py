@@ -14,6 +14,9 @@ from policy.sequential.plan import REJECTED, Plan
 from tpmppo.model.scheduler import REJECT, Choice
 from tpmppo.model.snapshot import Snapshot
 
+# In a flood, the rest of a slot is rejected unseen once this many requests in a row have been.
+PATIENCE = 100
+
 Chooser = Callable[[Float32s, Flags], NDArray[np.intp]]
 """From the allowed pairs' features and the mask (cell, choice) to one choice per cell."""
 
@@ -21,12 +24,20 @@ Chooser = Callable[[Float32s, Flags], NDArray[np.intp]]
 def make_plan(cells: Cells, choose: Chooser, *, masked: bool) -> Plan:
     plan = Plan(cells)
     masks, features = (Mask if masked else NoMask)(plan), Features(plan)
-    for turn in np.flatnonzero(masks.hopeful.any(axis=(1, 2))).tolist():
+    for n, turn in enumerate(np.flatnonzero(masks.hopeful.any(axis=(1, 2))).tolist()):
+        if n and not n % PATIENCE and _is_full(plan, turn):
+            break
         grown = plan.with_request(turn)
         mask = masks.of(turn, grown)
         if mask[1:].any():
             plan.place(turn, choose(features.of(turn, grown, mask[1:]), mask.T), grown)
     return plan
+
+
+def _is_full(plan: Plan, turn: int) -> bool:
+    """Every idle node has a batch, and none took any of the last requests. Those to come are larger."""
+    lately = plan.choices[turn - PATIENCE : turn]
+    return bool((lately == REJECTED).all() and plan.batches.size[plan.cells.idle].all())
 
 
 def scores_of(network: Mlp, features: Float32s, mask: Flags) -> Float32s:

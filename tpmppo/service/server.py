@@ -17,6 +17,7 @@ from tpmppo.service.tasks import first_of, stop_signals
 # Longer than any client's, so that the server never closes a connection just as it is being reused.
 _KEEP_ALIVE_S = 75
 _LAST_ANSWERS_S = 5
+_NEW_OBJECTS_PER_COLLECTION = 100_000
 
 
 def listen(host: str, port: int) -> socket.socket:
@@ -37,6 +38,12 @@ def listen(host: str, port: int) -> socket.socket:
 
 def is_loopback(listener: socket.socket) -> bool:
     return ipaddress.ip_address(listener.getsockname()[0]).is_loopback
+
+
+def calm_the_collector() -> None:
+    """By default it walks all that has been imported, and every waiting request again and again."""
+    gc.freeze()
+    gc.set_threshold(_NEW_OBJECTS_PER_COLLECTION)
 
 
 class _Server(uvicorn.Server):
@@ -66,8 +73,7 @@ async def serve(
     )
     server, signals = _Server(config), stop_signals()
     config.load()
-    # A full collection would walk all that has been imported, and stall the first burst of requests.
-    gc.freeze()
+    calm_the_collector()
 
     async def drain_on_signal() -> None:
         await signals.get()

@@ -9,12 +9,13 @@ import pytest
 from hypothesis import given, settings
 
 from policy import load_scheduler
+from policy.sequential import scheduler
 from policy.sequential.scheduler import TpMppo
 from tests.policy.sequential.snapshots import HARDWARE, policies, random_policy, snapshots
 from tpmppo import REJECT, Batch, Node, Request, Snapshot
 from tpmppo.errors import InputError
 from tpmppo.model.batch import soonest_s
-from tpmppo.model.channel import WIRED
+from tpmppo.model.channel import UNREACHABLE, WIRED
 from tpmppo.model.scheduler import batches_of, checked_choices
 from tpmppo.simulator.static import StaticEpisode
 from tpmppo.simulator.users import place_users
@@ -29,6 +30,24 @@ def wired_slot(requests, nodes=3, hardware=PAPER):
         slot_s=hardware.slot_s,
         output_fraction=0.75,
     )
+
+
+def test_cutting_a_flood_short_changes_no_choice_and_spares_a_node_that_is_still_empty(monkeypatch):
+    flood, policy = (
+        wired_slot([(128 << n % 3, 128 << n % 4, 5) for n in range(400)]),
+        load_scheduler("tp-mppo", PAPER),
+    )
+    for request in flood.requests:
+        request.links = (WIRED, WIRED, UNREACHABLE)
+    last = Request(1000, 512, 60, 0.5, (UNREACHABLE, UNREACHABLE, WIRED))
+    slots = (
+        replace(flood, requests=(*flood.requests, last)),
+        replace(flood, nodes=(*flood.nodes[:2], replace(flood.nodes[2], available=False))),
+    )
+    choices = list(map(policy.decide, slots))
+    monkeypatch.setattr(scheduler, "PATIENCE", 1000)
+    assert choices == list(map(policy.decide, slots))
+    assert choices[0][-1] == 2
 
 
 @settings(max_examples=120)
