@@ -20,11 +20,11 @@ from tpmppo.service.server import calm_the_collector, listen
 
 SLOT_S = 0.1
 CONNECTIONS = 900  # Within the usual limit of 1,024 open files.
-WARM_UP, ROUNDS, REQUESTS_PER_ROUND, USERS = 10_000, 3, 15_000, 200_000
+WARM_UP, ROUNDS, REQUESTS_PER_ROUND, USERS = 10_000, 5, 15_000, 200_000
 
 
-def serve_bare_route(listener: socket.socket) -> None:
-    """The same messages and the same wait for the slot's end, and nothing else."""
+def serve_bare_route(listener: socket.socket, tuned: bool) -> None:
+    """The same messages and the same wait for the slot's end, and nothing else. `tuned` adds our GC settings."""
     app = FastAPI()
 
     @app.post("/schedule")
@@ -33,31 +33,36 @@ def serve_bare_route(listener: socket.socket) -> None:
         await asyncio.sleep(wait_s)
         return Rejected(request_id=asked.user_id, slot=0, wait_s=wait_s, reason=Reason.NO_IDLE_NODE)
 
-    calm_the_collector()  # The same server settings as ours.
+    if tuned:
+        calm_the_collector()
     uvloop.run(uvicorn.Server(uvicorn.Config(app, log_level="warning", backlog=4096)).serve([listener]))
 
 
-def main() -> None:
+def start_bare_route(*, tuned: bool) -> str:
     listener = listen("127.0.0.1", 0)
-    bare_url = f"http://127.0.0.1:{listener.getsockname()[1]}"
-    bare = multiprocessing.Process(target=serve_bare_route, args=(listener,), daemon=True)
-    bare.start()
+    multiprocessing.Process(target=serve_bare_route, args=(listener, tuned), daemon=True).start()
+    return f"http://127.0.0.1:{listener.getsockname()[1]}"
+
+
+def main() -> None:
+    bare_urls = start_bare_route(tuned=False), start_bare_route(tuned=True)
     with tempfile.TemporaryDirectory() as folder:
         scenario = Path(folder, "short-slots.toml")
         scenario.write_text(f'version = 1\nextends = "paper"\nslot_s = {SLOT_S}\n')
         with Cell(folder, scenario, "tp-mppo") as cell:
-            urls = bare_url, cell.start(nodes=3).url
+            urls = *bare_urls, cell.start(nodes=3).url
             for url in urls:
                 flood(url, WARM_UP, CONNECTIONS)
             controller = psutil.Process(cell.controller.pid)
             warm_bytes = controller.memory_info().rss
             rounds = [[flood(url, REQUESTS_PER_ROUND, CONNECTIONS) for url in urls] for _ in range(ROUNDS)]
-            bare_rate, rate = map(statistics.median, zip(*rounds, strict=True))
-            print(f"Bare route {bare_rate:,.0f}/s, /schedule {rate:,.0f}/s: {rate / bare_rate:.2f} of it.")
+            bare, tuned, ours = map(statistics.median, zip(*rounds, strict=True))
+            print(f"/schedule: {ours:,.0f}/s.")
+            print(f"A bare route: {bare:,.0f}/s, so {ours / bare:.2f} of it.")
+            print(f"With our garbage collector settings: {tuned:,.0f}/s, so {ours / tuned:.2f} of it.")
             flood(cell.url, USERS - ROUNDS * REQUESTS_PER_ROUND, CONNECTIONS)
             end_bytes = controller.memory_info().rss
             metrics = cell.controller.metrics()
-    bare.kill()
     fallbacks, slots = metrics("tpmppo_scheduler_fallbacks_total"), metrics("tpmppo_decision_seconds_count")
     print(f"tp-mppo on three emulated nodes; `deadline` stood in for {fallbacks:.0f} of {slots:.0f} slots.")
     print(
