@@ -24,7 +24,7 @@ WARM_UP, ROUNDS, REQUESTS_PER_ROUND, USERS = 10_000, 5, 15_000, 200_000
 
 
 def serve_bare_route(listener: socket.socket, tuned: bool) -> None:
-    """The same messages and the same wait for the slot's end, and nothing else. `tuned` adds our GC settings."""
+    """The same messages and the same wait, and nothing else. `tuned` adds our collector's settings."""
     app = FastAPI()
 
     @app.post("/schedule")
