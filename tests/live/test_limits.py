@@ -36,7 +36,10 @@ class Slow:
         here = pathlib.Path(__file__)
         here.with_name("deciding").touch()
         while not here.with_name("go").exists():
-            sum(range(100_000))
+            # A thread that frees the interpreter's lock every millisecond would starve all others of it.
+            until_s = time.monotonic() + 0.2
+            while time.monotonic() < until_s:
+                pass
         return [tpmppo.REJECT] * len(snapshot.requests)
 """
 
