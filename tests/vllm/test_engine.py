@@ -144,6 +144,7 @@ def test_a_node_starts_and_calibrates_vllm_and_starts_it_again_after_a_kill_in_m
 
         (server,) = psutil.Process(node.pid).children()
         processes = server.children(recursive=True)
+        wait_until(lambda: not node.metrics()("tpmppo_engine_kv_used_tokens"))  # It lags behind the load.
         answer = pool.submit(ask, cell, PROMPT, 256, 1700, output_tokens=1700)
         wait_until(lambda: node.metrics()("tpmppo_engine_kv_used_tokens") >= 3 * BLOCK_TOKENS)
         server.kill()
