@@ -67,7 +67,7 @@ def build_controller(settings: Settings, client: httpx.AsyncClient) -> tuple[Fas
         unready_because=unready_because,
         api_key_for=lambda path: settings.api_key if path.startswith(_USER_PATHS) else None,
     )
-    # First in line, and not included: an included router costs each request a tenth more.
+    # First in line, and not included: an included router adds a layer of routing to each request.
     app.router.routes[:0] = user_routes(cell, dry_run, tokenizer).routes
     app.include_router(front_door_routes(cell, client, tokenizer, settings.defaults))
     app.include_router(node_routes(cell))

@@ -3,7 +3,6 @@
 Every feature is a ratio, so the same weights serve any hardware, slot length and number of nodes.
 """
 
-import math
 from enum import IntEnum, auto
 from typing import NamedTuple, Self
 
@@ -23,7 +22,6 @@ _PER_RANGE, _LEAST = _DIFFERENCES[:, 1:], _DIFFERENCES[:, :1] * _STRETCHES[0]
 _TINY = 1e-9
 # A request that needs under this share of its time is in no hurry, however far off its deadline is.
 _AMPLE = 0.15
-_LEAST_RATIO, _MOST_RATIO = 0.01, 30
 
 
 class F(IntEnum):
@@ -87,7 +85,7 @@ class _Members(NamedTuple):
         remaining_s, finish_s = forecast.remaining_s.repeat(LIKELY_LENGTHS), forecast.finish_s + _TINY
         good = chances(remaining_s, finish_s.reshape(1, -1))
         risk = (good.item(0) - good.item(2)) / (good.item(0) + 1)
-        size = math.log(min((len(forecast.members) + 1) / 8, _MOST_RATIO)) / 2
+        size = _logged(np.array((len(forecast.members) + 1) / 8))
         features = np.array((1 - forecast.free_share, risk, forecast.work_share, size))
         return cls(remaining_s, finish_s, good, risk, features[:, None])
 
@@ -175,4 +173,4 @@ def _time_needed(finish_s: Floats, remaining_s: Floats) -> Floats:
 
 
 def _logged(ratios: Floats) -> Floats:
-    return np.divide(np.log(np.minimum(np.maximum(ratios, _LEAST_RATIO), _MOST_RATIO)), 2)
+    return np.divide(np.log(np.minimum(np.maximum(ratios, 0.01), 30)), 2)

@@ -107,7 +107,7 @@ class ContinuousDeadline:
         finish_s, delay_s = forecast.joining(rows)
         margin = self._margin if len(forecast.members) else 1.0
         suits &= margin * finish_s.mean(axis=1) <= forecast.outlook.remaining_s[rows]
-        before_s, remaining_s = forecast.finish_s.mean(axis=1), forecast.remaining_s[:, 0]
+        before_s, remaining_s = forecast.finish_s.mean(axis=1), forecast.remaining_s
         made_late = (before_s <= remaining_s) & (margin * (before_s + delay_s.mean(axis=2)) > remaining_s)
         suits &= ~made_late.any(axis=1)
         return suits

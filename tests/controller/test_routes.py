@@ -8,16 +8,10 @@ from tpmppo.protocol.internal import ANNOUNCE_PATH, COMPLETE_PATH, HEARTBEAT_PAT
 
 ASKED = {"user_id": "u", "input_tokens": 256, "max_output_tokens": 64, "slo_s": 5}
 CHANNEL = {"uplink_snr_db": 18.5, "downlink_snr_db": 25.0}
-JSON = {"content-type": "application/json"}
-
-
-def post(cell, path, body):
-    content = body if isinstance(body, bytes) else json.dumps(body)
-    return cell.client.post(cell.url + path, content=content, headers=JSON)
 
 
 def test_a_radio_user_gets_a_ticket_that_its_node_honours_once(cell):
-    assigned = post(cell, "/schedule", ASKED | {"channels": {"node-2": CHANNEL}}).json()
+    assigned = cell.post("/schedule", ASKED | {"channels": {"node-2": CHANNEL}}).json()
     assert (assigned["node"], assigned["node_url"]) == ("node-2", cell.nodes["node-2"].url)
     assert (assigned["uplink_share"], assigned["uplink_s"]) == (1, pytest.approx(1.3286e-3, rel=1e-3))
     assert cell.generate(assigned | {"node_url": cell.nodes["node-1"].url}).status_code == 403
@@ -46,7 +40,7 @@ def test_a_radio_user_gets_a_ticket_that_its_node_honours_once(cell):
 )
 def test_bad_input_is_a_422_that_names_the_field(cell, change, named):
     for path, body in (("/schedule", ASKED | change), ("/plan", {"requests": [ASKED | change]})):
-        answer = post(cell, path, body)
+        answer = cell.post(path, body)
         assert answer.status_code == 422
         assert named in answer.json()["detail"]
 
@@ -67,7 +61,7 @@ def test_bad_input_is_a_422_that_names_the_field(cell, change, named):
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_a_body_past_a_limit_is_refused(cell, body, status, named):
-    answer = post(cell, "/plan", body)
+    answer = cell.post("/plan", body)
     assert answer.status_code == status
     assert named in answer.json()["detail"]
 
@@ -87,7 +81,7 @@ def test_a_plan_keeps_the_order_and_has_no_effect(cell):
         ASKED | {"input_tokens": 50_000},
         ASKED | {"channels": {"node-1": CHANNEL}},
     ]
-    decisions = post(cell, "/plan", {"requests": requests, "idle_nodes": ["node-2"]}).json()["decisions"]
+    decisions = cell.post("/plan", {"requests": requests, "idle_nodes": ["node-2"]}).json()["decisions"]
     outcomes = [decision.get("node") or decision["reason"] for decision in decisions]
     assert outcomes == ["deadline_cannot_be_met", "node-2", "does_not_fit", "no_idle_node"]
     assert (cell.counts(), set(cell.states().values())) == (before, {"idle"})
@@ -102,7 +96,7 @@ def test_the_examples_in_the_openapi_docs_work(cell):
         for example in document["components"]["schemas"][name]["examples"]:
             for node in cell.nodes:
                 cell.wait_for_state(node, "idle", timeout_s=60)
-            assert post(cell, path, example).is_success, path
+            assert cell.post(path, example).is_success, path
 
 
 def test_the_api_key_guards_the_user_routes_and_is_no_secret(cell):

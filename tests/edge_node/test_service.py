@@ -93,7 +93,7 @@ async def test_a_stream_that_cannot_go_on_frees_its_blocks_and_does_not_look_who
                 node.worker.abort_all(502, "engine_failed", "")
             if fault != "leaves":
                 await until(node.worker.idle.is_set)
-                with pytest.raises(httpx.TransportError):
+                with pytest.raises(httpx.ReadError):
                     await answer.aread()
         await until(node.worker.idle.is_set)
         assert (outcomes(node), node.engine.stepper.sequences) == ([outcome], [])

@@ -1,6 +1,5 @@
 """Each limit, against a controller with a cap on its memory and clients with a cap on their patience."""
 
-import json
 import resource
 import selectors
 import sys
@@ -54,11 +53,6 @@ def capped(cell, *, endless_slot=False, flags=()):
     return cell
 
 
-def post(cell, path, body):
-    content = body if isinstance(body, bytes) else json.dumps(body, separators=(",", ":"))
-    return cell.client.post(cell.url + path, content=content, headers={"content-type": "application/json"})
-
-
 def waiting(cell):
     return cell.controller.metrics()("tpmppo_waiting_requests")
 
@@ -80,9 +74,9 @@ def test_a_body_past_a_limit_is_refused_with_that_limit(cell):
         ("/schedule", ASKED | {"channels": dict.fromkeys(range(900_000), 0)}, 422, "channels"),
         ("/plan", {"requests": [ASKED] * (MAX_PLAN_REQUESTS + 1)}, 422, f"{MAX_PLAN_REQUESTS}"),
     ):
-        answer = post(cell, path, body)
+        answer = cell.post(path, body)
         assert (answer.status_code, named in answer.text) == (status, True), answer.text
-    assert post(cell, "/plan", {"requests": [ASKED] * MAX_PLAN_REQUESTS}).is_success
+    assert cell.post("/plan", {"requests": [ASKED] * MAX_PLAN_REQUESTS}).is_success
     assert cell.ask().is_success
     cell.settle(good=1)
 
@@ -136,4 +130,4 @@ def test_while_a_decision_takes_long_the_probes_answer_and_plans_are_limited(cel
         assert len(answered.select(0)) == 1
         (tmp_path / "go").touch()
         wait_until(lambda: len(answered.select(0)) == MAX_PLANS_AT_ONCE + 1)
-    assert post(cell, "/plan", plan).is_success
+    assert cell.post("/plan", plan).is_success

@@ -31,6 +31,13 @@ class QuickCell(Cell):
         path = Path(self.scenario)
         path.write_text(path.read_text().replace(old, new))
 
+    def post(self, path, body):
+        """Bytes go as they are, and JSON may hold what httpx would refuse to send."""
+        content = body if isinstance(body, bytes) else json.dumps(body, separators=(",", ":"))
+        return self.client.post(
+            self.url + path, content=content, headers={"content-type": "application/json"}
+        )
+
     def schedule(self, tokens=SHORT, node=None, **changes):
         asked = {"user_id": "u", "input_tokens": 4, "max_output_tokens": tokens, "slo_s": 900} | changes
         if node:

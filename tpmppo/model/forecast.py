@@ -158,7 +158,7 @@ class Forecast:
     def _update(self) -> None:
         outlook, members = self.outlook, self.members
         self.free_tokens = self.node.memory.capacity_tokens - float(self.reserved_tokens[members].sum())
-        self.remaining_s = outlook.remaining_s[members][:, None]
+        self.remaining_s = outlook.remaining_s[members]
         self._steps = outlook.steps.take(members, 0)
         # From one member's expected end to the next, the same members run.
         self._ends = np.concatenate(((0.0,), outlook.mean_steps[members]))

@@ -9,12 +9,12 @@ from tpmppo.model.outcome import Outcome
 from tpmppo.protocol.base import JsonObjects, Message, Prompt, TokenCount, UserMessage, forwardable
 
 _ORDINARY_IDS = 100, 1000  # in any model's vocabulary
+_OUTCOMES = {"oom": Outcome.OOM, "cancelled": Outcome.CANCELLED, "ticket_expired": Outcome.CANCELLED}
 
 
 def outcome_of_error(code: str) -> Outcome:
     """How a request counts when its node answers with this error."""
-    cancelled = code in ("cancelled", "ticket_expired")
-    return Outcome.CANCELLED if cancelled else Outcome.OOM if code == "oom" else Outcome.FAILED
+    return _OUTCOMES.get(code, Outcome.FAILED)
 
 
 def random_prompt(rng: np.random.Generator, tokens: int) -> list[int]:

@@ -24,7 +24,7 @@ def http_client(key: str | None = None) -> httpx.AsyncClient:
 
 
 class _Transport(AiohttpTransport):
-    """httpx's own takes three times the CPU for a call, and more the more calls are under way."""
+    """httpx's own takes several times the CPU for a call, and more the more calls are under way."""
 
     async def handle_async_request(self, request: httpx.Request) -> httpx.Response:
         try:
