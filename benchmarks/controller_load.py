@@ -14,7 +14,7 @@ import uvloop
 from fastapi import FastAPI
 
 from benchmarks.flood import flood
-from tests.harness import Cell
+from harness.cell import Cell
 from tpmppo.protocol.schedule import Reason, Rejected, ScheduleAnswer, ScheduleRequest
 from tpmppo.service.server import calm_the_collector, listen
 

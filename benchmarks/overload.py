@@ -7,7 +7,7 @@ from pathlib import Path
 
 import psutil
 
-from tests.harness import Cell, run_tpmppo
+from harness.cell import Cell, run_tpmppo
 
 SECONDS = 30
 # Three A100 nodes, and roughly the requests a second at which they begin to refuse.

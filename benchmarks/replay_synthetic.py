@@ -10,9 +10,9 @@ from copy import deepcopy
 
 from policy import load_scheduler
 from policy.continuous.rules import MARGIN, ContinuousDeadline
-from policy.continuous.scheduler import Greedy
-from policy.continuous.teacher import teacher_scores
-from policy.continuous.workloads import Workload, draw_workload
+from policy.continuous.tp_mppo.scheduler import Greedy
+from policy.continuous.tp_mppo.teacher import teacher_scores
+from policy.continuous.tp_mppo.workloads import Workload, draw_workload
 from policy.training.run import VALIDATION_SEEDS
 from tpmppo import Scheduler, Tally, load_scenario
 from tpmppo.simulator.continuous import ContinuousEpisode

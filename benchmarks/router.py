@@ -13,11 +13,11 @@ from statistics import median
 from benchmarks.router_bench import TUNING_SEED, Bench
 from benchmarks.router_client import Client, Score
 from benchmarks.router_peer import Goodput, Tuning, tune_above_capacity, tune_below_capacity
-from tests.harness import Cell
-from tests.vllm.servers import TINY_LLAMA, running
+from harness.cell import Cell
+from harness.vllm import TINY_LLAMA, running
 from tpmppo import Outcome, load_scenario
 
-SCENARIO = Path(__file__).with_suffix(".toml")
+SCENARIO = Path(__file__).parents[1] / "harness/cpu-continuous.toml"
 LIGHT, HEAVY, HEAVIEST = 0.7, 1.5, 3.0
 DEFAULTS, TUNED, OURS = "vllm-router, defaults", "vllm-router, tuned", "tpmppo"
 COLUMNS = (

@@ -14,8 +14,8 @@ import psutil
 
 from benchmarks.router_client import Client, Score, completion, post
 from benchmarks.router_peer import Started, router
-from tests.harness import Cell, wait_until
-from tests.vllm.servers import START_S, engine_metrics
+from harness.cell import Cell, wait_until
+from harness.vllm import START_S, engine_metrics
 from tpmppo import Outcome
 from tpmppo.simulator.users import Demand
 

@@ -7,7 +7,7 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-from tests.harness import LOOPBACK, Cell, wait_until
+from harness.cell import LOOPBACK, Cell, wait_until
 
 ROUTER = Path(__file__).parents[1] / ".venv-router/bin/vllm-router"
 _POLICIES = ("power_of_two", "round_robin", "sticky_least_loaded")

@@ -16,10 +16,10 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 from experiments.evaluation import episode_seeds
 from policy import load_scheduler
-from policy.flat.scheduler import FlatPolicy
-from policy.flat.train import SETTINGS
 from policy.network import best_choice
-from policy.sequential.scheduler import TpMppo
+from policy.static.paper_baselines.flat.scheduler import FlatPolicy
+from policy.static.paper_baselines.flat.train import SETTINGS
+from policy.static.tp_mppo.scheduler import TpMppo
 from policy.training.run import Run
 from policy.training.train import train
 from tpmppo import Tally, load_scenario, make_env, run_episode

@@ -12,7 +12,7 @@ from rich.table import Table
 from experiments.evaluation import episode_seeds
 from experiments.intervals import Estimate
 from policy import load_scheduler
-from policy.sequential.scheduler import TpMppo
+from policy.static.tp_mppo.scheduler import TpMppo
 from tpmppo import Outcome, Scenario, Scheduler, Tally, load_scenario, run_episode
 from tpmppo.files.scenario import built_in_scenarios
 from tpmppo.model.outcome import goodput_objective

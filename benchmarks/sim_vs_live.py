@@ -10,8 +10,8 @@ from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
+from harness.cell import PATIENCE_S, Cell, run_tpmppo, wait_until
 from policy import load_scheduler
-from tests.harness import PATIENCE_S, Cell, run_tpmppo, wait_until
 from tpmppo import Outcome, Tally, load_scenario
 from tpmppo.model.tally import Totals
 from tpmppo.simulator.run import run_users

@@ -20,8 +20,8 @@ from benchmarks.sim_vs_live import simulate
 from edge_node.calibration.fit import Fit, fit_profile
 from edge_node.calibration.probe import measure_url
 from edge_node.calibration.profile_file import profile_section
-from tests.harness import PATIENCE_S, Cell, run_tpmppo
-from tests.vllm.servers import TINY_LLAMA, running
+from harness.cell import PATIENCE_S, Cell, run_tpmppo
+from harness.vllm import TINY_LLAMA, running
 from tpmppo import load_scenario
 from tpmppo.model.latency import LatencyProfile
 from tpmppo.model.tally import Totals

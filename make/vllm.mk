@@ -24,8 +24,8 @@ $(VLLM_VENV)/.installed:
 	$(VLLM_VENV)/bin/pip uninstall --quiet --yes torchvision torchaudio torchcodec
 	touch $@
 
-$(VLLM_READY): tests/vllm/tiny_llama.py | $(VLLM_VENV)/.installed
-	$(VLLM_VENV)/bin/python tests/vllm/tiny_llama.py $(TINY_LLAMA)
+$(VLLM_READY): harness/tiny_llama.py | $(VLLM_VENV)/.installed
+	$(VLLM_VENV)/bin/python harness/tiny_llama.py $(TINY_LLAMA)
 
 .venv-router/.installed:
 	$(PYTHON) -m venv .venv-router

@@ -4,14 +4,14 @@ from collections.abc import Callable
 from pathlib import Path
 
 from policy.continuous.rules import ContinuousDeadline, LeastLoaded, RoundRobin
-from policy.continuous.scheduler import ContinuousTpMppo
-from policy.flat.scheduler import FlatPolicy, FlatPolicyWithBands
-from policy.optimal import SlotOptimal
+from policy.continuous.tp_mppo.scheduler import ContinuousTpMppo
 from policy.plugin import load_plugin
 from policy.policy_file import SHIPPED_FOLDER, PolicyFile, read_policy
-from policy.rewardless.scheduler import Rewardless
-from policy.rules import Deadline, Heuristic, Random
-from policy.sequential.scheduler import TpMppo
+from policy.static.optimal import SlotOptimal
+from policy.static.paper_baselines.flat.scheduler import FlatPolicy, FlatPolicyWithBands
+from policy.static.paper_baselines.rewardless.scheduler import Rewardless
+from policy.static.rules import Deadline, Heuristic, Random
+from policy.static.tp_mppo.scheduler import TpMppo
 from tpmppo.errors import InputError
 from tpmppo.model.scenario import Scenario
 from tpmppo.model.scheduler import Scheduler

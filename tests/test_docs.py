@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.harness import Cell
+from harness.cell import Cell
 from tpmppo import load_scenario
 from tpmppo.protocol.schedule import Reason, Rejected
 

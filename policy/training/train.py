@@ -13,13 +13,13 @@ from tpmppo.errors import InputError, require_extra
 # The package of each learner, whose `train` module has a function `train`.
 _FAMILIES = {
     "static": {
-        "tp-mppo": "sequential",
-        "tp-mppo-flat": "flat",
-        "mppo": "flat",
-        "tp-ppo": "flat",
-        "rewardless": "rewardless",
+        "tp-mppo": "static.tp_mppo",
+        "tp-mppo-flat": "static.paper_baselines.flat",
+        "mppo": "static.paper_baselines.flat",
+        "tp-ppo": "static.paper_baselines.flat",
+        "rewardless": "static.paper_baselines.rewardless",
     },
-    "continuous": {"tp-mppo": "continuous"},
+    "continuous": {"tp-mppo": "continuous.tp_mppo"},
 }
 
 

@@ -3,7 +3,7 @@ import shutil
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from tests.harness import PATIENCE_S
+from harness.cell import PATIENCE_S
 
 _NAMES = ("chromium", "chromium-browser", "google-chrome")
 

@@ -4,7 +4,7 @@ import signal
 import pytest
 from playwright.sync_api import expect
 
-from tests.harness import Cell
+from harness.cell import Cell
 
 pytestmark = pytest.mark.browser
 

@@ -3,8 +3,8 @@ import re
 import pytest
 from playwright.sync_api import expect
 
+from harness.cell import Cell, clean_environment
 from testbed.child import Child
-from tests.harness import Cell, clean_environment
 
 pytestmark = pytest.mark.browser
 

@@ -5,8 +5,8 @@ import threading
 import pytest
 
 from controller.decider import OVERRUNS_BEFORE_TAKEOVER, TAKEOVER_S, Decider
+from harness.cell import wait_until
 from tests.controller.core import Core
-from tests.harness import wait_until
 from tpmppo import REJECT
 
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from controller.front_door.messages import ChatRequest
 from controller.front_door.relay import whole_events
-from tests.harness import wait_until
+from harness.cell import wait_until
 
 # The client marks /v1/completions as deprecated.
 pytestmark = pytest.mark.filterwarnings("ignore:deprecated:DeprecationWarning")

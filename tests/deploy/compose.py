@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.harness import clean_environment
+from harness.cell import clean_environment
 
 ROOT = Path(__file__).parents[2]
 _DEVELOPERS_OWN = {"HOST_ADDRESS", "MODEL", "COMPOSE_FILE"}

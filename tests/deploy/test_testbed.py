@@ -7,9 +7,9 @@ import subprocess
 import pytest
 import yaml
 
+from harness.cell import Cell, wait_until
 from tests.deploy.compose import ROOT, Compose, require_docker
 from tests.deploy.dashboard import QUERIES
-from tests.harness import Cell, wait_until
 
 pytestmark = pytest.mark.docker
 

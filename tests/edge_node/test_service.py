@@ -14,9 +14,9 @@ from typer.testing import CliRunner
 from edge_node import relay
 from edge_node.app import node_app
 from edge_node.engines.emulated import EmulatedEngine
+from harness.cell import Cell, Metrics
 from testbed.cli import app
 from tests.edge_node.nodes import admission, announce, outcomes, real_time, until, watched
-from tests.harness import Cell, Metrics
 from tpmppo.model.latency import LatencyProfile
 from tpmppo.model.memory import KvMemory
 from tpmppo.service.client import http_client

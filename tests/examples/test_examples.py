@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.harness import run_tpmppo
+from harness.cell import run_tpmppo
 
 ROOT = Path(__file__).parents[2]
 EXAMPLES = ROOT / "examples"

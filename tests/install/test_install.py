@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.harness import clean_environment
+from harness.cell import clean_environment
 
 pytestmark = pytest.mark.slow
 

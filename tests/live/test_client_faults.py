@@ -1,6 +1,6 @@
 import pytest
 
-from tests.harness import wait_until
+from harness.cell import wait_until
 from tests.live.users import ENDLESS, QuickCell, completion, raw_post
 
 pytestmark = pytest.mark.live

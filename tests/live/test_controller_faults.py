@@ -2,7 +2,7 @@ import signal
 
 import pytest
 
-from tests.harness import wait_until
+from harness.cell import wait_until
 from tests.live.users import MEDIUM, SOON_S
 
 pytestmark = pytest.mark.live

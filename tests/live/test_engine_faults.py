@@ -5,8 +5,8 @@ from contextlib import contextmanager
 
 import pytest
 
+from harness.cell import wait_until
 from tests.edge_node import fake_vllm
-from tests.harness import wait_until
 
 pytestmark = pytest.mark.live
 

@@ -10,7 +10,7 @@ import pytest
 
 from controller.dry_run import MAX_PLANS_AT_ONCE
 from controller.waiting import MAX_WAITING, MAX_WAITING_PER_USER
-from tests.harness import wait_until
+from harness.cell import wait_until
 from tests.live.users import completion, raw_post
 from tpmppo.protocol.base import (
     MAX_BODY_BYTES,

@@ -11,7 +11,7 @@ from pathlib import Path
 import httpx
 import pytest
 
-from tests.harness import wait_until
+from harness.cell import wait_until
 from tests.live.users import MEDIUM
 
 pytestmark = pytest.mark.live

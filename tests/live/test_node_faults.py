@@ -4,7 +4,7 @@ import signal
 import httpx
 import pytest
 
-from tests.harness import wait_until
+from harness.cell import wait_until
 from tests.live.users import ENDLESS, MEDIUM, SOON_S
 
 pytestmark = pytest.mark.live

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from tests.harness import Cell, wait_until
+from harness.cell import Cell, wait_until
 
 # The promise is 3 s. The lease that keeps it is tested on an exact clock; the rest is room for a busy host.
 SOON_S = 3 + 2

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.harness import Cell, paper_scaled_in_time, run_tpmppo, wait_until
+from harness.cell import Cell, paper_scaled_in_time, run_tpmppo, wait_until
 from tpmppo import load_scenario
 from tpmppo.simulator.users import place_users
 

@@ -7,8 +7,8 @@ import sys
 import psutil
 import pytest
 
+from harness.cell import run_tpmppo, wait_until
 from testbed.commands.reproduce import reproduce
-from tests.harness import run_tpmppo, wait_until
 from tpmppo import TpmppoError
 
 

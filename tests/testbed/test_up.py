@@ -6,7 +6,7 @@ import socket
 import psutil
 import pytest
 
-from tests.harness import Cell, paper_scaled_in_time, run_tpmppo, wait_until
+from harness.cell import Cell, paper_scaled_in_time, run_tpmppo, wait_until
 
 OUTCOMES = ("goodput", "late", "oom", "rejected", "failed", "cancelled")
 

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.vllm.servers import GPT2, TINY_LLAMA, running
+from harness.vllm import GPT2, TINY_LLAMA, running
 
 
 @pytest.fixture(scope="session")

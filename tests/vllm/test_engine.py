@@ -9,9 +9,9 @@ import pytest
 
 from edge_node.calibration.profile_file import read_profile
 from edge_node.engines.base import greedy_body
+from harness.cell import Cell, run_tpmppo, wait_until
+from harness.vllm import CPU_SETTINGS, START_S, TINY_LLAMA, engine_metrics
 from tests.edge_node.nodes import is_gone
-from tests.harness import Cell, run_tpmppo, wait_until
-from tests.vllm.servers import CPU_SETTINGS, START_S, TINY_LLAMA, engine_metrics
 
 pytestmark = pytest.mark.vllm
 

@@ -6,8 +6,8 @@ import subprocess
 import openai
 import pytest
 
-from tests.harness import Cell, clean_environment, wait_until
-from tests.vllm.servers import ROOT, START_S, TINY_LLAMA
+from harness.cell import Cell, clean_environment, wait_until
+from harness.vllm import ROOT, START_S, TINY_LLAMA
 
 # The openai package calls its completions endpoint deprecated; vLLM and its users do not.
 pytestmark = [pytest.mark.vllm, pytest.mark.filterwarnings("ignore:deprecated:DeprecationWarning")]
@@ -22,7 +22,7 @@ MESSAGES = [{"role": "user", "content": PROMPT}]
 @pytest.fixture(scope="module")
 def cell(llama_url, tmp_path_factory):
     with Cell(
-        tmp_path_factory.mktemp("cell"), ROOT / "benchmarks/router.toml", "tp-mppo", api_key=API_KEY
+        tmp_path_factory.mktemp("cell"), ROOT / "harness/cpu-continuous.toml", "tp-mppo", api_key=API_KEY
     ) as cell:
         cell.start_controller("--default-slo-s", 300)
         cell.start_node("node-1", "--engine", "vllm", "--engine-url", llama_url)

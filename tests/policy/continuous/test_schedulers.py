@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from policy import load_scheduler
-from policy.continuous.scheduler import ContinuousTpMppo
-from policy.continuous.workloads import draw_workload
+from policy.continuous.tp_mppo.scheduler import ContinuousTpMppo
+from policy.continuous.tp_mppo.workloads import draw_workload
 from policy.policy_file import SHIPPED_FOLDER, read_policy
 from tpmppo import HOLD, REJECT, Node, Outcome, Request, Snapshot, load_scenario
 from tpmppo.errors import InputError

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import torch
 
-from policy.continuous.features import FEATURES
-from policy.continuous.play import play
-from policy.continuous.scheduler import ContinuousTpMppo
-from policy.continuous.train import Actor
-from policy.continuous.workloads import draw_workload
+from policy.continuous.tp_mppo.features import FEATURES
+from policy.continuous.tp_mppo.rollout import play
+from policy.continuous.tp_mppo.scheduler import ContinuousTpMppo
+from policy.continuous.tp_mppo.train import Actor
+from policy.continuous.tp_mppo.workloads import draw_workload
 from policy.network import Mlp
 from policy.training.run import Run
 from policy.training.train import train

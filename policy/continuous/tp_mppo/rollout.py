@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from policy.continuous.features import F, Features
-from policy.continuous.scheduler import Mask, Scorer, place
-from policy.continuous.workloads import Workload
+from policy.continuous.tp_mppo.features import F, Features
+from policy.continuous.tp_mppo.scheduler import Mask, Scorer, place
+from policy.continuous.tp_mppo.workloads import Workload
 from policy.network import Float32s, sampled_choice
 from policy.training.run import Run
 from tpmppo.model.forecast import Outlook

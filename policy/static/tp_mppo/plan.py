@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from policy.sequential.cells import AT_CAP, EXPECTED, FOREVER_S, Array, Cells
+from policy.static.tp_mppo.cells import AT_CAP, EXPECTED, FOREVER_S, Array, Cells
 from tpmppo.model.memory import padded_tokens
 from tpmppo.model.shape import BatchShape
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from policy.continuous.features import FEATURE_VERSION, FEATURES, F, Features
 from policy.continuous.rules import GROUP
+from policy.continuous.tp_mppo.features import FEATURE_VERSION, FEATURES, F, Features
 from policy.network import Float32s, Mlp, best_choice, check_features
 from policy.policy_file import PolicyFile
 from tpmppo.model.forecast import Outlook

@@ -6,9 +6,9 @@ import math
 import numpy as np
 
 from policy.network import Float32s
-from policy.sequential.cells import Array
-from policy.sequential.features import squashed, still_busy
-from policy.sequential.plan import Plan
+from policy.static.tp_mppo.cells import Array
+from policy.static.tp_mppo.features import squashed, still_busy
+from policy.static.tp_mppo.plan import Plan
 from tpmppo.model.latency import inference_s
 from tpmppo.model.scenario import Scenario
 from tpmppo.model.shape import shape_of

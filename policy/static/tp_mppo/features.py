@@ -3,8 +3,8 @@
 import numpy as np
 
 from policy.network import Float32s
-from policy.sequential.cells import AT_CAP, EXPECTED, Array, Cells, Flags
-from policy.sequential.plan import Batches, Plan
+from policy.static.tp_mppo.cells import AT_CAP, EXPECTED, Array, Cells, Flags
+from policy.static.tp_mppo.plan import Batches, Plan
 
 FEATURE_VERSION = 1
 # Features level off here, so that a request or a cell unlike any in training cannot derail the network.

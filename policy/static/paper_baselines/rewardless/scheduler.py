@@ -4,7 +4,7 @@ import numpy as np
 
 from policy.network import Float32s, check_features, sampled_choice
 from policy.policy_file import PolicyFile
-from policy.rewardless.world import (
+from policy.static.paper_baselines.rewardless.world import (
     FEATURE_VERSION,
     MEMBERS,
     Plans,

@@ -8,8 +8,14 @@ from torch import Tensor, nn
 
 from policy.network import Float32s
 from policy.policy_file import PolicyFile
-from policy.rewardless.scheduler import Rewardless
-from policy.rewardless.world import FEATURE_VERSION, FEATURES, MEMBERS, OUTCOMES, SlotFeatures
+from policy.static.paper_baselines.rewardless.scheduler import Rewardless
+from policy.static.paper_baselines.rewardless.world import (
+    FEATURE_VERSION,
+    FEATURES,
+    MEMBERS,
+    OUTCOMES,
+    SlotFeatures,
+)
 from policy.training.curve import Curve
 from policy.training.layers import mlp, tensors_of
 from policy.training.run import Run

@@ -7,11 +7,11 @@ import pytest
 import torch
 
 from policy import load_scheduler
-from policy.flat.scheduler import FlatPolicy, FlatPolicyWithBands
-from policy.flat.train import FlatActor
 from policy.policy_file import write_policy
-from policy.rewardless.scheduler import Rewardless
-from policy.rewardless.world import MEMBERS, SlotFeatures, information_gain
+from policy.static.paper_baselines.flat.scheduler import FlatPolicy, FlatPolicyWithBands
+from policy.static.paper_baselines.flat.train import FlatActor
+from policy.static.paper_baselines.rewardless.scheduler import Rewardless
+from policy.static.paper_baselines.rewardless.world import MEMBERS, SlotFeatures, information_gain
 from policy.training.layers import tensors_of
 from policy.training.run import Run
 from policy.training.train import train

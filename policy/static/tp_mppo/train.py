@@ -9,10 +9,10 @@ from torch import Tensor, nn
 
 from policy.network import Float32s, Mlp
 from policy.policy_file import PolicyFile
-from policy.sequential.cells import Array
-from policy.sequential.critic import STATE_SIZE
-from policy.sequential.features import FEATURE_VERSION, FEATURES
-from policy.sequential.rollout import NO_TURN, Lockstep, Slot
+from policy.static.tp_mppo.cells import Array
+from policy.static.tp_mppo.critic import STATE_SIZE
+from policy.static.tp_mppo.features import FEATURE_VERSION, FEATURES
+from policy.static.tp_mppo.rollout import NO_TURN, Lockstep, Slot
 from policy.training.curve import Curve
 from policy.training.layers import masked_choice, mlp, tensors_of
 from policy.training.ppo import Ppo, PpoSettings, Rollout

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from policy import load_scheduler
-from policy.optimal import MAX_REQUESTS, SlotOptimal
+from policy.static.optimal import MAX_REQUESTS, SlotOptimal
 from tpmppo import REJECT, Node, Outcome, Request, Snapshot, TpmppoError, load_scenario, run_episode
 from tpmppo.model.batch import batch_timings, out_of_memory
 from tpmppo.model.channel import UNREACHABLE, WIRED, Link

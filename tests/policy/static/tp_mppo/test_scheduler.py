@@ -9,9 +9,9 @@ import pytest
 from hypothesis import given, settings
 
 from policy import load_scheduler
-from policy.sequential import scheduler
-from policy.sequential.scheduler import TpMppo
-from tests.policy.sequential.snapshots import HARDWARE, policies, random_policy, snapshots
+from policy.static.tp_mppo import scheduler
+from policy.static.tp_mppo.scheduler import TpMppo
+from tests.policy.static.tp_mppo.snapshots import HARDWARE, policies, random_policy, snapshots
 from tpmppo import REJECT, Batch, Node, Request, Snapshot
 from tpmppo.errors import InputError
 from tpmppo.model.batch import soonest_s

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from policy.continuous.features import FEATURE_VERSION, FEATURES, F
-from policy.continuous.play import STATE_SIZE, STEPS, Play, play
-from policy.continuous.scheduler import UNPLACED
-from policy.continuous.teacher import SHARPNESS, teacher_scores
-from policy.continuous.workloads import Workload, draw_workload
+from policy.continuous.tp_mppo.features import FEATURE_VERSION, FEATURES, F
+from policy.continuous.tp_mppo.rollout import STATE_SIZE, STEPS, Play, play
+from policy.continuous.tp_mppo.scheduler import UNPLACED
+from policy.continuous.tp_mppo.teacher import SHARPNESS, teacher_scores
+from policy.continuous.tp_mppo.workloads import Workload, draw_workload
 from policy.network import Float32s, Mlp
 from policy.policy_file import PolicyFile
 from policy.training.curve import Curve
@@ -32,7 +32,7 @@ _IMITATION_STEPS_PER_PLAY, _IMITATION_BATCH = 200, 256
 
 
 class Actor(nn.Module):
-    """The torch side of `policy.continuous.scheduler.place`."""
+    """The torch side of `policy.continuous.tp_mppo.scheduler.place`."""
 
     def __init__(self, hidden_size: int) -> None:
         super().__init__()

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import strategies as st
 
 from policy.policy_file import PolicyFile
-from policy.sequential.features import FEATURE_VERSION, FEATURES
+from policy.static.tp_mppo.features import FEATURE_VERSION, FEATURES
 from tpmppo import Node, Request, Snapshot, load_scenario
 from tpmppo.model.channel import UNREACHABLE, WIRED, Link
 

@@ -6,9 +6,9 @@ from dataclasses import asdict, replace
 import numpy as np
 from torch import Tensor, nn
 
-from policy.flat.scheduler import FEATURE_VERSION, FlatPolicy, FlatPolicyWithBands
 from policy.network import Float32s, sampled_choice
 from policy.policy_file import PolicyFile
+from policy.static.paper_baselines.flat.scheduler import FEATURE_VERSION, FlatPolicy, FlatPolicyWithBands
 from policy.training.curve import Curve
 from policy.training.layers import masked_choice, mlp, tensors_of
 from policy.training.ppo import Ppo, PpoSettings, Rollout

@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from policy.network import Float32s, Mlp, sampled_choice
-from policy.sequential.cells import Array, Cells, Flags
-from policy.sequential.critic import describe, node_speeds, states_after
-from policy.sequential.features import FEATURES
-from policy.sequential.plan import Plan
-from policy.sequential.scheduler import choices_of, make_plan, scores_of
-from policy.sequential.variety import varied_scenario, with_odd_requests
+from policy.static.tp_mppo.cells import Array, Cells, Flags
+from policy.static.tp_mppo.critic import describe, node_speeds, states_after
+from policy.static.tp_mppo.features import FEATURES
+from policy.static.tp_mppo.plan import Plan
+from policy.static.tp_mppo.scheduler import choices_of, make_plan, scores_of
+from policy.static.tp_mppo.workloads import varied_scenario, with_odd_requests
 from policy.training.run import Run
 from tpmppo.model.outcome import goodput_objective, paper_reward
 from tpmppo.model.tally import Tally

@@ -12,9 +12,9 @@ from pathlib import Path
 import httpx
 
 from edge_node.engines.vllm_server import VllmServer
-from tests.harness import Metrics, wait_until
+from harness.cell import Metrics, wait_until
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[1]
 PYTHON = ROOT / ".venv-vllm/bin/python"
 TINY_LLAMA = str(ROOT / ".venv-vllm/tiny-llama")
 GPT2 = "openai-community/gpt2"

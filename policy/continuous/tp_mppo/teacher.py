@@ -9,7 +9,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from policy.continuous.features import F
+from policy.continuous.tp_mppo.features import F
 from policy.network import Float32s
 
 # Scores are logits: this many to one request's worth.

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from policy.sequential.cells import Cells, Flags
-from policy.sequential.plan import Batches, Plan
+from policy.static.tp_mppo.cells import Cells, Flags
+from policy.static.tp_mppo.plan import Batches, Plan
 
 # A request that adds this many late answers adds no on-time one. Just under 1, for rounding.
 _A_WHOLE_ANSWER = 1 - 1e-9

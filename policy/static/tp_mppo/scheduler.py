@@ -7,10 +7,10 @@ from numpy.typing import NDArray
 
 from policy.network import Float32s, Mlp, best_choice, check_features
 from policy.policy_file import PolicyFile
-from policy.sequential.cells import Cells, Flags
-from policy.sequential.features import FEATURE_VERSION, FEATURES, Features
-from policy.sequential.mask import Mask, NoMask
-from policy.sequential.plan import REJECTED, Plan
+from policy.static.tp_mppo.cells import Cells, Flags
+from policy.static.tp_mppo.features import FEATURE_VERSION, FEATURES, Features
+from policy.static.tp_mppo.mask import Mask, NoMask
+from policy.static.tp_mppo.plan import REJECTED, Plan
 from tpmppo.model.scheduler import REJECT, Choice
 from tpmppo.model.snapshot import Snapshot
 

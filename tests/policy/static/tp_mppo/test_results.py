@@ -7,7 +7,7 @@ import pytest
 from benchmarks.shipped_policies import objectives, other_cells, paper_cell, play
 from experiments.evaluation import episode_seeds
 from policy import load_scheduler
-from policy.sequential.scheduler import TpMppo
+from policy.static.tp_mppo.scheduler import TpMppo
 from policy.training.run import Run
 from policy.training.train import train
 from tpmppo import Tally

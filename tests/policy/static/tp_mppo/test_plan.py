@@ -8,13 +8,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from policy.network import Mlp, best_choice
-from policy.sequential.cells import Cells
-from policy.sequential.features import FEATURES
-from policy.sequential.plan import Plan
-from policy.sequential.scheduler import TpMppo, choices_of, make_plan, scores_of
-from policy.sequential.train import Actor
+from policy.static.tp_mppo.cells import Cells
+from policy.static.tp_mppo.features import FEATURES
+from policy.static.tp_mppo.plan import Plan
+from policy.static.tp_mppo.scheduler import TpMppo, choices_of, make_plan, scores_of
+from policy.static.tp_mppo.train import Actor
 from policy.training.layers import tensors_of
-from tests.policy.sequential.snapshots import HARDWARE, random_policy, snapshots
+from tests.policy.static.tp_mppo.snapshots import HARDWARE, random_policy, snapshots
 from tpmppo import Batch, Node, Request, Snapshot
 from tpmppo.model.batch import batch_timings, busy_s
 from tpmppo.model.channel import Link
