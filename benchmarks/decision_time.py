@@ -22,17 +22,17 @@ RUNNING = 10
 
 def full_slot(scenario: Scenario, seed: int) -> Snapshot:
     """Every user has a request waiting. Static nodes are idle, and continuous ones already run some."""
-    demands, nodes = [next(user) for user in place_users(scenario, seed)], idle_nodes(scenario)
+    requests, nodes = [next(user) for user in place_users(scenario, seed)], idle_nodes(scenario)
     for node in nodes if scenario.batching == "continuous" else ():
         node.running = tuple(
-            Running(d.input_tokens, d.max_output_tokens, 20, d.slo_s) for d in demands[:RUNNING]
+            Running(d.input_tokens, d.max_output_tokens, 20, d.slo_s) for d in requests[:RUNNING]
         )
     return Snapshot(
-        tuple(demand.request(scenario.slot_s / 2) for demand in demands),
+        tuple(request.view(scenario.slot_s / 2) for request in requests),
         nodes,
         scenario.slot_s,
         scenario.batching,
-        arrivals_per_slot=len(demands),
+        arrivals_per_slot=len(requests),
         output_fraction=scenario.requests.mean_output_fraction,
     )
 

@@ -9,8 +9,8 @@ from pathlib import Path
 from policy import load_scheduler
 from tpmppo import Scenario, Tally, load_scenario
 from tpmppo.files.trace import read_trace
+from tpmppo.simulator.episode import run_users
 from tpmppo.simulator.replay import Arrival, as_episode, trace_arrivals
-from tpmppo.simulator.run import run_users
 
 SPEEDS = 1, 2, 3
 # The last baseline is given the best of these limits for each column, which no operator could know.
@@ -28,7 +28,7 @@ def on_time(cell: Scenario, arrivals: list[Arrival], name: str, limit: int | Non
     """The shares of the requests, and of their output tokens, that were on time."""
     scenario, users = as_episode(cell, arrivals)
     totals = Tally(run_users(scenario, load_scheduler(name, cell, limit=limit), users)).totals()
-    return totals["goodput_ratio"], totals["good_tokens"] / sum(a.demand.output_tokens for a in arrivals)
+    return totals["goodput_ratio"], totals["good_tokens"] / sum(a.request.output_tokens for a in arrivals)
 
 
 def main() -> None:

@@ -13,8 +13,8 @@ from pathlib import Path
 from policy import load_scheduler
 from tpmppo import load_scenario
 from tpmppo.files.trace import TraceRow, read_trace
+from tpmppo.simulator.episode import run_users
 from tpmppo.simulator.replay import as_episode, trace_arrivals
-from tpmppo.simulator.run import run_users
 
 CELL = load_scenario("trace-a100")
 ROWS = 10_000

@@ -15,13 +15,14 @@ from policy.continuous.tp_mppo.teacher import teacher_scores
 from policy.continuous.tp_mppo.workloads import Workload, draw_workload
 from policy.training.run import VALIDATION_SEEDS
 from tpmppo import Scheduler, Tally, load_scenario
-from tpmppo.simulator.continuous import ContinuousEpisode
+from tpmppo.model.scheduler import Router
+from tpmppo.simulator.episode import Episode
 from tpmppo.simulator.replay import as_episode
 
 
 def goodput_ratio(scheduler: Scheduler, workload: Workload) -> float:
-    episode = ContinuousEpisode(*as_episode(workload.scenario, workload.arrivals))
-    episode.lengths = deepcopy(workload.lengths)
+    episode = Episode(*as_episode(workload.scenario, workload.arrivals), routed=isinstance(scheduler, Router))
+    episode.snapshots.lengths = episode.snapshot.lengths = deepcopy(workload.lengths)
     return Tally(episode.run(scheduler)).totals()["goodput_ratio"]
 
 

@@ -17,7 +17,7 @@ from benchmarks.router_peer import Started, router
 from harness.cell import Cell, wait_until
 from harness.vllm import START_S, engine_metrics
 from tpmppo import Outcome
-from tpmppo.simulator.users import Demand
+from tpmppo.simulator.users import SimulatedRequest
 
 # The reported runs use the seeds from 0 up.
 TUNING_SEED = 1000
@@ -25,7 +25,9 @@ _ON_TIME_AT_CAPACITY = 0.9
 _MOST_FAILED = 0.02
 _CAPACITY_SECONDS = 15.0
 _LONE_REQUESTS = 60
-_LONE = Demand(think_s=0.0, input_tokens=64, max_output_tokens=1, output_tokens=1, slo_s=10.0, links=())
+_LONE = SimulatedRequest(
+    think_s=0.0, input_tokens=64, max_output_tokens=1, output_tokens=1, slo_s=10.0, links=()
+)
 
 System = Callable[[], AbstractContextManager[Started]]
 

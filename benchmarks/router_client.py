@@ -18,7 +18,7 @@ from tpmppo import Outcome, Scenario
 from tpmppo.model.outcome import answered
 from tpmppo.protocol.generate import random_prompt
 from tpmppo.service.tasks import first_of
-from tpmppo.simulator.users import Demand, place_users
+from tpmppo.simulator.users import SimulatedRequest, place_users
 
 # Each is one token of GPT-2's tokenizer, which the small Llama has too.
 _WORDS = [f" {word}" for word in "the of and to in is that for it as with was on be by at".split()]  # noqa: SIM905
@@ -53,7 +53,7 @@ class Score:
         return Score(*map(add, vars(self).values(), vars(other).values()))
 
 
-def completion(model: str, demand: Demand, rng: np.random.Generator) -> dict[str, object]:
+def completion(model: str, demand: SimulatedRequest, rng: np.random.Generator) -> dict[str, object]:
     """The engine stops after `output_tokens`, but a front door sees only the cap, as with a real client."""
     ids = random_prompt(rng, demand.input_tokens)
     return {
@@ -105,7 +105,7 @@ class Client:
         run = _Run(self, urls, seconds, seed)
         return asyncio.run(run.scored(closed_loop([self._demands(seed)] * (each * len(urls)), run.send)))
 
-    def _demands(self, seed: int) -> Iterator[Demand]:
+    def _demands(self, seed: int) -> Iterator[SimulatedRequest]:
         return (demand._replace(think_s=0.0) for demand in place_users(self.scenario, seed)[0])
 
 
@@ -123,7 +123,7 @@ class _Run:
         self._scoring = False
         self._scored: list[tuple[float, asyncio.Task[None]]] = []
 
-    def send(self, user_id: str, demand: Demand) -> asyncio.Task[None]:
+    def send(self, user_id: str, demand: SimulatedRequest) -> asyncio.Task[None]:
         if user_id not in self._url_of:
             self._url_of[user_id] = next(self._urls)
         score = self._score if self._scoring else Score(0)
@@ -143,7 +143,7 @@ class _Run:
         load.cancel()
         return self._score
 
-    async def _ask(self, url: str, demand: Demand, score: Score) -> None:
+    async def _ask(self, url: str, demand: SimulatedRequest, score: Score) -> None:
         body = completion(self._client.model, demand, self._rng)
         started_s, outcome = time.monotonic(), Outcome.LATE
         try:

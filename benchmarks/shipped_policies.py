@@ -16,7 +16,7 @@ from policy.static.tp_mppo.scheduler import TpMppo
 from tpmppo import Outcome, Scenario, Scheduler, Tally, load_scenario, run_episode
 from tpmppo.files.scenario import built_in_scenarios
 from tpmppo.model.outcome import goodput_objective
-from tpmppo.simulator.static import StaticEpisode
+from tpmppo.simulator.episode import Episode
 from tpmppo.simulator.users import place_users
 
 PAPER_SIZES = (15, 3), (30, 3), (20, 6)
@@ -40,7 +40,7 @@ def play(scenario: Scenario, scheduler: Scheduler, seeds: Sequence[int]) -> list
     """One tally per episode. `tp-mppo` plays them all in lockstep, which is faster and chooses alike."""
     if not isinstance(scheduler, TpMppo):
         return [Tally(run_episode(scenario, scheduler, seed)) for seed in seeds]
-    episodes = [StaticEpisode(scenario, place_users(scenario, seed)) for seed in seeds]
+    episodes = [Episode(scenario, place_users(scenario, seed)) for seed in seeds]
     tallies = [Tally() for _ in seeds]
     while not episodes[0].done:
         decided = scheduler.decide_many([episode.snapshot for episode in episodes])

@@ -14,7 +14,7 @@ from harness.cell import PATIENCE_S, Cell, run_tpmppo, wait_until
 from policy import load_scheduler
 from tpmppo import Outcome, Tally, load_scenario
 from tpmppo.model.tally import Totals
-from tpmppo.simulator.run import run_users
+from tpmppo.simulator.episode import run_users
 from tpmppo.simulator.users import User, place_users
 
 _PHASES = 10

@@ -13,10 +13,9 @@ from controller.planning import as_requests
 from controller.registry import Registry
 from controller.request_ids import RequestIds
 from controller.waiting import WaitingRoom
-from tpmppo.model.lengths import OutputLengths
 from tpmppo.model.outcome import Outcome, Record
 from tpmppo.model.scenario import Scenario
-from tpmppo.model.snapshot import ArrivalRate, Node, Snapshot
+from tpmppo.model.snapshot import Node, Snapshot, SnapshotBuilder
 from tpmppo.protocol.internal import LEASE_S, Heartbeat, HeartbeatAnswer, Report
 from tpmppo.protocol.schedule import Decision, Declined, Held, NodeInfo, Planned, Reason, Rejected
 from tpmppo.service.problems import Refusal
@@ -45,8 +44,7 @@ class Cell:
         self.holding = False
         self._observers = observers
         self._ids = RequestIds()
-        self._lengths = OutputLengths()
-        self._rate = ArrivalRate(scenario.batching)
+        self._snapshots = SnapshotBuilder(scenario)
         self._arrivals = 0
         self._slot = 0
 
@@ -101,7 +99,7 @@ class Cell:
 
     def close_slot(self) -> Slot:
         now_s = self.clock()
-        self._rate.observe(self._arrivals)
+        self._snapshots.observe_slot(self._arrivals)
         self._arrivals = 0
         self._slot += 1
         calls, members = self.waiting.in_arrival_order(), self.registry.ready(now_s)
@@ -111,15 +109,7 @@ class Cell:
         return Slot(calls, {member.name: member for member in members}, self.snapshot(calls, nodes, now_s))
 
     def snapshot(self, calls: Sequence[Call], nodes: Sequence[Node], now_s: float) -> Snapshot:
-        return Snapshot(
-            requests=as_requests(calls, nodes, now_s),
-            nodes=tuple(nodes),
-            slot_s=self.scenario.slot_s,
-            batching=self.scenario.batching,
-            arrivals_per_slot=self._rate.per_slot,
-            output_fraction=self.scenario.requests.mean_output_fraction,
-            lengths=self._lengths,
-        )
+        return self._snapshots.build(as_requests(calls, nodes, now_s), nodes)
 
     def commit(self, slot: Slot, decisions: Sequence[Decision]) -> list[Dispatch]:
         """Carry out a slot's decisions. Users and nodes may have left while they were being made."""
@@ -236,6 +226,8 @@ class Cell:
 
     def _count(self, record: Record, reason: Reason | None = None) -> None:
         if record.timing and record.output_tokens:
-            self._lengths.observe(record.input_tokens, record.max_output_tokens, record.output_tokens)
+            self._snapshots.lengths.observe(
+                record.input_tokens, record.max_output_tokens, record.output_tokens
+            )
         for observer in self._observers:
             observer.ended(record, reason)

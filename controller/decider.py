@@ -11,10 +11,10 @@ from dataclasses import replace
 from queue import SimpleQueue
 from typing import Literal, NamedTuple
 
-from controller.planning import decisions_for
+from controller.scheduling.decisions import decisions_for
 from policy.plugin import describe_failure
 from tpmppo.errors import SchedulerError
-from tpmppo.model.scheduler import REJECT, Choice, Scheduler, checked_choices
+from tpmppo.model.scheduler import REJECT, Choice, PlansAtCaps, Scheduler, checked_choices
 from tpmppo.model.snapshot import Snapshot
 from tpmppo.protocol.schedule import Decision, Declined, Reason
 
@@ -57,8 +57,15 @@ class Decider:
 
         def finish() -> Verdict:
             if isinstance(answer, list):
-                return Verdict(decisions_for(snapshot, answer), None)
-            return Verdict(decisions_for(snapshot, self._fallback.decide(snapshot)), answer)
+                return Verdict(
+                    decisions_for(snapshot, answer, at_caps=isinstance(self._scheduler, PlansAtCaps)), None
+                )
+            return Verdict(
+                decisions_for(
+                    snapshot, self._fallback.decide(snapshot), at_caps=isinstance(self._fallback, PlansAtCaps)
+                ),
+                answer,
+            )
 
         try:
             return await asyncio.to_thread(finish)

@@ -12,7 +12,7 @@ from policy.plugin import describe_failure
 from tpmppo.errors import SchedulerError, TpmppoError
 from tpmppo.model.outcome import Record
 from tpmppo.model.tally import Tally, Totals
-from tpmppo.simulator.run import EVALUATION_SEEDS
+from tpmppo.simulator.episode import EVALUATION_SEEDS
 
 Measure = Literal[
     "goodput",

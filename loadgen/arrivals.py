@@ -4,9 +4,9 @@ import asyncio
 import time
 from collections.abc import Callable, Iterable
 
-from tpmppo.simulator.users import Demand, User
+from tpmppo.simulator.users import SimulatedRequest, User
 
-Send = Callable[[str, Demand], asyncio.Task[None]]
+Send = Callable[[str, SimulatedRequest], asyncio.Task[None]]
 """Starts a user's request as a task of its own, which runs on when the arrivals are cancelled."""
 
 
@@ -19,7 +19,7 @@ async def closed_loop(users: Iterable[User], send: Send) -> None:
     await asyncio.gather(*(think_and_ask(f"user-{n}", user) for n, user in enumerate(users, 1)))
 
 
-async def open_loop(arrivals: Iterable[tuple[float, Demand]], send: Send) -> None:
+async def open_loop(arrivals: Iterable[tuple[float, SimulatedRequest]], send: Send) -> None:
     """Each request comes from a user of its own, at its time from the start."""
     started_s = time.monotonic()
     for n, (arrival_s, demand) in enumerate(arrivals, 1):

@@ -12,7 +12,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from tpmppo.errors import InputError, TpmppoError
 from tpmppo.protocol.schedule import Channel, NodeInfo
-from tpmppo.simulator.users import Demand
+from tpmppo.simulator.users import SimulatedRequest
 
 log = logging.getLogger(__name__)
 
@@ -45,7 +45,7 @@ class Directory:
     def is_down(self, name: str) -> bool:
         return name not in self.nodes or self.nodes[name].state == "down"
 
-    def channels(self, demand: Demand, own_names: Sequence[str]) -> dict[str, Channel] | None:
+    def channels(self, demand: SimulatedRequest, own_names: Sequence[str]) -> dict[str, Channel] | None:
         if not demand.uplink_snr_db:
             return None
         return {

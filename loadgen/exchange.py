@@ -15,7 +15,7 @@ from tpmppo.model.outcome import Outcome, answered
 from tpmppo.protocol.generate import GenerateAnswer, GenerateRequest, outcome_of_error, random_prompt
 from tpmppo.protocol.schedule import Assigned, Rejected, ScheduleAnswer, ScheduleRequest
 from tpmppo.service.problems import refusal_from
-from tpmppo.simulator.users import Demand
+from tpmppo.simulator.users import SimulatedRequest
 
 _ASK_AGAIN_S = 0.25
 # How long past its deadline a user still waits: for a decision, and for a node that seems alive.
@@ -46,7 +46,7 @@ class Exchange:
         self._node_names, self._slot_s = node_names, slot_s
         self._rng = np.random.default_rng(seed)
 
-    async def play(self, demand: Demand, record: UserRecord) -> None:
+    async def play(self, demand: SimulatedRequest, record: UserRecord) -> None:
         """Fill in the record, which says `cancelled` until the request has ended otherwise."""
         started_s = time.monotonic()
         deadline_s = started_s + demand.slo_s
@@ -70,7 +70,9 @@ class Exchange:
         finally:
             record.e2e_s = time.monotonic() - started_s
 
-    async def _schedule(self, demand: Demand, user_id: str, deadline_s: float) -> Assigned | Rejected:
+    async def _schedule(
+        self, demand: SimulatedRequest, user_id: str, deadline_s: float
+    ) -> Assigned | Rejected:
         """While the controller is away, or has yet to hear from our nodes, ask again with the time left."""
         reason = "controller_unreachable"
         while (left_s := deadline_s - time.monotonic()) > 0:
@@ -99,7 +101,9 @@ class Exchange:
             await asyncio.sleep(_ASK_AGAIN_S)
         raise _Unanswered(Outcome.FAILED, reason)
 
-    async def _generate(self, demand: Demand, assigned: Assigned, deadline_s: float) -> GenerateAnswer:
+    async def _generate(
+        self, demand: SimulatedRequest, assigned: Assigned, deadline_s: float
+    ) -> GenerateAnswer:
         prompt = random_prompt(self._rng, demand.input_tokens)
         request = GenerateRequest(ticket=assigned.ticket, prompt=prompt, output_tokens=demand.output_tokens)
         call = asyncio.create_task(_post(self._nodes, f"{assigned.node_url}/generate", request))

@@ -20,7 +20,7 @@ from tpmppo.model.scenario import Scenario
 from tpmppo.model.tally import Tally
 from tpmppo.service.client import http_client
 from tpmppo.service.tasks import first_of
-from tpmppo.simulator.users import Demand, place_users
+from tpmppo.simulator.users import SimulatedRequest, place_users
 
 # Within the 10 s that Docker gives a container to stop.
 _LAST_ANSWERS_S = 5.0
@@ -33,7 +33,7 @@ class Load:
     scenario: Scenario
     seed: int = 0
     duration_s: float | None = None
-    trace: Sequence[tuple[float, Demand]] | None = None
+    trace: Sequence[tuple[float, SimulatedRequest]] | None = None
     api_key: str | None = None
     records: Path | None = None
 
@@ -97,13 +97,13 @@ class _Traffic:
         except* (TpmppoError, OSError) as errors:
             raise errors.exceptions[0] from None
 
-    def _send(self, user_id: str, demand: Demand) -> asyncio.Task[None]:
+    def _send(self, user_id: str, demand: SimulatedRequest) -> asyncio.Task[None]:
         request = self._group.create_task(self._play(user_id, demand))
         self._requests.add(request)
         request.add_done_callback(self._requests.discard)
         return request
 
-    async def _play(self, user_id: str, demand: Demand) -> None:
+    async def _play(self, user_id: str, demand: SimulatedRequest) -> None:
         progress = self._progress
         record = UserRecord(
             user_id, progress.elapsed_s, demand.input_tokens, demand.max_output_tokens, demand.slo_s

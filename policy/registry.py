@@ -1,34 +1,61 @@
-"""Turns the `--scheduler` argument into a scheduler."""
+"""The table of algorithms, which turns the `--scheduler` argument into a scheduler."""
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
-from policy.continuous.rules import ContinuousDeadline, LeastLoaded, RoundRobin
+from policy.continuous.routers import LeastLoaded, RoundRobin
+from policy.continuous.rules import ContinuousDeadline
 from policy.continuous.tp_mppo.scheduler import ContinuousTpMppo
 from policy.plugin import load_plugin
 from policy.policy_file import SHIPPED_FOLDER, PolicyFile, read_policy
 from policy.static.optimal import SlotOptimal
 from policy.static.paper_baselines.flat.scheduler import FlatPolicy, FlatPolicyWithBands
 from policy.static.paper_baselines.rewardless.scheduler import Rewardless
-from policy.static.rules import Deadline, Heuristic, Random
+from policy.static.rules import Heuristic, Random, StaticDeadline
 from policy.static.tp_mppo.scheduler import TpMppo
 from tpmppo.errors import InputError
 from tpmppo.model.scenario import Scenario
-from tpmppo.model.scheduler import Scheduler
-from tpmppo.simulator.run import KnowsOutputs, SplitsBands
+from tpmppo.model.scheduler import BandSplitter, Oracle, Scheduler
 
 DEFAULT_SCHEDULER = "tp-mppo"
 
-_LEARNED: dict[str, dict[str, Callable[[PolicyFile], Scheduler]]] = {
+
+class Learner(NamedTuple):
+    """An algorithm with weights: what runs them, and the module whose `train` makes them."""
+
+    scheduler: Callable[[PolicyFile], Scheduler]
+    trainer: str
+
+
+Rule = Callable[[int, int | None], Scheduler]
+"""Makes a scheduler that learns nothing, from a seed and a router's limit."""
+
+_FLAT = "policy.static.paper_baselines.flat.train"
+ALGORITHMS: dict[str, dict[str, Learner | Rule]] = {
     "static": {
-        "tp-mppo": TpMppo,
-        "tp-mppo-flat": FlatPolicy,
-        "mppo": FlatPolicyWithBands,
-        "tp-ppo": FlatPolicy,
-        "rewardless": Rewardless,
+        "tp-mppo": Learner(TpMppo, "policy.static.tp_mppo.train"),
+        "tp-mppo-flat": Learner(FlatPolicy, _FLAT),
+        "mppo": Learner(FlatPolicyWithBands, _FLAT),
+        "tp-ppo": Learner(FlatPolicy, _FLAT),
+        "rewardless": Learner(Rewardless, "policy.static.paper_baselines.rewardless.train"),
+        "deadline": lambda seed, limit: StaticDeadline(),
+        "heuristic": lambda seed, limit: Heuristic(),
+        "random": lambda seed, limit: Random(seed),
+        "slot-optimal": lambda seed, limit: SlotOptimal(),
     },
-    "continuous": {"tp-mppo": ContinuousTpMppo},
+    "continuous": {
+        "tp-mppo": Learner(ContinuousTpMppo, "policy.continuous.tp_mppo.train"),
+        "deadline": lambda seed, limit: ContinuousDeadline(),
+        "least-loaded": lambda seed, limit: LeastLoaded(limit),
+        "round-robin": lambda seed, limit: RoundRobin(),
+        "random": lambda seed, limit: Random(seed),
+    },
 }
+
+
+def learners(batching: str) -> dict[str, Learner]:
+    return {name: kind for name, kind in ALGORITHMS[batching].items() if isinstance(kind, Learner)}
 
 
 def load_scheduler(
@@ -38,19 +65,19 @@ def load_scheduler(
     name, batching = str(name), scenario.batching
     if limit is not None and name != "least-loaded":
         raise InputError("--limit is least-loaded's cap per node. Use that scheduler, or leave it out.")
-    rules = _rules(batching, seed, limit)
+    rules = {name: kind for name, kind in ALGORITHMS[batching].items() if not isinstance(kind, Learner)}
     policies = {path.stem: path for path in sorted((SHIPPED_FOLDER / batching).glob("*.safetensors"))}
     if scenario.weights:
         policies[DEFAULT_SCHEDULER] = scenario.weights
     if name in rules:
-        return rules[name]()
+        return rules[name](seed, limit)
     if name in policies:
         return _learned(policies[name], batching)
     if ".py:" in name or name.endswith(".py"):
         return load_plugin(name)
     if Path(name).is_file() or name.endswith(".safetensors"):
         return _learned(Path(name), batching)
-    if name in _LEARNED[batching]:
+    if name in learners(batching):
         raise InputError(
             f"{name} ships no weights. Run `tpmppo train --algorithm {name} "
             "--out FILE`, then give --scheduler FILE."
@@ -64,25 +91,9 @@ def load_scheduler(
 def load_live_scheduler(name: str, scenario: Scenario, *, limit: int | None = None) -> Scheduler:
     """The same, for a controller, which has its own solvers and cannot know an output's length."""
     scheduler = load_scheduler(name, scenario, limit=limit)
-    if isinstance(scheduler, SplitsBands | KnowsOutputs):
+    if isinstance(scheduler, BandSplitter | Oracle):
         raise InputError(f"The scheduler {name!r} runs only in the simulator. Try it with `tpmppo evaluate`.")
     return scheduler
-
-
-def _rules(batching: str, seed: int, limit: int | None) -> dict[str, Callable[[], Scheduler]]:
-    if batching == "continuous":
-        return {
-            "deadline": ContinuousDeadline,
-            "least-loaded": lambda: LeastLoaded(limit),
-            "round-robin": RoundRobin,
-            "random": lambda: Random(seed),
-        }
-    return {
-        "deadline": Deadline,
-        "heuristic": Heuristic,
-        "random": lambda: Random(seed),
-        "slot-optimal": SlotOptimal,
-    }
 
 
 def _learned(path: Path, batching: str) -> Scheduler:
@@ -92,9 +103,9 @@ def _learned(path: Path, batching: str) -> Scheduler:
             f"The policy {path} is for {policy.batching} batching, but the scenario uses {batching}. "
             "Change the scenario, or train a policy on it."
         )
-    if policy.algorithm not in _LEARNED[batching]:
+    if policy.algorithm not in learners(batching):
         raise InputError(f"The policy {path} has the unknown algorithm {policy.algorithm!r}. Upgrade tpmppo.")
     try:
-        return _LEARNED[batching][policy.algorithm](policy)
+        return learners(batching)[policy.algorithm].scheduler(policy)
     except InputError as error:
         raise InputError(f"Cannot use {path}. {error}") from error

@@ -11,7 +11,7 @@ from tpmppo.model.scenario import Scenario
 from tpmppo.model.scheduler import HOLD, REJECT, Choice, Scheduler
 from tpmppo.model.snapshot import Node, Request, Snapshot
 from tpmppo.model.tally import Tally
-from tpmppo.simulator.run import run_episode
+from tpmppo.simulator.episode import run_episode
 
 if TYPE_CHECKING:
     from tpmppo.simulator.env import CellEnv

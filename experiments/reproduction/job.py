@@ -18,9 +18,9 @@ from tpmppo.files.text import read_text
 from tpmppo.files.versions import check_version
 from tpmppo.model.batch import BandWeights
 from tpmppo.model.scenario import Scenario
-from tpmppo.model.scheduler import Choice, Scheduler
+from tpmppo.model.scheduler import BandSplitter, Choice, Scheduler
 from tpmppo.model.snapshot import Snapshot
-from tpmppo.simulator.run import run_episode
+from tpmppo.simulator.episode import run_episode
 
 FORMAT_VERSION = 1
 
@@ -85,7 +85,7 @@ def read_result(path: Path) -> Result:
 
 
 @dataclass(frozen=True)
-class _EvenBands:
+class _EvenBands(BandSplitter):
     """The same choices, with equal shares of each band in place of the solvers."""
 
     scheduler: Scheduler

@@ -1,12 +1,6 @@
-"""Schedulers for continuous batching that learn nothing."""
+"""`deadline` under continuous batching."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Mapping
-
-import numpy as np
-from numpy.typing import NDArray
-
-from tpmppo.model.forecast import Forecast, Outlook, Rows
+from tpmppo.model.predictor import predictors
 from tpmppo.model.scheduler import HOLD, REJECT, Choice
 from tpmppo.model.snapshot import Snapshot
 
@@ -14,61 +8,6 @@ from tpmppo.model.snapshot import Snapshot
 GROUP = 48
 # The best on synthetic workloads, by benchmarks/replay_synthetic.py.
 MARGIN = 1.25
-
-
-class _Baseline(ABC):
-    """A plain router. It looks only at how many requests each node holds, and needs no slot."""
-
-    @abstractmethod
-    def route(self, loads: Mapping[int, int]) -> Choice:
-        """One of the candidate nodes, given the number of requests that each holds, or `REJECT`."""
-
-    def decide(self, snapshot: Snapshot) -> list[Choice]:
-        loads = [len(node.running) for node in snapshot.nodes]
-        choices = []
-        for request in snapshot.requests:
-            choices.append(choice := self.route({j: loads[j] for j in snapshot.candidates(request)}))
-            if isinstance(choice, int):
-                loads[choice] += 1
-        return choices
-
-
-class RoundRobin(_Baseline):
-    """Each node in turn."""
-
-    def __init__(self) -> None:
-        self._last = -1
-
-    def route(self, loads: Mapping[int, int]) -> Choice:
-        if not loads:
-            return REJECT
-        self._last = min(loads, key=lambda node: (node <= self._last, node))
-        return self._last
-
-
-class LeastLoaded(_Baseline):
-    """The node with the fewest requests, unless it already holds `limit`."""
-
-    def __init__(self, limit: int | None = None) -> None:
-        self._limit = limit
-
-    def route(self, loads: Mapping[int, int]) -> Choice:
-        node = min(loads, key=loads.__getitem__, default=None)
-        return REJECT if node is None or (self._limit is not None and loads[node] >= self._limit) else node
-
-
-def _lone_choice(snapshot: Snapshot) -> Choice | None:
-    """For a lone request in an idle cell: the fastest node, if even its shortest output can be on time."""
-    if len(snapshot.requests) != 1 or any(node.running for node in snapshot.nodes):
-        return None
-    [request], outlook = snapshot.requests, Outlook(snapshot)
-    row = np.arange(1)
-    expected_s = {
-        node: forecast.alone_s.mean()
-        for node, forecast in enumerate(outlook.forecasts())
-        if forecast.takes(row)[0] and forecast.soonest_s[0] <= request.remaining_s
-    }
-    return min(expected_s, key=expected_s.__getitem__) if expected_s else REJECT
 
 
 class ContinuousDeadline:
@@ -82,38 +21,25 @@ class ContinuousDeadline:
         self._margin = margin
 
     def decide(self, snapshot: Snapshot) -> list[Choice]:
-        if (choice := _lone_choice(snapshot)) is not None:
-            return [choice]
-        choices: list[Choice] = [REJECT] * len(snapshot.requests)
-        forecasts = Outlook(snapshot).forecasts()
-        order = np.array(snapshot.smallest_first(), dtype=np.intp)
-        for start in range(0, len(order) if forecasts else 0, GROUP):
+        requests, order = snapshot.requests, snapshot.smallest_first()
+        nodes = {
+            j: p for j, p in enumerate(predictors(snapshot, self._margin)) if snapshot.nodes[j].available
+        }
+        if len(requests) == 1 and not any(node.running for node in snapshot.nodes):
+            # An idle cell has nothing to lose, so it serves a request that even a short output would save.
+            alone_s = {j: p.alone_s(0) for j, p in nodes.items() if p.soonest_s(0) <= requests[0].remaining_s}
+            return [min(alone_s, key=alone_s.__getitem__) if alone_s else REJECT]
+        choices: list[Choice] = [REJECT] * len(requests)
+        for start in range(0, len(order), GROUP):
             rows = order[start : start + GROUP]
-            suits = np.array([self._suits(forecast, rows) for forecast in forecasts])
-            hopeful = np.any([self._hopeful(forecast, rows) for forecast in forecasts], axis=0)
-            for n, row in enumerate(rows.tolist()):
-                if nodes := suits[:, n].nonzero()[0].tolist():
-                    node = choices[row] = max(nodes, key=lambda j: forecasts[j].free_share)
-                    forecasts[node].add(row)
-                    suits[node, n + 1 :] = self._suits(forecasts[node], rows[n + 1 :])
-                elif hopeful[n]:
+            joined = {j: predictor.joining(rows) for j, predictor in nodes.items()}
+            for n, row in enumerate(rows):
+                if suitable := [j for j in nodes if joined[j][n].fits and joined[j][n].on_time]:
+                    best = choices[row] = max(suitable, key=lambda j: nodes[j].free_memory)
+                    nodes[best].add(row)
+                    joined[best][n + 1 :] = nodes[best].joining(rows[n + 1 :])
+                elif any(
+                    p.alone_s(row) <= requests[row].remaining_s - snapshot.slot_s for p in nodes.values()
+                ):
                     choices[row] = HOLD
         return choices
-
-    def _suits(self, forecast: Forecast, rows: Rows) -> NDArray[np.bool_]:
-        suits = forecast.takes(rows)
-        if not suits.any():
-            return suits
-        finish_s, delay_s = forecast.joining(rows)
-        margin = self._margin if len(forecast.members) else 1.0
-        suits &= margin * finish_s.mean(axis=1) <= forecast.outlook.remaining_s[rows]
-        before_s, remaining_s = forecast.finish_s.mean(axis=1), forecast.remaining_s
-        made_late = (before_s <= remaining_s) & (margin * (before_s + delay_s.mean(axis=2)) > remaining_s)
-        suits &= ~made_late.any(axis=1)
-        return suits
-
-    def _hopeful(self, forecast: Forecast, rows: Rows) -> NDArray[np.bool_]:
-        next_slot_s = forecast.outlook.remaining_s[rows] - forecast.outlook.snapshot.slot_s
-        hopeful = forecast.could_take[rows]
-        hopeful &= forecast.alone_s[rows].mean(axis=1) <= next_slot_s
-        return hopeful

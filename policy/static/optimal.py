@@ -8,13 +8,13 @@ from numpy.typing import NDArray
 
 from tpmppo.errors import SchedulerError
 from tpmppo.model.batch import Batch, out_of_memory
-from tpmppo.model.scheduler import REJECT, Choice
+from tpmppo.model.scheduler import REJECT, Choice, Oracle
 from tpmppo.model.snapshot import Snapshot
 
 MAX_REQUESTS = 15
 
 
-class SlotOptimal:
+class SlotOptimal(Oracle):
     """The most requests on time; among such assignments, the one that keeps the nodes busy least.
 
     A late request never helps its batch, so only batches that are wholly on time count. A dynamic

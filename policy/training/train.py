@@ -6,34 +6,21 @@ from contextlib import contextmanager
 from importlib import import_module
 
 from policy.policy_file import PolicyFile
+from policy.registry import learners
 from policy.training.curve import Curve, Point
 from policy.training.run import Run
 from tpmppo.errors import InputError, require_extra
 
-# The package of each learner, whose `train` module has a function `train`.
-_FAMILIES = {
-    "static": {
-        "tp-mppo": "static.tp_mppo",
-        "tp-mppo-flat": "static.paper_baselines.flat",
-        "mppo": "static.paper_baselines.flat",
-        "tp-ppo": "static.paper_baselines.flat",
-        "rewardless": "static.paper_baselines.rewardless",
-    },
-    "continuous": {"tp-mppo": "continuous.tp_mppo"},
-}
-
 
 def learner_of(run: Run) -> Callable[[Run, Curve], PolicyFile]:
-    families = _FAMILIES[run.scenario.batching]
-    if run.algorithm not in families:
+    known = learners(run.scenario.batching)
+    if run.algorithm not in known:
         raise InputError(
             f"There is no algorithm {run.algorithm!r} for {run.scenario.batching} batching. "
-            f"Choose from: {', '.join(families)}."
+            f"Choose from: {', '.join(known)}."
         )
     require_extra("train", "torch")
-    learner: Callable[[Run, Curve], PolicyFile] = import_module(
-        f"policy.{families[run.algorithm]}.train"
-    ).train
+    learner: Callable[[Run, Curve], PolicyFile] = import_module(known[run.algorithm].trainer).train
     return learner
 
 

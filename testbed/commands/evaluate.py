@@ -58,8 +58,8 @@ def evaluate(
     from experiments.evaluation import blaming, episode_seeds, evaluation_of
     from policy.registry import DEFAULT_SCHEDULER, load_scheduler
     from testbed.commands.workload import read_workload
+    from tpmppo.simulator.episode import run_episode, run_users
     from tpmppo.simulator.replay import as_episode
-    from tpmppo.simulator.run import run_episode, run_users
 
     names = names or [DEFAULT_SCHEDULER]
     if trace and (episodes or 1) > 1:

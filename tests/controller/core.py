@@ -2,7 +2,7 @@
 
 from controller.call import Call
 from controller.cell import Cell
-from controller.planning import decisions_for
+from controller.scheduling.decisions import decisions_for
 from policy import load_scheduler
 from tpmppo import Outcome, Record, load_scenario
 from tpmppo.protocol.internal import Heartbeat, Report

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 from controller.call import Stage
-from controller.planning import decisions_for
+from controller.scheduling.decisions import decisions_for
 from tests.controller.core import Core, report
 from tpmppo import Outcome
 from tpmppo.protocol.internal import LEASE_S

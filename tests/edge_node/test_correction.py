@@ -9,7 +9,7 @@ import pytest
 
 from controller.call import Call
 from controller.cell import Cell
-from controller.planning import decisions_for
+from controller.scheduling.decisions import decisions_for
 from edge_node.correction import Correction
 from edge_node.engines import stepper
 from policy import load_scheduler

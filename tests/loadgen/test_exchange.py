@@ -10,7 +10,7 @@ from loadgen.directory import Directory, positions
 from loadgen.exchange import Exchange
 from loadgen.records import UserRecord
 from tpmppo.errors import InputError
-from tpmppo.simulator.users import Demand
+from tpmppo.simulator.users import SimulatedRequest
 
 OWN_NAMES = ["node-1", "node-2", "node-3"]
 DECIDED = {"request_id": "r1", "slot": 7, "wait_s": 0.0}
@@ -55,7 +55,7 @@ def play(schedule=(ASSIGNED,), generate=OUTPUT, slo_s=60.0, state="idle"):
         async with httpx.AsyncClient(transport=httpx.MockTransport(handle)) as client:
             directory = Directory(client, "http://controller")
             await directory.refresh()
-            demand = Demand(0.0, 20, 16, 12, slo_s, (), [10.0, 11.0, 12.0], [20.0, 21.0, 22.0])
+            demand = SimulatedRequest(0.0, 20, 16, 12, slo_s, (), [10.0, 11.0, 12.0], [20.0, 21.0, 22.0])
             await Exchange(client, client, directory, OWN_NAMES, 0.01, 0).play(demand, record)
 
     record = UserRecord("user-1", 0.0, 20, 16, slo_s)

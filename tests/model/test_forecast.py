@@ -4,10 +4,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tpmppo.model.channel import WIRED, Link
-from tpmppo.model.forecast import Outlook, predicted_finish_s
+from tpmppo.model.forecast import forecasts
 from tpmppo.model.latency import LatencyProfile, inference_s
 from tpmppo.model.lengths import OutputLengths
 from tpmppo.model.memory import KvMemory
+from tpmppo.model.predictor import predictors
 from tpmppo.model.shape import shape_of
 from tpmppo.model.snapshot import Node, Request, Running, Snapshot
 
@@ -25,6 +26,13 @@ def snapshot_of(requests=(), running=(), backlog_s=0.0):
 
 def request(prompt, cap, link=WIRED):
     return Request(prompt, cap, 10.0, 0.0, (link,))
+
+
+def predicted_finish_s(snapshot, node, joining):
+    snapshot.requests = tuple(joining)
+    predictor = predictors(snapshot)[node]
+    predictor.add(*range(len(joining)))
+    return predictor.finish_s()
 
 
 def test_a_lone_request_takes_what_the_profile_says():
@@ -59,7 +67,7 @@ def test_the_forecast_equals_a_step_by_step_run(running, joining):
 
 def test_what_joining_would_do_is_what_adding_does():
     running = [Running(800, 300, 100, 5.0), Running(200, 64, 10, 5.0)]
-    [forecast] = Outlook(snapshot_of([request(600, 128)], running)).forecasts()
+    [forecast] = forecasts(snapshot_of([request(600, 128)], running))
     before_s, joining = forecast.finish_s, forecast.joining(np.arange(1))
     forecast.add(0)
     assert forecast.finish_s[:2] == pytest.approx(before_s + joining.delay_s[0], rel=1e-3)
@@ -69,12 +77,12 @@ def test_what_joining_would_do_is_what_adding_does():
 def test_a_node_takes_what_fits_its_context_and_its_free_blocks_at_the_cap():
     running = [Running(3000, 1000, 1, 5.0)] * 2
     waiting = [request(1000, 1000), request(1000, 1001), request(4000, 97)]
-    [forecast] = Outlook(snapshot_of(waiting, running)).forecasts()
+    [forecast] = forecasts(snapshot_of(waiting, running))
     assert forecast.could_take[:3].tolist() == [True, True, False]
     assert forecast.takes(np.arange(3)).tolist() == [True, False, False]
 
 
 def test_a_running_request_that_is_past_its_upload_still_has_its_download_to_come():
     running = [Running(100, 50, 10, 5.0), Running(100, 50, 10, 5.0, Link(0.0, 1e-2))]
-    [forecast] = Outlook(snapshot_of(running=running)).forecasts()
+    [forecast] = forecasts(snapshot_of(running=running))
     assert forecast.finish_s[1] - forecast.finish_s[0] == pytest.approx(0.5)

@@ -10,10 +10,10 @@ from tpmppo import HOLD, Outcome, load_scenario
 from tpmppo.model.channel import WIRED, Link
 from tpmppo.model.latency import LatencyProfile, inference_s
 from tpmppo.model.shape import shape_of
-from tpmppo.simulator.continuous import run_continuous
-from tpmppo.simulator.continuous_engine import ContinuousEngine, Job
+from tpmppo.simulator.engine import ContinuousEngine
+from tpmppo.simulator.episode import run_users
 from tpmppo.simulator.replay import Arrival, as_episode
-from tpmppo.simulator.users import Demand, place_users
+from tpmppo.simulator.users import ActiveRequest, SimulatedRequest, place_users
 
 PROFILE = LatencyProfile(0.0, 1.1e-3, 0.013, 3.7e-5, 1.9e-3)
 ONE_NODE = load_scenario("trace-a100").resized(nodes=1)
@@ -55,7 +55,7 @@ def test_jumping_between_events_equals_a_run_token_by_token(sizes, capacity):
         while (now_s := engine.next_event_s) < at_s:
             ends_s |= {numbers[job]: now_s for job in engine.advance()}
         if output:
-            numbers[job := Job(prompt, output)] = n
+            numbers[job := ActiveRequest(ask(at_s, prompt, output, output).request, n, at_s)] = n
             engine.submit(job, at_s)
     assert ends_s == pytest.approx(token_by_token(arrivals, capacity))
 
@@ -70,12 +70,12 @@ class Always:
 
 
 def ask(at_s, prompt=500, cap=256, output=200, slo_s=10.0, link=WIRED):
-    return Arrival(at_s, Demand(0.0, prompt, cap, output, slo_s, (link,)))
+    return Arrival(at_s, SimulatedRequest(0.0, prompt, cap, output, slo_s, (link,)))
 
 
 def replay(scheduler, *arrivals):
     scenario, users = as_episode(ONE_NODE, arrivals)
-    return run_continuous(scenario, scheduler, users)
+    return run_users(scenario, scheduler, users)
 
 
 def test_a_request_waits_for_its_slot_but_a_baseline_forwards_at_once():
@@ -85,6 +85,14 @@ def test_a_request_waits_for_its_slot_but_a_baseline_forwards_at_once():
     )
     assert slotted.timing.e2e_s == pytest.approx(0.15 + alone_s)
     assert forwarded.timing.e2e_s == pytest.approx(alone_s)
+
+
+def test_a_helper_method_is_not_mistaken_for_a_capability():
+    class Helpful(Always):
+        route = decide_knowing = decide_with_bands = None
+
+    [record] = replay(scheduler := Helpful(0), ask(0.1))
+    assert (len(scheduler.snapshots), record.outcome) == (1, "good")
 
 
 def test_a_scheduler_sees_how_far_running_requests_have_come():
@@ -128,15 +136,15 @@ def test_each_request_of_wireless_closed_loop_users_ends_exactly_once(name):
     asked = []
 
     def watched(user):
-        asked.append(demands := [])
-        for demand in user:
-            demands.append((demand.input_tokens, demand.max_output_tokens))
-            yield demand
+        asked.append(requests := [])
+        for request in user:
+            requests.append((request.input_tokens, request.max_output_tokens))
+            yield request
 
     users = [watched(user) for user in place_users(scenario, 1)]
-    records = run_continuous(scenario, load_scheduler(name, scenario), users)
-    # Each user's last demand would have arrived after the episode.
-    arrived = Counter(size for demands in asked for size in demands[:-1])
+    records = run_users(scenario, load_scheduler(name, scenario), users)
+    # Each user's last request would have arrived after the episode.
+    arrived = Counter(size for requests in asked for size in requests[:-1])
     assert Counter((r.input_tokens, r.max_output_tokens) for r in records) == arrived
     assert len(records) > 100
-    assert records == run_continuous(scenario, load_scheduler(name, scenario), place_users(scenario, 1))
+    assert records == run_users(scenario, load_scheduler(name, scenario), place_users(scenario, 1))

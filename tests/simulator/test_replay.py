@@ -6,33 +6,33 @@ from policy import load_scheduler
 from tpmppo import load_scenario
 from tpmppo.errors import InputError
 from tpmppo.files.trace import TraceRow
+from tpmppo.simulator.episode import run_users
 from tpmppo.simulator.replay import as_episode, trace_arrivals
-from tpmppo.simulator.run import run_users
 
 A100 = load_scenario("trace-a100")
 
 
 def test_tight_caps_round_the_output_up_and_allow_for_the_time_at_the_cap():
     rows = [TraceRow(n, 1000, output) for n, output in enumerate([1, 16, 17, 256])]
-    demands = [arrival.demand for arrival in trace_arrivals(rows, A100, caps="tight")]
-    assert [demand.max_output_tokens for demand in demands] == [16, 16, 32, 256]
+    requests = [arrival.request for arrival in trace_arrivals(rows, A100, caps="tight")]
+    assert [request.max_output_tokens for request in requests] == [16, 16, 32, 256]
     alone_s = 1.279e-4 * 1000 + 1.28e-2 * 255 + 3.91e-7 * 255 * 1128
-    assert demands[-1].slo_s == pytest.approx(1 + 1.25 * alone_s)
+    assert requests[-1].slo_s == pytest.approx(1 + 1.25 * alone_s)
 
 
 def test_tight_deadlines_in_a_mixed_cell_go_by_its_first_node():
     mixed, rows = load_scenario("paper").model_copy(update={"node_mix": (A100,)}), [TraceRow(0, 100, 500)]
-    assert trace_arrivals(rows, mixed)[0].demand.slo_s == trace_arrivals(rows, A100)[0].demand.slo_s
+    assert trace_arrivals(rows, mixed)[0].request.slo_s == trace_arrivals(rows, A100)[0].request.slo_s
 
 
 def test_fixed_caps_cut_a_longer_output_short():
-    [(_, demand)] = trace_arrivals([TraceRow(0, 100, 2000)], A100, caps="fixed")
-    assert (demand.max_output_tokens, demand.output_tokens, demand.slo_s) == (1024, 1024, 12)
+    [(_, request)] = trace_arrivals([TraceRow(0, 100, 2000)], A100, caps="fixed")
+    assert (request.max_output_tokens, request.output_tokens, request.slo_s) == (1024, 1024, 12)
 
 
 def test_speed_divides_the_times_and_a_rows_own_cap_and_deadline_stand():
-    [(at_s, demand)] = trace_arrivals([TraceRow(9, 100, 20, 77, 2.5)], A100, speed=3, caps="fixed")
-    assert (at_s, demand.max_output_tokens, demand.slo_s) == (3, 77, 2.5)
+    [(at_s, request)] = trace_arrivals([TraceRow(9, 100, 20, 77, 2.5)], A100, speed=3, caps="fixed")
+    assert (at_s, request.max_output_tokens, request.slo_s) == (3, 77, 2.5)
 
 
 def test_rows_beyond_the_context_are_left_out_with_a_notice(caplog):

@@ -8,18 +8,20 @@ from policy import load_scheduler
 from tpmppo import HOLD, REJECT, Outcome, Tally, load_scenario, run_episode
 from tpmppo.errors import SchedulerError
 from tpmppo.model.channel import WIRED, Link
-from tpmppo.simulator.static import StaticEpisode
-from tpmppo.simulator.users import Demand, place_users
+from tpmppo.simulator.episode import Episode
+from tpmppo.simulator.users import SimulatedRequest, place_users
 
 PAPER = load_scenario("paper")
 
 
-def episode_of(*demands):
-    return StaticEpisode(PAPER.resized(nodes=1), [itertools.repeat(demand) for demand in demands])
+def episode_of(*requests):
+    return Episode(
+        PAPER.resized(nodes=1), [itertools.repeat(request) for request in requests], every_slot=True
+    )
 
 
 def test_a_batch_runs_as_the_model_says_and_keeps_its_node_busy():
-    radio = Demand(0.25, 512, 256, 256, 9.0, (Link(1e-4, 1e-4),))
+    radio = SimulatedRequest(0.25, 512, 256, 256, 9.0, (Link(1e-4, 1e-4),))
     episode = episode_of(radio, radio, radio, radio._replace(links=(WIRED,), slo_s=2.0))
     *good, late = episode.step([0, 0, 0, 0])
     assert [record.outcome for record in (*good, late)] == ["good", "good", "good", "late"]
@@ -34,13 +36,13 @@ def test_a_batch_runs_as_the_model_says_and_keeps_its_node_busy():
 
 @pytest.mark.parametrize(("output_tokens", "outcome"), [(512, Outcome.GOOD), (1024, Outcome.OOM)])
 def test_memory_runs_out_by_the_true_padded_size(output_tokens, outcome):
-    episode = episode_of(*[Demand(0.5, 512, 1024, output_tokens, 99.0, (WIRED,))] * 14)
+    episode = episode_of(*[SimulatedRequest(0.5, 512, 1024, output_tokens, 99.0, (WIRED,))] * 14)
     assert {record.outcome for record in episode.step([0] * 14)} == {outcome}
     assert episode.snapshot.nodes[0].available == (outcome is Outcome.OOM)
 
 
 def test_a_rejected_user_thinks_from_the_end_of_the_slot():
-    episode = episode_of(Demand(0.4, 128, 128, 64, 3.0, (WIRED,)))
+    episode = episode_of(SimulatedRequest(0.4, 128, 128, 64, 3.0, (WIRED,)))
     assert episode.step([REJECT])[0].outcome is Outcome.REJECTED
     assert episode.snapshot.requests[0].waited_s == pytest.approx(0.6)
 
@@ -48,7 +50,7 @@ def test_a_rejected_user_thinks_from_the_end_of_the_slot():
 @pytest.mark.parametrize("choices", [[], [1], [-1], [None], [True], [0.0], [HOLD], None])
 def test_an_invalid_choice_is_a_clear_error(choices):
     with pytest.raises(SchedulerError, match=r"decide\(\)"):
-        episode_of(Demand(0.4, 128, 128, 64, 3.0, (WIRED,))).step(choices)
+        episode_of(SimulatedRequest(0.4, 128, 128, 64, 3.0, (WIRED,))).step(choices)
 
 
 @settings(max_examples=30)
@@ -60,7 +62,7 @@ def test_an_invalid_choice_is_a_clear_error(choices):
 )
 def test_each_request_ends_in_exactly_one_outcome(name, users, nodes, seed):
     scenario = PAPER.resized(users=users, nodes=nodes).model_copy(update={"episode_slots": 15})
-    scheduler, episode = load_scheduler(name, scenario), StaticEpisode(scenario, place_users(scenario, seed))
+    scheduler, episode = load_scheduler(name, scenario), Episode(scenario, place_users(scenario, seed))
     asked, records = [], []
     while not episode.done:
         asked += [(request.input_tokens, request.max_output_tokens) for request in episode.snapshot.requests]

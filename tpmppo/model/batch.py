@@ -140,8 +140,3 @@ def expected_timings(snapshot: Snapshot, node: int, requests: Sequence[Request])
     """The same, as a controller predicts it: at the expected output lengths."""
     outputs = [max(snapshot.output_fraction * request.max_output_tokens, 1.0) for request in requests]
     return batch_timings(snapshot, node, requests, outputs)
-
-
-def busy_s(timings: Sequence[Timing]) -> float:
-    """A node is busy from the slot's end until its batch's last downlink ends."""
-    return max(timing.e2e_s - timing.wait_s for timing in timings)

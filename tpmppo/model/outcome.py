@@ -46,6 +46,11 @@ class Timing:
     def e2e_s(self) -> float:
         return self.ttft_s + self.decode_s + self.downlink_s
 
+    @property
+    def on_node_s(self) -> float:
+        """From the decision to the end of the downlink."""
+        return self.e2e_s - self.wait_s
+
 
 @dataclass(slots=True)
 class Record:

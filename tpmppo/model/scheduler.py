@@ -1,11 +1,13 @@
 """The scheduler's interface: a snapshot in, one choice per request out."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from enum import Enum
 from numbers import Integral
 from typing import Final, Protocol
 
 from tpmppo.errors import SchedulerError
+from tpmppo.model.batch import BandWeights
 from tpmppo.model.snapshot import Snapshot
 
 
@@ -20,10 +22,43 @@ HOLD: Final = Unplaced.HOLD
 Choice = int | Unplaced
 """An index into `snapshot.nodes`, `REJECT`, or under continuous batching `HOLD` for a later slot."""
 
+# A choice as a number, for arrays and networks. Node j is the action j + 1.
+HOLD_ACTION, REJECT_ACTION = -1, 0
+
+
+def action_of(choice: Choice) -> int:
+    return HOLD_ACTION if choice is HOLD else REJECT_ACTION if choice is REJECT else choice + 1
+
+
+def choice_of(action: int) -> Choice:
+    return HOLD if action == HOLD_ACTION else REJECT if action == REJECT_ACTION else action - 1
+
 
 class Scheduler(Protocol):
     def decide(self, snapshot: Snapshot) -> Sequence[Choice]:
         """One choice per request, in the same order. Synchronous, with no I/O."""
+
+
+class Router:
+    """Base class of a scheduler that forwards each request as it arrives, and lets the engine queue it."""
+
+
+class PlansAtCaps:
+    """Base class of a scheduler that rejects what would be late at its cap, even in an idle cell."""
+
+
+class BandSplitter(ABC):
+    """Base class of a scheduler that shares out the bands itself. It runs only in the simulator."""
+
+    @abstractmethod
+    def decide_with_bands(self, snapshot: Snapshot) -> tuple[Sequence[Choice], Sequence[BandWeights]]: ...
+
+
+class Oracle(ABC):
+    """Base class of a yardstick that is told the true output lengths. It runs only in the simulator."""
+
+    @abstractmethod
+    def decide_knowing(self, snapshot: Snapshot, outputs: Sequence[int]) -> Sequence[Choice]: ...
 
 
 def checked_choices(snapshot: Snapshot, answer: object) -> list[Choice]:

@@ -1,5 +1,6 @@
 """What a scheduler sees at the end of a slot. It never holds a true output length."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from tpmppo.model.channel import WIRED, Link
@@ -7,6 +8,9 @@ from tpmppo.model.latency import LatencyModel
 from tpmppo.model.lengths import OutputLengths
 from tpmppo.model.memory import KvMemory
 from tpmppo.model.scenario import Batching, Scenario
+
+# Continuous batching has far shorter slots.
+_RATE_WINDOW_SLOTS = {"static": 10, "continuous": 40}
 
 
 @dataclass(slots=True)
@@ -86,15 +90,19 @@ class Snapshot:
         return sorted(range(len(self.requests)), key=lambda n: self.requests[n].total_tokens)
 
 
-@dataclass(slots=True)
-class ArrivalRate:
-    """Recent arrivals per slot: all that a live controller knows of the load."""
+class SnapshotBuilder:
+    """Builds the snapshots of a controller or an episode, and keeps what they share: load and lengths."""
 
-    batching: Batching = "static"
-    per_slot: float = 0.0
-    _slots: int = 0
+    def __init__(self, scenario: Scenario) -> None:
+        self.lengths = OutputLengths()
+        self._scenario, self._slots, self._arrivals_per_slot = scenario, 0, 0.0
 
-    def observe(self, arrivals: int) -> None:
-        self._slots += 1
-        window = 10 if self.batching == "static" else 40  # Continuous batching has far shorter slots.
-        self.per_slot += (arrivals - self.per_slot) / min(self._slots, window)
+    def observe_slot(self, arrivals: int) -> None:
+        """Fold one slot's arrivals into a moving average: all that a live controller knows of the load."""
+        self._slots = min(self._slots + 1, _RATE_WINDOW_SLOTS[self._scenario.batching])
+        self._arrivals_per_slot += (arrivals - self._arrivals_per_slot) / self._slots
+
+    def build(self, requests: Iterable[Request], nodes: Iterable[Node]) -> Snapshot:
+        scenario = self._scenario
+        known = self._arrivals_per_slot, scenario.requests.mean_output_fraction, self.lengths
+        return Snapshot(tuple(requests), tuple(nodes), scenario.slot_s, scenario.batching, *known)

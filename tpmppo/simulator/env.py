@@ -13,9 +13,8 @@ from tpmppo.errors import InputError
 from tpmppo.files.scenario import load_scenario
 from tpmppo.model.outcome import Outcome, paper_reward
 from tpmppo.model.scenario import Scenario
+from tpmppo.simulator.episode import EVALUATION_SEEDS, Episode
 from tpmppo.simulator.flat_view import FlatView
-from tpmppo.simulator.run import EVALUATION_SEEDS
-from tpmppo.simulator.static import StaticEpisode
 from tpmppo.simulator.users import place_users
 
 State = NDArray[np.float32]
@@ -33,15 +32,15 @@ class CellEnv(gymnasium.Env[State, NDArray[np.int64]]):
         self.view = FlatView.of(self.scenario)
         self.observation_space = spaces.Box(0, 1, (self.view.state_size,), np.float32)
         self.action_space = spaces.MultiDiscrete([self.view.nodes + 1] * self.view.users)
-        self._episode: StaticEpisode | None = None
+        self._episode: Episode | None = None
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[State, dict[str, Any]]:
         super().reset(seed=seed)
         users = place_users(self.scenario, EVALUATION_SEEDS.stop + int(self.np_random.integers(2**62)))
-        self._episode = StaticEpisode(self.scenario, users)
-        return self._next_state(), {}
+        self._episode = Episode(self.scenario, users)
+        return self.view.state(self._episode.snapshot), {}
 
     def step(self, action: NDArray[np.int64]) -> tuple[State, float, bool, bool, dict[str, Any]]:
         episode = self._started()
@@ -52,20 +51,14 @@ class CellEnv(gymnasium.Env[State, NDArray[np.int64]]):
         records = [] if episode.done else episode.step(self.view.choices(episode.snapshot, action))
         counts = Counter(record.outcome for record in records)
         reward = paper_reward(counts[Outcome.GOOD], counts[Outcome.OOM], len(records)) if records else 0.0
-        state = self._next_state()
+        state = self.view.state(episode.snapshot)
         return state, reward, False, episode.done, {outcome.value: counts[outcome] for outcome in _OUTCOMES}
 
     def action_masks(self) -> NDArray[np.bool_]:
         """The rows' masks, end to end, as sb3-contrib expects them."""
         return self.view.mask(self._started().snapshot).ravel()
 
-    def _next_state(self) -> State:
-        episode = self._started()
-        while not episode.done and not episode.snapshot.requests:
-            episode.step([])
-        return self.view.state(episode.snapshot)
-
-    def _started(self) -> StaticEpisode:
+    def _started(self) -> Episode:
         if self._episode is None:
             raise gymnasium.error.ResetNeeded("Call reset() first.")
         return self._episode

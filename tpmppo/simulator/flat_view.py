@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from tpmppo.errors import InputError, SchedulerError
 from tpmppo.model.scenario import Scenario
-from tpmppo.model.scheduler import REJECT, Choice
+from tpmppo.model.scheduler import REJECT, REJECT_ACTION, Choice, action_of, choice_of
 from tpmppo.model.snapshot import Snapshot
 
 
@@ -70,16 +70,16 @@ class FlatView:
         """The paper's v: per row, the valid actions. Rejecting always is one."""
         self.check_size(snapshot)
         mask = np.zeros((self.users, self.nodes + 1), dtype=np.bool_)
-        mask[:, 0] = True
+        mask[:, REJECT_ACTION] = True
         for row, request in enumerate(snapshot.requests):
             for node in snapshot.candidates(request):
-                mask[row, node + 1] = True
+                mask[row, action_of(node)] = True
         return mask
 
     def choices(self, snapshot: Snapshot, action: Sequence[int] | NDArray[np.int64]) -> list[Choice]:
         """An action as a scheduler's answer. A request sent to a busy node is rejected."""
         return [
-            int(number) - 1 if number - 1 in snapshot.candidates(request) else REJECT
+            choice if (choice := choice_of(int(number))) in snapshot.candidates(request) else REJECT
             for request, number in zip(snapshot.requests, action[: len(snapshot.requests)], strict=True)
         ]
 

@@ -12,7 +12,7 @@ from tpmppo.model.latency import inference_s
 from tpmppo.model.scenario import Scenario
 from tpmppo.model.shape import shape_of
 from tpmppo.model.tally import next_power_of_two
-from tpmppo.simulator.users import Demand, User, place_users
+from tpmppo.simulator.users import SimulatedRequest, User, place_users
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +26,7 @@ _SPEEDS = 1e-3, 1e6
 
 class Arrival(NamedTuple):
     at_s: float
-    demand: Demand
+    request: SimulatedRequest
 
 
 def trace_arrivals(
@@ -46,14 +46,14 @@ def trace_arrivals(
         if not any(memory.holds(row.input_tokens + cap) for memory in memories):
             continue
         alone_s = inference_s(latency, shape_of([(row.input_tokens, cap)]))
-        demand = next(next(users))._replace(
+        request = next(next(users))._replace(
             think_s=0.0,
             input_tokens=row.input_tokens,
             max_output_tokens=cap,
             output_tokens=min(row.output_tokens, cap),
             slo_s=row.slo_s or (TIGHT_BASE_S + TIGHT_STRETCH * alone_s if caps == "tight" else FIXED_SLO_S),
         )
-        arrivals.append(Arrival(row.arrival_s / speed, demand))
+        arrivals.append(Arrival(row.arrival_s / speed, request))
     most = max(memory.longest_request_tokens for memory in memories)
     if not arrivals:
         raise InputError(
@@ -71,9 +71,10 @@ def tight_cap(output_tokens: int) -> int:
 
 
 def as_episode(scenario: Scenario, arrivals: Sequence[Arrival]) -> tuple[Scenario, list[User]]:
-    """For either simulator: an episode long enough for all the arrivals, and users who each ask once."""
+    """An episode long enough for all the arrivals, and users who each ask once."""
     slots = math.floor(max(arrival.at_s for arrival in arrivals) / scenario.slot_s) + 2
     users: list[User] = [
-        iter((demand._replace(think_s=at_s), demand._replace(think_s=math.inf))) for at_s, demand in arrivals
+        iter((request._replace(think_s=at_s), request._replace(think_s=math.inf)))
+        for at_s, request in arrivals
     ]
     return scenario.model_copy(update={"episode_slots": slots}), users

@@ -1,20 +1,23 @@
 """Closed-loop users: where they stand and what they ask. The load generator plays the same ones."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from math import inf
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tpmppo.model.channel import WIRED, Link, links_from_snr, mean_gain, snr_db
+from tpmppo.model.outcome import Outcome, Timing
 from tpmppo.model.scenario import Scenario
 from tpmppo.model.snapshot import Request
 
 _DRAWS_AT_ONCE = 32
 
 
-class Demand(NamedTuple):
-    """A user's next request, sent after `think_s`. The last three hold one value per node."""
+class SimulatedRequest(NamedTuple):
+    """A user's next request, sent after `think_s`. `links` and both SNRs hold one value per node."""
 
     think_s: float
     input_tokens: int
@@ -25,12 +28,37 @@ class Demand(NamedTuple):
     uplink_snr_db: Sequence[float] = ()
     downlink_snr_db: Sequence[float] = ()
 
-    def request(self, waited_s: float) -> Request:
+    def view(self, waited_s: float) -> Request:
         """What a scheduler may see of it."""
         return Request(self.input_tokens, self.max_output_tokens, self.slo_s, waited_s, self.links)
 
 
-User = Iterator[Demand]
+@dataclass(slots=True, eq=False)
+class ActiveRequest:
+    """A simulated request on its way through an episode. Times count from the episode's start."""
+
+    request: SimulatedRequest
+    user: int
+    arrival_s: float
+    slot: int = 0  # the last that decided it
+    node: str | None = None
+    assigned_s: float = 0.0
+    uplink_s: float = 0.0
+    first_prefill_s: float = inf
+    first_token_s: float = inf
+    generated_tokens: int = 0  # as of its last prefill or preemption
+    outcome: Outcome | None = None
+    timing: Timing | None = None
+    ended_s: float = inf
+
+    def remaining_s(self, now_s: float) -> float:
+        return self.request.slo_s - (now_s - self.arrival_s)
+
+    def end(self, outcome: Outcome, at_s: float, timing: Timing | None = None) -> None:
+        self.outcome, self.ended_s, self.timing = outcome, at_s, timing
+
+
+User = Iterator[SimulatedRequest]
 
 
 def place_users(scenario: Scenario, seed: int) -> list[User]:
@@ -41,7 +69,7 @@ def place_users(scenario: Scenario, seed: int) -> list[User]:
     users = _points_in_disc(placement, cell.users, cell.radius_m)
     distances_m = np.maximum(np.abs(users[:, None] - nodes), cell.min_distance_m)
     gains = mean_gain(scenario.radio, distances_m)
-    return [_demands(scenario, gain, rng) for gain, rng in zip(gains, streams, strict=True)]
+    return [_requests(scenario, gain, rng) for gain, rng in zip(gains, streams, strict=True)]
 
 
 def _points_in_disc(rng: np.random.Generator, count: int, radius_m: float) -> NDArray[np.complex128]:
@@ -49,12 +77,12 @@ def _points_in_disc(rng: np.random.Generator, count: int, radius_m: float) -> ND
     return np.asarray(distances_m * np.exp(2j * np.pi * rng.random(count)))
 
 
-def _demands(scenario: Scenario, mean_gains: NDArray[np.float64], rng: np.random.Generator) -> User:
+def _requests(scenario: Scenario, mean_gains: NDArray[np.float64], rng: np.random.Generator) -> User:
     mix, radio, nodes = scenario.requests, scenario.radio, len(mean_gains)
-    options = len(mix.input_tokens), len(mix.max_output_tokens), len(mix.output_fractions)
+    counts = len(mix.input_tokens), len(mix.max_output_tokens), len(mix.output_fractions)
     while True:
         thinks_s = rng.exponential(mix.think_time_s, _DRAWS_AT_ONCE).tolist()
-        picks = rng.integers(options, size=(_DRAWS_AT_ONCE, 3)).tolist()
+        picks = rng.integers(counts, size=(_DRAWS_AT_ONCE, 3)).tolist()
         gains = mean_gains * rng.exponential(size=(2, _DRAWS_AT_ONCE, nodes))  # Rayleigh fading
         up_db = snr_db(radio.uplink_power_w, gains[0], radio.uplink_noise_w)
         down_db = snr_db(radio.downlink_power_w, gains[1], radio.downlink_noise_w)
@@ -64,7 +92,7 @@ def _demands(scenario: Scenario, mean_gains: NDArray[np.float64], rng: np.random
             output_tokens = max(round(cap * mix.output_fractions[fraction]), 1)
             asked = thinks_s[draw], mix.input_tokens[size], cap, output_tokens, mix.slo_s[size]
             if radio.wired_users:
-                yield Demand(*asked, (WIRED,) * nodes)
+                yield SimulatedRequest(*asked, (WIRED,) * nodes)
             else:
                 own_links = tuple(links[draw * nodes : (draw + 1) * nodes])
-                yield Demand(*asked, own_links, up_db[draw].tolist(), down_db[draw].tolist())
+                yield SimulatedRequest(*asked, own_links, up_db[draw].tolist(), down_db[draw].tolist())

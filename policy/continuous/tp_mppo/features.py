@@ -71,7 +71,7 @@ def chances(remaining_s: Floats, finish_s: Floats) -> Floats:
     return chance
 
 
-class _Members(NamedTuple):
+class _Admitted(NamedTuple):
     """What is the same for every request that might join a node."""
 
     remaining_s: Floats  # once for each likely length
@@ -85,26 +85,24 @@ class _Members(NamedTuple):
         remaining_s, finish_s = forecast.remaining_s.repeat(LIKELY_LENGTHS), forecast.finish_s + _TINY
         good = chances(remaining_s, finish_s.reshape(1, -1))
         risk = (good.item(0) - good.item(2)) / (good.item(0) + 1)
-        size = _logged(np.array((len(forecast.members) + 1) / 8))
+        size = _logged(np.array((len(forecast.admitted) + 1) / 8))
         features = np.array((1 - forecast.free_share, risk, forecast.work_share, size))
         return cls(remaining_s, finish_s, good, risk, features[:, None])
 
 
-class Features:
+class ContinuousFeatures:
     """One slot's features. Call `placed` after each placement."""
 
     def __init__(self, forecasts: list[Forecast]) -> None:
         self.forecasts = forecasts
-        outlook, profile, nodes = forecasts[0].outlook, forecasts[0].profile, len(forecasts)
-        snapshot, waiting = outlook.snapshot, len(outlook.snapshot.requests)
-        self._members = [_Members.of(forecast) for forecast in forecasts]
+        table, profile, nodes = forecasts[0].table, forecasts[0].profile, len(forecasts)
+        snapshot, waiting = table.snapshot, len(table.snapshot.requests)
+        self._members = [_Admitted.of(forecast) for forecast in forecasts]
 
         # What each request costs over its whole life, in seconds of one node's compute and of its memory.
-        outputs = outlook.output_tokens.sum(axis=1) / LIKELY_LENGTHS
-        cached = cached_tokens(outlook.input_tokens, outputs)
-        life_s = profile.prefill_s_per_token * outlook.input_tokens + profile.steps_s(
-            outputs, cached, outputs
-        )
+        outputs = table.output_tokens.sum(axis=1) / LIKELY_LENGTHS
+        cached = cached_tokens(table.input_tokens, outputs)
+        life_s = profile.prefill_s_per_token * table.input_tokens + profile.steps_s(outputs, cached, outputs)
         capacity_tokens = sum(node.memory.capacity_tokens for node in snapshot.nodes)
         work_s = life_s - profile.step_s * outputs + _TINY
         memory_s = life_s * forecasts[0].reserved_tokens * (nodes / capacity_tokens) + _TINY
@@ -117,7 +115,7 @@ class Features:
             float(s[usual].sum()) / (running or waiting) for s in (work_s, memory_s)
         )
         arrivals_per_s = snapshot.arrivals_per_slot / snapshot.slot_s / nodes
-        self._remaining_s = remaining_s = np.maximum(outlook.remaining_s[:waiting], _TINY)
+        self._remaining_s = remaining_s = np.maximum(table.remaining_s[:waiting], _TINY)
         self.expected_good = sum(members.good.item(1) for members in self._members)
 
         shared = np.ones((FEATURES, waiting))
@@ -138,7 +136,7 @@ class Features:
 
     def placed(self, row: int, node: int) -> None:
         self.forecasts[node].add(row)
-        self._members[node] = _Members.of(self.forecasts[node])
+        self._members[node] = _Admitted.of(self.forecasts[node])
 
     def of(self, rows: Rows, node: int) -> Float32s:
         """[request, feature] for these waiting requests on this node."""
@@ -159,9 +157,11 @@ class Features:
     def _on_node(self, shared: Floats, forecast: Forecast) -> Float32s:
         """[request, feature], with those that depend on the node but that no placement changes."""
         x, waiting = shared.astype(np.float32), slice(len(self.order))
-        later_s = forecast.alone_s + forecast.outlook.snapshot.slot_s
+        later_s = forecast.alone_s + forecast.table.snapshot.slot_s
         x[F.CHANCE_ALONE : F.POSSIBLE] = chances(self._remaining_s[:, None], later_s)
-        x[F.POSSIBLE] = forecast.could_take[waiting] & (forecast.soonest_s <= self._remaining_s)
+        x[F.POSSIBLE] = (
+            forecast.could_take[waiting] & forecast.node.available & (forecast.soonest_s <= self._remaining_s)
+        )
         x[F.ALONE] = _logged(_time_needed(later_s, self._remaining_s))
         x[F.OWN_MEMORY] = _logged(forecast.reserved_tokens[waiting] / forecast.node.memory.capacity_tokens)
         return np.ascontiguousarray(x.T)

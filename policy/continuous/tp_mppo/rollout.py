@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from policy.continuous.tp_mppo.features import F, Features
+from policy.continuous.tp_mppo.features import ContinuousFeatures, F
 from policy.continuous.tp_mppo.scheduler import Mask, Scorer, place
 from policy.continuous.tp_mppo.workloads import Workload
 from policy.network import Float32s, sampled_choice
 from policy.training.run import Run
-from tpmppo.model.forecast import Outlook
+from tpmppo.model.forecast import forecasts
 from tpmppo.model.outcome import Record, goodput_objective
 from tpmppo.model.snapshot import Snapshot
-from tpmppo.simulator.continuous import ContinuousEpisode
+from tpmppo.simulator.episode import Episode
 from tpmppo.simulator.replay import as_episode
 from tpmppo.simulator.users import place_users
 
@@ -25,25 +25,25 @@ STEPS = 48
 STATE_SIZE = 8
 
 
-class Decision(NamedTuple):
+class Transition(NamedTuple):
     pairs: Float32s
     scores: Float32s
     mask: Mask
-    option: int
+    column: int
     step: int
 
 
 @dataclass
-class Play:
+class Trajectory:
     """`earned[t]` is the objective at the start of step t, counting what is likely of running requests."""
 
     records: list[Record]
     states: Float32s = field(default_factory=lambda: np.zeros((STEPS + 1, STATE_SIZE), np.float32))
     earned: Float32s = field(default_factory=lambda: np.zeros(STEPS + 1, np.float32))
-    decisions: list[Decision] = field(default_factory=list)
+    decisions: list[Transition] = field(default_factory=list)
 
 
-def play(run: Run, workload: Workload, seed: int, scorer: Scorer, rng: np.random.Generator) -> Play:
+def roll_out(run: Run, workload: Workload, seed: int, scorer: Scorer, rng: np.random.Generator) -> Trajectory:
     """A workload with no arrivals stands for its scenario's own users, placed by `seed`."""
     scenario = workload.scenario
     if workload.arrivals:
@@ -52,18 +52,19 @@ def play(run: Run, workload: Workload, seed: int, scorer: Scorer, rng: np.random
     else:
         users = place_users(scenario, seed)
         mean_tokens = sum(scenario.requests.mean_lengths)
-    episode = ContinuousEpisode(scenario, users)
-    episode.lengths = deepcopy(workload.lengths)
-    result, step, counted, earned = Play(episode.records), 0, 0, 0.0
+    episode = Episode(scenario, users)
+    episode.snapshots.lengths = episode.snapshot.lengths = deepcopy(workload.lengths)
+    result, step, counted, earned = Trajectory(episode.records), 0, 0, 0.0
     step_s = scenario.episode_slots * scenario.slot_s / STEPS
 
     def choose(pairs: Float32s, scores: Float32s, mask: Mask) -> int:
-        option = int(sampled_choice(scores, mask, rng))
-        result.decisions.append(Decision(pairs.copy(), scores, mask, option, step))
-        return option
+        column = int(sampled_choice(scores, mask, rng))
+        result.decisions.append(Transition(pairs.copy(), scores, mask, column, step))
+        return column
 
-    while snapshot := episode.next_slot():
-        features = Features(Outlook(_misjudged(snapshot, workload.profile_error)).forecasts())
+    while not episode.done:
+        snapshot = episode.snapshot
+        features = ContinuousFeatures(forecasts(_misjudged(snapshot, workload.profile_error)))
         if (reached := min(int(episode.now_s / step_s), STEPS - 1)) > step:
             earned += run.reward(episode.records[counted:], mean_tokens)
             counted, running = len(episode.records), sum(len(node.running) for node in snapshot.nodes)
@@ -73,7 +74,7 @@ def play(run: Run, workload: Workload, seed: int, scorer: Scorer, rng: np.random
             result.earned[step + 1 : reached + 1] = earned + likely
             result.states[step + 1 : reached + 1] = _state(features, running)
             step = reached
-        episode.carry_out(place(features, scorer, choose))
+        episode.step(place(features, scorer, choose))
     result.earned[step + 1 :] = earned + run.reward(episode.records[counted:], mean_tokens)
     return result
 
@@ -83,13 +84,13 @@ def _misjudged(snapshot: Snapshot, factor: float) -> Snapshot:
     return replace(snapshot, nodes=nodes)
 
 
-def _state(features: Features, running: int) -> list[float]:
+def _state(features: ContinuousFeatures, running: int) -> list[float]:
     """What the critic sees: how much of the cell is spoken for, and for how long."""
     forecasts = features.forecasts
     waiting = len(features.order)
     pairs = features.of(features.order[:1], 0)[0]
     life_s = float(np.concatenate([forecasts[0].alone_s, *(f.finish_s for f in forecasts)]).mean()) + 1e-9
-    token_s = sum(f.finish_s.mean(axis=1) @ f.reserved_tokens[f.members] for f in forecasts)
+    token_s = sum(f.finish_s.mean(axis=1) @ f.reserved_tokens[f.admitted] for f in forecasts)
     return [
         *pairs[[F.CELL_MEMORY, F.CELL_RISK, F.WORK_LOAD]],
         sum(f.work_share for f in forecasts) / len(forecasts),

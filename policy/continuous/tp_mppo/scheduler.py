@@ -6,24 +6,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from policy.continuous.rules import GROUP
-from policy.continuous.tp_mppo.features import FEATURE_VERSION, FEATURES, F, Features
+from policy.continuous.tp_mppo.features import FEATURE_VERSION, FEATURES, ContinuousFeatures, F
 from policy.network import Float32s, Mlp, best_choice, check_features
 from policy.policy_file import PolicyFile
-from tpmppo.model.forecast import Outlook
-from tpmppo.model.scheduler import HOLD, REJECT, Choice
+from tpmppo.model.forecast import forecasts
+from tpmppo.model.scheduler import HOLD_ACTION, REJECT, Choice, Unplaced, choice_of
 from tpmppo.model.snapshot import Snapshot
 
 Mask = NDArray[np.bool_]
 Scorer = Callable[[Float32s], Float32s]
 """From a pair's features to two scores: for placing the request on that node, and for giving the node up."""
 Chooser = Callable[[Float32s, Float32s, Mask], int]
-"""From a request's features [node, feature], and its options' scores and mask, to one option."""
-
-# The options are hold, reject, then the nodes.
-UNPLACED = (HOLD, REJECT)
+"""From a request's features [node, feature], and a score and a flag per action from hold up, to a column."""
 
 
-def place(features: Features, scorer: Scorer, choose: Chooser) -> list[Choice]:
+def place(features: ContinuousFeatures, scorer: Scorer, choose: Chooser) -> list[Choice]:
     """Holding scores 0, and rejecting the least of the scores for giving up a node that could take it.
 
     Both are masked while such a node stands empty: the lengths expected may be wrong, and trying is free.
@@ -40,13 +37,12 @@ def place(features: Features, scorer: Scorer, choose: Chooser) -> list[Choice]:
         for n, row in enumerate(rows.tolist()):
             if not (giving_up := scores[n, :, 1][possible[n]].tolist()):
                 continue
-            options = np.concatenate(((0, min(giving_up)), scores[n, :, 0]), dtype=np.float32)
+            logits = np.concatenate(((0, min(giving_up)), scores[n, :, 0]), dtype=np.float32)
             may_wait = not any(possible[n, node] for node in empty)
-            option = choose(pairs[n], options, np.concatenate(((may_wait,) * 2, pairs[n, :, F.FITS] > 0)))
-            if option < len(UNPLACED):
-                choices[row] = UNPLACED[option]
+            column = choose(pairs[n], logits, np.concatenate(((may_wait,) * 2, pairs[n, :, F.FITS] > 0)))
+            node = choices[row] = choice_of(column + HOLD_ACTION)
+            if isinstance(node, Unplaced):
                 continue
-            node = choices[row] = option - len(UNPLACED)
             empty.discard(node)
             if row != features.order[-1]:
                 features.placed(row, node)
@@ -57,7 +53,7 @@ def place(features: Features, scorer: Scorer, choose: Chooser) -> list[Choice]:
 
 
 class Greedy:
-    """Takes each request's best allowed option."""
+    """Takes each request's best allowed action."""
 
     def __init__(self, scorer: Scorer) -> None:
         self._scorer = scorer
@@ -65,7 +61,7 @@ class Greedy:
     def decide(self, snapshot: Snapshot) -> list[Choice]:
         if not snapshot.requests or not snapshot.nodes:
             return [REJECT] * len(snapshot.requests)
-        features = Features(Outlook(snapshot).forecasts())
+        features = ContinuousFeatures(forecasts(snapshot))
         return place(features, self._scorer, lambda _, scores, mask: int(best_choice(scores, mask)))
 
 

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from policy.continuous.tp_mppo.features import FEATURE_VERSION, FEATURES, F
-from policy.continuous.tp_mppo.rollout import STATE_SIZE, STEPS, Play, play
-from policy.continuous.tp_mppo.scheduler import UNPLACED
+from policy.continuous.tp_mppo.rollout import STATE_SIZE, STEPS, Trajectory, roll_out
 from policy.continuous.tp_mppo.teacher import SHARPNESS, teacher_scores
 from policy.continuous.tp_mppo.workloads import Workload, draw_workload
 from policy.network import Float32s, Mlp
@@ -20,25 +19,26 @@ from policy.training.ppo import Ppo, PpoSettings, Rollout
 from policy.training.run import Run
 from tpmppo.errors import InputError
 from tpmppo.model.lengths import OutputLengths
+from tpmppo.model.scheduler import Unplaced
 from tpmppo.model.tally import Tally
 
 DEFAULTS = PpoSettings(
     gamma=0.98, gae_lambda=0.97, learning_rate=3e-4, episodes_per_update=16, epochs=2, entropy_weight=0.0
 )
 # Each workload is played this many times. One play's baseline is the others' reward on the same arrivals.
-PLAYS = 4
-_MOST_IMITATED, _PAIRS_PER_PLAY, _SWAPPED_SHARE = 64, 3000, 0.05
-_IMITATION_STEPS_PER_PLAY, _IMITATION_BATCH = 200, 256
+ROLLOUTS = 4
+_MOST_IMITATED, _PAIRS_PER_ROLLOUT, _SWAPPED_SHARE = 64, 3000, 0.05
+_IMITATION_STEPS_PER_ROLLOUT, _IMITATION_BATCH = 200, 256
 
 
-class Actor(nn.Module):
+class ContinuousActor(nn.Module):
     """The torch side of `policy.continuous.tp_mppo.scheduler.place`."""
 
     def __init__(self, hidden_size: int) -> None:
         super().__init__()
         self.network = mlp(FEATURES, hidden_size, hidden_size, 2, output_gain=0.1)
 
-    def options(self, pairs: Tensor) -> Tensor:
+    def scores(self, pairs: Tensor) -> Tensor:
         possible = pairs[..., F.POSSIBLE] > 0
         scores = torch.full((*possible.shape, 2), 1e4)
         scores[possible] = SHARPNESS * self.network(pairs[possible])
@@ -46,7 +46,7 @@ class Actor(nn.Module):
         return torch.cat([torch.zeros_like(reject), reject, scores[..., 0]], dim=-1)
 
     def forward(self, pairs: Tensor, masks: Tensor, actions: Tensor) -> tuple[Tensor, Tensor]:
-        return masked_choice(self.options(pairs), masks, actions)
+        return masked_choice(self.scores(pairs), masks, actions)
 
     def tensors(self) -> dict[str, Float32s]:
         tensors = tensors_of(self.network, "actor")
@@ -60,20 +60,24 @@ def train(run: Run, curve: Curve) -> PolicyFile:
         raise InputError("Continuous batching trains only with the mask, and for --objective goodput.")
     settings = replace(DEFAULTS, **run.tuning)
     rng, hidden = np.random.default_rng(run.seed), settings.hidden_size
-    actor = Actor(hidden)
+    actor = ContinuousActor(hidden)
     ppo = Ppo(actor, mlp(2 * STATE_SIZE, hidden, hidden, 1, output_gain=0.01), settings)
     updates, shown = run.updates(settings.episodes_per_update), []
     for _, seeds in updates:
-        shown += (plays := [play(run, _workload(run, seed), seed, teacher_scores, rng) for seed in seeds])
-        curve.add([Tally(one.records) for one in plays], STEPS * len(plays))
+        shown += (
+            trajectories := [roll_out(run, _workload(run, seed), seed, teacher_scores, rng) for seed in seeds]
+        )
+        curve.add([Tally(one.records) for one in trajectories], STEPS * len(trajectories))
         if len(shown) >= min(run.episodes // 4, _MOST_IMITATED):
             break
     _imitate(actor, shown, rng)
     for progress, seeds in updates:
         scorer, groups = Mlp(actor.tensors(), "actor", FEATURES, 2), []
-        for first in range(0, len(seeds), PLAYS):
+        for first in range(0, len(seeds), ROLLOUTS):
             workload = _workload(run, seed := seeds[first])
-            groups.append([play(run, workload, seed, scorer, rng) for _ in seeds[first : first + PLAYS]])
+            groups.append(
+                [roll_out(run, workload, seed, scorer, rng) for _ in seeds[first : first + ROLLOUTS]]
+            )
         tallies = [Tally(one.records) for group in groups for one in group]
         curve.add(tallies, STEPS * len(tallies), ppo.update(_rollout(groups), progress))
     return run.policy_file(FEATURE_VERSION, actor.tensors(), **asdict(settings))
@@ -84,17 +88,17 @@ def _workload(run: Run, seed: int) -> Workload:
     return draw_workload(scenario, seed) if run.varied else Workload(scenario, [], OutputLengths())
 
 
-def _imitate(actor: Actor, plays: Sequence[Play], rng: np.random.Generator) -> None:
+def _imitate(actor: ContinuousActor, trajectories: Sequence[Trajectory], rng: np.random.Generator) -> None:
     """Fit the network to the teacher's scores, on as many pairs from each play."""
-    met = [np.concatenate([d.pairs for d in one.decisions]) for one in plays if one.decisions]
+    met = [np.concatenate([d.pairs for d in one.decisions]) for one in trajectories if one.decisions]
     if not met:
         raise InputError("No request of this scenario can be on time, so there is nothing to learn.")
-    seen = np.concatenate([rng.choice(pairs[pairs[:, F.POSSIBLE] > 0], _PAIRS_PER_PLAY) for pairs in met])
+    seen = np.concatenate([rng.choice(pairs[pairs[:, F.POSSIBLE] > 0], _PAIRS_PER_ROLLOUT) for pairs in met])
     # Some features are swapped between pairs, so that the network also holds in cells unlike any played.
     seen = np.where(rng.random(seen.shape) < _SWAPPED_SHARE, rng.permuted(seen, axis=0), seen)
     pairs, targets = torch.as_tensor(seen), torch.as_tensor(teacher_scores(seen) / SHARPNESS)
     optimizer = torch.optim.Adam(actor.parameters(), fused=True)
-    steps = _IMITATION_STEPS_PER_PLAY * len(plays)
+    steps = _IMITATION_STEPS_PER_ROLLOUT * len(trajectories)
     for step in range(steps):
         optimizer.param_groups[0]["lr"] = 5e-3 * (1 - step / steps)
         rows = torch.randint(len(pairs), (_IMITATION_BATCH,))
@@ -104,8 +108,8 @@ def _imitate(actor: Actor, plays: Sequence[Play], rng: np.random.Generator) -> N
         optimizer.step()
 
 
-def _rollout(groups: Sequence[Sequence[Play]]) -> Rollout:
-    """Rewards and states are taken against the other plays of the same workload, which cancels its luck."""
+def _rollout(groups: Sequence[Sequence[Trajectory]]) -> Rollout:
+    """The baseline of a trajectory is the mean of the others on its workload, which cancels their luck."""
     states: list[Float32s] = []
     rewards: list[Float32s] = []
     for group in groups:
@@ -114,16 +118,16 @@ def _rollout(groups: Sequence[Sequence[Play]]) -> Rollout:
         for one in group:
             usual = (all_states - one.states) / others
             states.append(np.hstack([4 * (one.states - usual), usual], dtype=np.float32))
-            lead = one.earned - (all_earned - one.earned) / others
-            rewards.append((np.diff(lead) / per_step).astype(np.float32))
-    plays = [one for group in groups for one in group]
-    nodes = max((len(one.decisions[0].pairs) for one in plays if one.decisions), default=1)
-    rows = sum(len(one.decisions) for one in plays)
+            advantage = one.earned - (all_earned - one.earned) / others
+            rewards.append((np.diff(advantage) / per_step).astype(np.float32))
+    trajectories = [one for group in groups for one in group]
+    nodes = max((len(one.decisions[0].pairs) for one in trajectories if one.decisions), default=1)
+    rows = sum(len(one.decisions) for one in trajectories)
     observations = np.zeros((rows, nodes, FEATURES), np.float32)
-    masks = np.zeros((rows, len(UNPLACED) + nodes), np.bool_)
+    masks = np.zeros((rows, len(Unplaced) + nodes), np.bool_)
     actions, steps = np.zeros((2, rows), np.intp)
-    decisions = ((n, decision) for n, one in enumerate(plays) for decision in one.decisions)
-    for row, (n, (pairs, _, mask, option, step)) in enumerate(decisions):
+    decisions = ((n, decision) for n, one in enumerate(trajectories) for decision in one.decisions)
+    for row, (n, (pairs, _, mask, column, step)) in enumerate(decisions):
         observations[row, : len(pairs)], masks[row, : len(mask)] = pairs, mask
-        actions[row], steps[row] = option, n * STEPS + step
+        actions[row], steps[row] = column, n * STEPS + step
     return Rollout(states, rewards, observations, masks, actions, steps)

@@ -14,7 +14,7 @@ from tpmppo.model.lengths import OutputLengths
 from tpmppo.model.scenario import Profile, Scenario
 from tpmppo.model.shape import uniform_shape
 from tpmppo.simulator.replay import Arrival, tight_cap
-from tpmppo.simulator.users import Demand, place_users
+from tpmppo.simulator.users import SimulatedRequest, place_users
 
 _FEWEST_REQUESTS, _MOST_REQUESTS, _HISTORY = 250, 700, 300
 _LIVES = 8
@@ -74,7 +74,9 @@ def draw_workload(base: Scenario, seed: int) -> Workload:
     users, arrivals, lengths = cycle(place_users(scenario, seed)), [], OutputLengths()
     for n, at_s in enumerate(_times_s(rng, count, per_s, life_s)):
         (prompt, cap, output), links = sizes[n], next(next(users)).links
-        arrivals.append(Arrival(at_s, Demand(0.0, prompt, cap, output, float(mix.slos_s[n]), links)))
+        arrivals.append(
+            Arrival(at_s, SimulatedRequest(0.0, prompt, cap, output, float(mix.slos_s[n]), links))
+        )
     for size in sizes[-_HISTORY:] if rng.random() < 0.85 else ():
         lengths.observe(*size)
     return Workload(scenario, arrivals, lengths, load, math.exp(rng.normal(0, 0.05)))

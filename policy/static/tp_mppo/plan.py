@@ -7,10 +7,8 @@ from numpy.typing import NDArray
 
 from policy.static.tp_mppo.cells import AT_CAP, EXPECTED, FOREVER_S, Array, Cells
 from tpmppo.model.memory import padded_tokens
+from tpmppo.model.scheduler import REJECT_ACTION
 from tpmppo.model.shape import BatchShape
-
-# A plan's choices are 0 to reject, or 1 + the node.
-REJECTED = 0
 
 _MOST_DRAWS = 32
 # Column m holds the odds that the longest of m outputs is short, as expected, or at its cap.
@@ -54,7 +52,7 @@ class Plan:
             odds=np.zeros((3, *by_node)),
             outlook=np.zeros((5, *by_node)),
         )
-        self.choices = np.full((cells.turns, by_node[1]), REJECTED)
+        self.choices = np.full((cells.turns, by_node[1]), REJECT_ACTION)
         nodes = np.arange(cells.width)[:, None]
         self._choice_of_node = np.where(cells.idle & cells.reachable, 1 + nodes, -1)
         self._deadlines_s = np.full((cells.turns, 1, *by_node), np.inf)
@@ -121,5 +119,5 @@ class Plan:
         batches = self.batches
         where = np.maximum(self.choices - 1, 0), np.arange(self.choices.shape[1])
         in_time = batches.span_s[:, *where] <= self.cells.remaining_s[:, 0]
-        runs = (self.choices != REJECTED) & (batches.free_memory[where] >= 0)
+        runs = (self.choices != REJECT_ACTION) & (batches.free_memory[where] >= 0)
         return np.asarray((batches.odds[:, *where] * in_time).sum(axis=0) * runs)

@@ -16,7 +16,7 @@ from policy.static.tp_mppo.workloads import varied_scenario, with_odd_requests
 from policy.training.run import Run
 from tpmppo.model.outcome import goodput_objective, paper_reward
 from tpmppo.model.tally import Tally
-from tpmppo.simulator.static import StaticEpisode
+from tpmppo.simulator.episode import Episode
 from tpmppo.simulator.users import place_users
 
 
@@ -42,17 +42,17 @@ class Slot(NamedTuple):
     expected_rewards: Array  # episode, plan
 
 
-def _episode(run: Run, seed: int) -> tuple[StaticEpisode, float]:
+def _episode(run: Run, seed: int) -> tuple[Episode, float]:
     """An episode, and the share of its requests that are odd."""
     if not run.varied:
         scenario = run.scenarios[seed % len(run.scenarios)]
-        return StaticEpisode(scenario, place_users(scenario, seed)), 0.0
+        return Episode(scenario, place_users(scenario, seed), every_slot=True), 0.0
     rng = np.random.default_rng(seed)
     scenario, odd_share = varied_scenario(run.scenarios, rng)
     users = place_users(scenario, seed)
     if odd_share:
         users = [with_odd_requests(user, odd_share, rng) for user in users]
-    return StaticEpisode(scenario, users), odd_share
+    return Episode(scenario, users, every_slot=True), odd_share
 
 
 class Lockstep:

@@ -10,8 +10,8 @@ from policy.policy_file import PolicyFile
 from policy.static.tp_mppo.cells import Cells, Flags
 from policy.static.tp_mppo.features import FEATURE_VERSION, FEATURES, Features
 from policy.static.tp_mppo.mask import Mask, NoMask
-from policy.static.tp_mppo.plan import REJECTED, Plan
-from tpmppo.model.scheduler import REJECT, Choice
+from policy.static.tp_mppo.plan import Plan
+from tpmppo.model.scheduler import REJECT, REJECT_ACTION, Choice, choice_of
 from tpmppo.model.snapshot import Snapshot
 
 # In a flood, the rest of a slot is rejected unseen once this many requests in a row have been.
@@ -37,7 +37,7 @@ def make_plan(cells: Cells, choose: Chooser, *, masked: bool) -> Plan:
 def _is_full(plan: Plan, turn: int) -> bool:
     """Every idle node has a batch, and none took any of the last requests. Those to come are larger."""
     lately = plan.choices[turn - PATIENCE : turn]
-    return bool((lately == REJECTED).all() and plan.batches.size[plan.cells.idle].all())
+    return bool((lately == REJECT_ACTION).all() and plan.batches.size[plan.cells.idle].all())
 
 
 def scores_of(network: Mlp, features: Float32s, mask: Flags) -> Float32s:
@@ -49,9 +49,8 @@ def scores_of(network: Mlp, features: Float32s, mask: Flags) -> Float32s:
 def choices_of(snapshot: Snapshot, order: list[int], planned: NDArray[np.int_]) -> list[Choice]:
     """One cell's column of a plan, back in the snapshot's order."""
     choices: list[Choice] = [REJECT] * len(snapshot.requests)
-    for n, choice in zip(order, planned.tolist(), strict=False):
-        if choice != REJECTED:
-            choices[n] = choice - 1
+    for n, action in zip(order, planned.tolist(), strict=False):
+        choices[n] = choice_of(action)
     return choices
 
 

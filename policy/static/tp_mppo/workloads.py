@@ -9,7 +9,7 @@ import numpy as np
 from policy.training.draws import log_uniform
 from tpmppo.model.channel import UNREACHABLE, WIRED
 from tpmppo.model.scenario import Hardware, Profile, Scenario
-from tpmppo.simulator.users import Demand, User
+from tpmppo.simulator.users import SimulatedRequest, User
 
 _NODES = 1, 2, 2, 3, 3, 3, 3, 3, 4, 4, 5, 6, 6, 6
 _OUTPUT_FRACTIONS = (1.0,), (0.8, 0.9, 1.0), (0.1, 0.55, 1.0), (0.5, 0.75, 1.0), (0.5, 0.75, 1.0)
@@ -67,7 +67,7 @@ def with_odd_requests(user: User, share: float, rng: np.random.Generator) -> Use
     return (_odd(demand, rng) if rng.random() < share else demand for demand in user)
 
 
-def _odd(demand: Demand, rng: np.random.Generator) -> Demand:
+def _odd(demand: SimulatedRequest, rng: np.random.Generator) -> SimulatedRequest:
     """Tiny or huge, with a loose or a hopeless deadline, and maybe wired or out of some nodes' reach."""
     cap = math.ceil(demand.max_output_tokens * log_uniform(rng, 0.02, 5))
     links = demand.links

@@ -6,7 +6,7 @@ import pytest
 from policy import load_scheduler
 from tpmppo import Tally, load_scenario
 from tpmppo.files.trace import read_trace
-from tpmppo.simulator.continuous import run_continuous
+from tpmppo.simulator.episode import run_users
 from tpmppo.simulator.replay import as_episode, trace_arrivals
 
 DATA = os.environ.get("TPMPPO_TEST_DATA", "")
@@ -25,7 +25,7 @@ def ratio():
 
     def replayed(name, caps, speed, limit=None):
         scenario, users = as_episode(cell, trace_arrivals(rows, cell, speed, caps))
-        totals = Tally(run_continuous(scenario, load_scheduler(name, cell, limit=limit), users)).totals()
+        totals = Tally(run_users(scenario, load_scheduler(name, cell, limit=limit), users)).totals()
         assert totals["requests"] == {"tight": 8843, "fixed": 8802}[caps]
         assert totals["oom"] == 0
         return totals["goodput_ratio"]
@@ -44,7 +44,7 @@ def ratio():
         ("least-loaded", "fixed", [32, 16, 16], [0.981, 0.670, 0.460]),
     ],
 )
-def test_the_baselines_agree_with_an_independent_implementation(ratio, name, caps, limits, reference):
+def test_the_baselines_match_their_reference_values(ratio, name, caps, limits, reference):
     ratios = [ratio(name, caps, speed, limit) for speed, limit in zip(SPEEDS, limits, strict=True)]
     assert ratios == pytest.approx(reference, abs=0.02)
 

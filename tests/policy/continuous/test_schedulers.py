@@ -13,10 +13,10 @@ from tpmppo import HOLD, REJECT, Node, Outcome, Request, Snapshot, load_scenario
 from tpmppo.errors import InputError
 from tpmppo.model.batch import soonest_s
 from tpmppo.model.channel import UNREACHABLE, WIRED, Link
-from tpmppo.model.forecast import MOST_MEMBERS
+from tpmppo.model.forecast import MOST_RUNNING
 from tpmppo.model.scheduler import batches_of, checked_choices
 from tpmppo.model.snapshot import Running
-from tpmppo.simulator.continuous import run_continuous
+from tpmppo.simulator.episode import run_users
 from tpmppo.simulator.replay import as_episode
 
 A100 = load_scenario("trace-a100")
@@ -95,7 +95,7 @@ def test_a_full_node_means_holding_what_can_wait_and_rejecting_what_cannot(sched
 
 @each_scheduler
 def test_a_node_gets_no_more_requests_than_vllm_runs_at_once(scheduler):
-    running = [Running(4, 4, 1, 900.0)] * (MOST_MEMBERS - 2)
+    running = [Running(4, 4, 1, 900.0)] * (MOST_RUNNING - 2)
     assert scheduler.decide(cell([request(4, 4, 900, nodes=1)] * 4, running)) == [0, 0, HOLD, HOLD]
 
 
@@ -133,6 +133,6 @@ def test_under_overload_tp_mppo_beats_deadline_which_beats_a_plain_router():
     for workload in workloads:
         for name in good:
             scenario, users = as_episode(workload.scenario, workload.arrivals)
-            records = run_continuous(scenario, load_scheduler(name, scenario), users)
+            records = run_users(scenario, load_scheduler(name, scenario), users)
             good[name] += sum(record.outcome is Outcome.GOOD for record in records)
     assert good["tp-mppo"] > good["deadline"] > 1.5 * good["least-loaded"]

@@ -5,9 +5,9 @@ import pytest
 import torch
 
 from policy.continuous.tp_mppo.features import FEATURES
-from policy.continuous.tp_mppo.rollout import play
+from policy.continuous.tp_mppo.rollout import roll_out
 from policy.continuous.tp_mppo.scheduler import ContinuousTpMppo
-from policy.continuous.tp_mppo.train import Actor
+from policy.continuous.tp_mppo.train import ContinuousActor
 from policy.continuous.tp_mppo.workloads import draw_workload
 from policy.network import Mlp
 from policy.training.run import Run
@@ -21,16 +21,16 @@ SMALL = Run((A100.model_copy(update={"episode_slots": 40}),), episodes=5, tuning
 
 def test_torch_trains_the_policy_that_numpy_plays():
     torch.manual_seed(0)
-    actor, workload = Actor(16), draw_workload(A100, 0)
+    actor, workload = ContinuousActor(16), draw_workload(A100, 0)
     network = Mlp(actor.tensors(), "actor", FEATURES, 2)
-    played = play(
+    played = roll_out(
         SMALL, workload._replace(arrivals=workload.arrivals[:60]), 0, network, np.random.default_rng(0)
     )
     assert len(played.decisions) > 50
     for decision in played.decisions:
-        scores = actor.options(torch.as_tensor(decision.pairs)).detach().numpy()
+        scores = actor.scores(torch.as_tensor(decision.pairs)).detach().numpy()
         assert scores[decision.mask] == pytest.approx(decision.scores[decision.mask], abs=1e-4)
-        assert decision.mask[decision.option]
+        assert decision.mask[decision.column]
     good = sum(record.outcome is Outcome.GOOD for record in played.records)
     assert np.diff(played.earned).sum() == pytest.approx(good - (60 - good), abs=1e-3)
 

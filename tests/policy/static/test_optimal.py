@@ -12,7 +12,7 @@ from tpmppo.model.channel import UNREACHABLE, WIRED, Link
 from tpmppo.model.memory import KvMemory
 from tpmppo.model.outcome import answered
 from tpmppo.model.scheduler import batches_of, checked_choices
-from tpmppo.simulator.static import StaticEpisode
+from tpmppo.simulator.episode import Episode
 from tpmppo.simulator.users import place_users
 
 PAPER = load_scenario("paper")
@@ -61,7 +61,7 @@ def test_no_scheduler_beats_it_on_any_slot():
     rivals = [load_scheduler(name, PAPER) for name in ("tp-mppo", "deadline", "heuristic", "random")]
     leads, cell = [], PAPER.resized(users=10, nodes=2).model_copy(update={"episode_slots": 50})
     for driver in rivals:
-        episode = StaticEpisode(cell, place_users(cell, 0))
+        episode = Episode(cell, place_users(cell, 0))
         while not episode.done:
             snapshot, outputs = episode.snapshot, episode.true_outputs
             best = on_time(snapshot, outputs, SlotOptimal().decide_knowing(snapshot, outputs))

@@ -9,7 +9,7 @@ from policy.network import Float32s, Mlp, best_choice, check_features
 from policy.policy_file import PolicyFile
 from tpmppo.errors import InputError
 from tpmppo.model.batch import BandWeights
-from tpmppo.model.scheduler import Choice
+from tpmppo.model.scheduler import BandSplitter, Choice
 from tpmppo.model.snapshot import Snapshot
 from tpmppo.simulator.flat_view import FlatView
 
@@ -52,7 +52,7 @@ class FlatPolicy:
         return self.carry_out(snapshot, best_choice(scores, self.mask(snapshot)), log_weights)
 
 
-class FlatPolicyWithBands(FlatPolicy):
+class FlatPolicyWithBands(FlatPolicy, BandSplitter):
     """`mppo`: each batch shares each band in proportion to weights from the same network."""
 
     bands = len(BandWeights._fields)

@@ -15,8 +15,8 @@ from policy.training.ppo import Ppo, PpoSettings, Rollout
 from policy.training.run import Run
 from tpmppo.model.outcome import Record
 from tpmppo.model.tally import Tally
+from tpmppo.simulator.episode import Episode
 from tpmppo.simulator.flat_view import FlatView
-from tpmppo.simulator.static import StaticEpisode
 from tpmppo.simulator.users import place_users
 
 # Each learner's best of the same grid, from benchmarks/tune_baselines.py.
@@ -74,7 +74,7 @@ def _play(
     rewards: list[Float32s] = []
     masks, actions, tallies = [], [], []
     for seed in seeds:
-        episode = StaticEpisode(run.scenario, place_users(run.scenario, seed))
+        episode = Episode(run.scenario, place_users(run.scenario, seed), every_slot=True)
         seen, earned = [], []
         records: list[Record] = []
         while not episode.done:

@@ -13,7 +13,7 @@ from policy.static.paper_baselines.rewardless.world import (
     information_gain,
 )
 from tpmppo.errors import InputError
-from tpmppo.model.scheduler import REJECT, Choice
+from tpmppo.model.scheduler import REJECT, REJECT_ACTION, Choice, action_of, choice_of
 from tpmppo.model.snapshot import Snapshot
 
 _ROUNDS = 3
@@ -36,7 +36,7 @@ class Rewardless:
     def decide(self, snapshot: Snapshot) -> list[Choice]:
         allowed = np.zeros((len(snapshot.requests), len(snapshot.nodes) + 1), dtype=np.bool_)
         for n, request in enumerate(snapshot.requests):
-            allowed[n, [0, *(node + 1 for node in snapshot.candidates(request))]] = True
+            allowed[n, [REJECT_ACTION, *map(action_of, snapshot.candidates(request))]] = True
         if not allowed[:, 1:].any():
             return [REJECT] * len(snapshot.requests)
         features, numbers = SlotFeatures(snapshot), np.arange(allowed.shape[1])
@@ -47,7 +47,7 @@ class Rewardless:
             plans = np.concatenate([elite, sampled_choice(scores, allowed, self._rng)])
             elite = plans[self._free_energy(features, plans).argsort()[:_ELITE]]
             counts = (elite[:, :, None] == numbers).sum(axis=0, dtype=np.float32) + np.float32(0.5)
-        return [number - 1 if number else REJECT for number in elite[0].tolist()]
+        return list(map(choice_of, elite[0].tolist()))
 
     def _free_energy(self, features: SlotFeatures, plans: Plans) -> Float32s:
         """Up to a constant. A rejection teaches nothing, and is never on time."""

@@ -19,9 +19,9 @@ from policy.static.paper_baselines.rewardless.world import (
 from policy.training.curve import Curve
 from policy.training.layers import mlp, tensors_of
 from policy.training.run import Run
-from tpmppo.model.scheduler import Unplaced
+from tpmppo.model.scheduler import action_of
 from tpmppo.model.tally import Tally
-from tpmppo.simulator.static import StaticEpisode
+from tpmppo.simulator.episode import Episode
 from tpmppo.simulator.users import place_users
 
 
@@ -68,12 +68,12 @@ def _loss(world: nn.Module, features: Tensor, outcomes: Tensor) -> Tensor:
 
 def _play(run: Run, agent: Rewardless, seed: int) -> tuple[Float32s, list[int], Tally]:
     """The features and the outcome of each request that was sent to a node."""
-    episode = StaticEpisode(run.scenario, place_users(run.scenario, seed))
+    episode = Episode(run.scenario, place_users(run.scenario, seed), every_slot=True)
     features, outcomes, tally = [np.empty((0, FEATURES), dtype=np.float32)], [], Tally()
     while not episode.done:
         snapshot = episode.snapshot
         choices = agent.decide(snapshot)
-        plan = np.array([0 if isinstance(choice, Unplaced) else choice + 1 for choice in choices])
+        plan = np.array(list(map(action_of, choices)))
         if plan.any():
             features.append(SlotFeatures(snapshot)(plan[None])[0, plan > 0])
         for record in episode.step(choices):

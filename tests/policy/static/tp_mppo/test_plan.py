@@ -16,7 +16,7 @@ from policy.static.tp_mppo.train import Actor
 from policy.training.layers import tensors_of
 from tests.policy.static.tp_mppo.snapshots import HARDWARE, random_policy, snapshots
 from tpmppo import Batch, Node, Request, Snapshot
-from tpmppo.model.batch import batch_timings, busy_s
+from tpmppo.model.batch import batch_timings
 from tpmppo.model.channel import Link
 
 
@@ -46,7 +46,10 @@ def all_on_one_node(hardware, requests):
 def test_the_forecast_is_the_mean_over_every_way_that_the_outputs_can_fall(hardware):
     snapshot, plan = all_on_one_node(hardware, [(128, 128, 99), (256, 512, 99), (100, 512, 99)])
     outputs = [[f * r.max_output_tokens for f in (0.5, 0.75, 1)] for r in snapshot.requests]
-    spans_s = [busy_s(batch_timings(snapshot, 0, snapshot.requests, o)) for o in itertools.product(*outputs)]
+    spans_s = [
+        max(t.on_node_s for t in batch_timings(snapshot, 0, snapshot.requests, o))
+        for o in itertools.product(*outputs)
+    ]
     assert np.sum(plan.batches.odds * plan.batches.span_s) == pytest.approx(np.mean(spans_s), rel=0.02)
     batch = reduce(Batch.adding, snapshot.requests, Batch(snapshot, 0))
     assert plan.batches.free_memory.item() == pytest.approx(batch.free_memory)

@@ -17,7 +17,7 @@ from tpmppo.errors import InputError
 from tpmppo.model.batch import soonest_s
 from tpmppo.model.channel import UNREACHABLE, WIRED
 from tpmppo.model.scheduler import batches_of, checked_choices
-from tpmppo.simulator.static import StaticEpisode
+from tpmppo.simulator.episode import Episode
 from tpmppo.simulator.users import place_users
 
 PAPER = HARDWARE[0]
@@ -101,7 +101,7 @@ def test_the_shipped_policy_serves_a_quiet_cell(hardware, lengths, count):
 
 
 def test_threads_may_share_a_scheduler():
-    scheduler, episode = load_scheduler("tp-mppo", PAPER), StaticEpisode(PAPER, place_users(PAPER, 0))
+    scheduler, episode = load_scheduler("tp-mppo", PAPER), Episode(PAPER, place_users(PAPER, 0))
     slots, choices = [], []
     while not episode.done:
         slots.append(episode.snapshot)

@@ -1,0 +1,62 @@
+"""From a scheduler's choices to decisions: uplink shares and predictions, or the reason for a rejection."""
+
+from collections.abc import Sequence
+
+from tpmppo.model.bandwidth import SharedBand, uplink_shares
+from tpmppo.model.batch import upload_needs_s
+from tpmppo.model.predictor import Predictor, predictors
+from tpmppo.model.scheduler import HOLD, Choice, batches_of
+from tpmppo.model.snapshot import Snapshot
+from tpmppo.protocol.schedule import Decision, Declined, Held, Planned, Reason
+
+_HELD, _REJECTED = Held(), {reason: Declined(reason=reason) for reason in Reason}
+
+
+def decisions_for(snapshot: Snapshot, choices: Sequence[Choice], *, at_caps: bool = False) -> list[Decision]:
+    """One decision per choice. `at_caps` says that the scheduler `PlansAtCaps`."""
+    nodes = predictors(snapshot) if snapshot.requests else []
+    planned: dict[int, Decision] = {}
+    for node, rows in batches_of(choices).items():
+        planned.update(zip(rows, _planned(snapshot, node, nodes[node], rows), strict=True))
+
+    def unplaced(row: int) -> Decision:
+        remaining_s = snapshot.requests[row].remaining_s
+        if choices[row] is HOLD and any(node.soonest_s(row) <= remaining_s for node in nodes):
+            return _HELD
+        return _REJECTED[_reason(snapshot, nodes, row, at_caps)]
+
+    return [planned.get(row) or unplaced(row) for row in range(len(choices))]
+
+
+def _planned(snapshot: Snapshot, node: int, predictor: Predictor, rows: list[int]) -> list[Planned]:
+    name, requests = snapshot.nodes[node].name, [snapshot.requests[row] for row in rows]
+    shares = uplink_shares(needs_s := upload_needs_s(requests, node))
+    uplinks_s = SharedBand(snapshot.nodes[node].uplink_backlog_s).book(0.0, needs_s, shares)
+    predictor.add(*rows)
+    return [
+        Planned(node=name, uplink_share=share, uplink_s=uplink_s, predicted_e2e_s=request.waited_s + finish_s)
+        for request, share, uplink_s, finish_s in zip(
+            requests, shares, uplinks_s, predictor.finish_s(), strict=True
+        )
+    ]
+
+
+def _reason(snapshot: Snapshot, nodes: Sequence[Predictor], row: int, at_caps: bool) -> Reason:
+    """The deadline is to blame only if an idle cell would have rejected the request too, as it arrived."""
+    request = snapshot.requests[row]
+    if not nodes:
+        return Reason.NO_READY_NODE
+    if not any(link.reachable for link in request.links):
+        fits = any(node.memory.holds(request.total_tokens) for node in snapshot.nodes)
+        return Reason.UNREACHABLE if fits else Reason.DOES_NOT_FIT
+    # Continuous batching may have held it since its first slot, which is no fault of its deadline.
+    held_s = max(request.waited_s - snapshot.slot_s, 0.0) if snapshot.batching == "continuous" else 0.0
+    allowed_s = request.remaining_s + held_s
+    if all(node.soonest_s(row) > allowed_s for node in nodes):
+        return Reason.DEADLINE_CANNOT_BE_MET
+    if not snapshot.candidates(request):
+        return Reason.NO_IDLE_NODE
+    idle = len(snapshot.requests) == 1 and all(node.available and not node.running for node in snapshot.nodes)
+    if (at_caps or (idle and not held_s)) and all(node.alone_s(row) > allowed_s for node in nodes):
+        return Reason.DEADLINE_CANNOT_BE_MET
+    return Reason.NO_CAPACITY

@@ -1,0 +1,145 @@
+"""Simulated nodes, one kind for each batching mode."""
+
+import heapq
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import count
+from typing import Protocol
+
+from tpmppo.model.bandwidth import SharedBand, downlink_shares, uplink_shares
+from tpmppo.model.batch import BandWeights, batch_timings, expected_timings, out_of_memory
+from tpmppo.model.forecast import profile_of
+from tpmppo.model.outcome import Outcome, Timing, answered
+from tpmppo.model.snapshot import Node, Running, Snapshot
+from tpmppo.simulator.engine import ContinuousEngine
+from tpmppo.simulator.users import ActiveRequest
+
+Weights = Sequence[BandWeights] | None
+
+
+class SimulatedNode(Protocol):
+    @property
+    def next_event_s(self) -> float: ...
+
+    def take(self, batch: list[ActiveRequest], now_s: float, snapshot: Snapshot, weights: Weights) -> None:
+        """Start on these requests, and end those whose fate is already fixed."""
+
+    def advance(self) -> list[ActiveRequest]:
+        """Move to `next_event_s`, and return the requests that end then."""
+
+    def view(self, now_s: float) -> Node:
+        """What a controller would know of this node."""
+
+
+class StaticNode:
+    """Runs one batch at a time, whose timing is known in closed form as soon as it is chosen."""
+
+    next_event_s = math.inf
+
+    def __init__(self, index: int, node: Node) -> None:
+        self._index, self._node = index, node
+        self._free_at_s = self._predicted_free_at_s = 0.0
+
+    def take(self, batch: list[ActiveRequest], now_s: float, snapshot: Snapshot, weights: Weights) -> None:
+        requests = [active.request.view(now_s - active.arrival_s) for active in batch]
+        outputs = [active.request.output_tokens for active in batch]
+        timings = batch_timings(snapshot, self._index, requests, outputs, weights)
+        oom = out_of_memory(snapshot, self._index, requests, outputs)
+        for active, timing in zip(batch, timings, strict=True):
+            active.node = self._node.name
+            if oom:
+                active.end(Outcome.OOM, now_s + max(timing.uplink_s for timing in timings))
+            else:
+                active.end(answered(timing.e2e_s, active.request.slo_s), now_s + timing.on_node_s, timing)
+        self._free_at_s = max(active.ended_s for active in batch)
+        expected = expected_timings(snapshot, self._index, requests)
+        self._predicted_free_at_s = now_s + max(timing.on_node_s for timing in expected)
+
+    def advance(self) -> list[ActiveRequest]:
+        return []
+
+    def view(self, now_s: float) -> Node:
+        if self._free_at_s <= now_s:
+            return self._node
+        return replace(self._node, available=False, free_in_s=max(self._predicted_free_at_s - now_s, 0.0))
+
+
+class ContinuousNode:
+    """An engine and its bands. It reserves blocks at the caps, unless the engine does the `queueing`."""
+
+    def __init__(self, index: int, node: Node, *, queueing: bool) -> None:
+        self._index, self._node, self._profile, self._queueing = index, node, profile_of(node), queueing
+        self._engine = ContinuousEngine(self._profile, node.memory.capacity_tokens)
+        self._reserved_tokens: dict[ActiveRequest, int] = {}
+        self._uploads: list[tuple[float, int, ActiveRequest]] = []
+        self._tiebreak = count()
+        self._uplink, self._downlink = SharedBand(), SharedBand()
+
+    @property
+    def next_event_s(self) -> float:
+        return min(self._engine.next_event_s, self._uploads[0][0] if self._uploads else math.inf)
+
+    def take(self, batch: list[ActiveRequest], now_s: float, snapshot: Snapshot, weights: Weights) -> None:
+        memory, reserved = self._node.memory, self._reserved_tokens
+        for active in batch:
+            active.node, tokens = (
+                self._node.name,
+                active.request.input_tokens + active.request.max_output_tokens,
+            )
+            fits = (
+                self._queueing
+                or sum(reserved.values()) + memory.reserved_tokens(tokens) <= memory.capacity_tokens
+            )
+            if fits and memory.holds(tokens):
+                reserved[active] = memory.reserved_tokens(tokens)
+            else:
+                active.end(Outcome.OOM, now_s)
+        batch = [active for active in batch if active in reserved]
+        needs_s = [a.request.input_tokens * a.request.links[self._index].uplink_s_per_token for a in batch]
+        for active, uplink_s in zip(
+            batch, self._uplink.book(now_s, needs_s, uplink_shares(needs_s)), strict=True
+        ):
+            active.assigned_s, active.uplink_s = now_s, uplink_s
+            heapq.heappush(
+                self._uploads, (now_s + uplink_s + self._profile.fixed_s, next(self._tiebreak), active)
+            )
+
+    def advance(self) -> list[ActiveRequest]:
+        now_s = self.next_event_s
+        if self._uploads and self._uploads[0][0] == now_s:
+            self._engine.submit(heapq.heappop(self._uploads)[2], now_s)
+            return []
+        if not (ready := self._engine.advance()):
+            return []
+        needs_s = [a.request.output_tokens * a.request.links[self._index].downlink_s_per_token for a in ready]
+        start_s = now_s + self._downlink.backlog_s(now_s)
+        shares = downlink_shares(needs_s, [active.remaining_s(start_s) for active in ready])
+        for active, downlink_s in zip(ready, self._downlink.book(now_s, needs_s, shares), strict=True):
+            del self._reserved_tokens[active]
+            timing = self._timing(active, now_s, downlink_s)
+            active.end(answered(timing.e2e_s, active.request.slo_s), active.arrival_s + timing.e2e_s, timing)
+        return ready
+
+    def view(self, now_s: float) -> Node:
+        held = list(self._reserved_tokens)
+        running = tuple(
+            Running(
+                r.input_tokens, r.max_output_tokens, tokens, active.remaining_s(now_s), r.links[self._index]
+            )
+            for active, tokens in zip(held, self._engine.generated_tokens(held, now_s), strict=True)
+            for r in (active.request,)
+        )
+        return replace(self._node, running=running, uplink_backlog_s=self._uplink.backlog_s(now_s))
+
+    def _timing(self, active: ActiveRequest, now_s: float, downlink_s: float) -> Timing:
+        started_s = active.first_prefill_s - self._profile.fixed_s
+        return Timing(
+            wait_s=active.assigned_s - active.arrival_s,
+            uplink_s=active.uplink_s,
+            batching_s=max(started_s - active.assigned_s - active.uplink_s, 0.0),
+            prefill_s=active.first_token_s - started_s,
+            decode_s=now_s - active.first_token_s,
+            downlink_s=downlink_s,
+            decode_steps=active.request.output_tokens - 1,
+        )
