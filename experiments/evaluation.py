@@ -1,5 +1,6 @@
 """Plays a scheduler over many episodes, and keeps what the tables and figures need."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -46,9 +47,12 @@ class Evaluation:
 
     def estimate(self, measure: Measure) -> Estimate:
         """`long_transfers` is the share of answers whose upload or download outlasted a slot."""
-        if measure in _RATIOS:
-            return Estimate.ratio(*([sums[key] for sums in self.episodes] for key in _RATIOS[measure]))
-        return Estimate.mean([sums[measure] for sums in self.episodes])
+        keys = _RATIOS.get(measure, [measure])
+        # A result that was stored before a sum existed gives NaN for the measures that need it.
+        columns = [
+            [sums.get(key, math.nan) for sums in self.episodes] for key in _RATIOS.get(measure, [measure])
+        ]
+        return Estimate.ratio(*columns) if measure in _RATIOS else Estimate.mean(*columns)
 
 
 def episode_seeds(seed: int, episodes: int) -> list[int]:

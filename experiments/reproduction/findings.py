@@ -10,8 +10,8 @@ import numpy as np
 
 from experiments.evaluation import Measure
 from experiments.intervals import Estimate
-from experiments.reproduction.job import Result, read_result
 from experiments.reproduction.studies import FLAT, SHIPPED, Study
+from experiments.reproduction.trial import Result, read_result
 from tpmppo.files.csv_writer import write_csv
 
 _CURVE_POINTS = 20
@@ -52,8 +52,8 @@ def read_findings(plan: Mapping[str, Study], folder: Path) -> Findings:
     return {
         name: {
             point: {
-                scheduler: Finding([read_result(job.result_path(folder)) for job in jobs])
-                for scheduler, jobs in contenders.items()
+                scheduler: Finding([read_result(trial.result_path(folder)) for trial in trials])
+                for scheduler, trials in contenders.items()
             }
             for point, contenders in study.items()
         }

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from experiments.reproduction import cells
-from experiments.reproduction.job import Job
+from experiments.reproduction.trial import Trial
 from policy.training.run import Run
 from tpmppo.files.scenario import load_scenario
 from tpmppo.model.scenario import Scenario
@@ -16,8 +16,8 @@ PAPER_LEARNERS = FLAT, "mppo", "tp-ppo", "rewardless"
 PAPER_BASELINES = "mppo", "tp-ppo", "rewardless", "heuristic"
 RULES = "heuristic", "random", "deadline"
 
-Contenders = dict[str, list[Job]]
-"""Each scheduler's jobs, one per training seed."""
+Contenders = dict[str, list[Trial]]
+"""Each scheduler's trials, one per training seed."""
 Study = dict[str, Contenders]
 """The contenders at each point."""
 
@@ -40,16 +40,18 @@ QUICK = Budget(seeds=3, curve_episodes=8, training_episodes=2, evaluation_episod
 def studies(budget: Budget) -> dict[str, Study]:
     paper = load_scenario("paper").model_copy(update={"episode_slots": budget.episode_slots})
 
-    def named(cell: Scenario, scheduler: str, even_bands: bool = False) -> list[Job]:
-        return [Job(cell, scheduler, budget.evaluation_episodes, even_bands=even_bands)]
+    def named(cell: Scenario, scheduler: str, even_bands: bool = False) -> list[Trial]:
+        return [Trial(cell, scheduler, budget.evaluation_episodes, even_bands=even_bands)]
 
-    def trained(cell: Scenario, algorithm: str, **settings: Any) -> list[Job]:
+    def trained(cell: Scenario, algorithm: str, **settings: Any) -> list[Trial]:
         run = Run((cell,), algorithm, **{"episodes": budget.training_episodes, **settings})
-        return [Job(cell, algorithm, budget.evaluation_episodes, run)]
+        return [Trial(cell, algorithm, budget.evaluation_episodes, run)]
 
-    def curves(algorithm: str) -> list[Job]:
+    def curves(algorithm: str) -> list[Trial]:
         same = {"episodes": budget.curve_episodes, "objective": "paper"}
-        return [job for seed in range(budget.seeds) for job in trained(paper, algorithm, seed=seed, **same)]
+        return [
+            trial for seed in range(budget.seeds) for trial in trained(paper, algorithm, seed=seed, **same)
+        ]
 
     def sweep(points: Mapping[Any, Scenario], learners: Iterable[str] = PAPER_LEARNERS) -> Study:
         """The learners are trained anew at each point; the shipped weights are the same at all."""
@@ -110,8 +112,8 @@ def studies(budget: Budget) -> dict[str, Study]:
     }
 
 
-def jobs_of(plan: Mapping[str, Study]) -> list[Job]:
-    """Each job once, however many studies share it, with the longest first so that the cores end together."""
-    contenders = (jobs for study in plan.values() for point in study.values() for jobs in point.values())
-    unique = {job.name: job for jobs in contenders for job in jobs}
-    return sorted(unique.values(), key=lambda job: -job.effort)
+def trials_of(plan: Mapping[str, Study]) -> list[Trial]:
+    """Each trial once, however many studies share it. The longest come first, to keep all cores busy."""
+    contenders = (each for study in plan.values() for point in study.values() for each in point.values())
+    unique = {trial.name: trial for trials in contenders for trial in trials}
+    return sorted(unique.values(), key=lambda trial: -trial.total_episodes)

@@ -1,4 +1,4 @@
-"""Carries out jobs on all cores."""
+"""Runs trials on all cores."""
 
 import multiprocessing
 import os
@@ -9,21 +9,21 @@ from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 
-from experiments.reproduction.job import Job
+from experiments.reproduction.trial import Trial
 from tpmppo.errors import TpmppoError
 
 # One thread a worker, and never the working directory on its import path.
 _WORKER_ENVIRONMENT = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "PYTHONSAFEPATH": "1"}
 
 
-def carry_out(jobs: Sequence[Job], folder: Path) -> Generator[Job, None, None]:
-    """Yields each job once its result is on disk. However this ends, no worker outlives it."""
+def run_trials(trials: Sequence[Trial], folder: Path) -> Generator[Trial, None, None]:
+    """Yields each trial once its result is on disk. However this ends, no worker outlives it."""
     os.environ.update(_WORKER_ENVIRONMENT)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None
     others = set(multiprocessing.active_children())
     with ProcessPoolExecutor(cores, multiprocessing.get_context("spawn"), _follow_parent) as pool:
         try:
-            futures = {pool.submit(job.carry_out, folder): job for job in jobs}
+            futures = {pool.submit(trial.run, folder): trial for trial in trials}
             for future in as_completed(futures):
                 future.result()
                 yield futures[future]

@@ -24,10 +24,10 @@ def reproduce(
 
     from experiments.reproduction.figures import draw_figures
     from experiments.reproduction.findings import read_findings, write_tables
-    from experiments.reproduction.job import read_result
     from experiments.reproduction.report import report
-    from experiments.reproduction.studies import FULL, QUICK, jobs_of, studies
-    from experiments.reproduction.workers import carry_out
+    from experiments.reproduction.studies import FULL, QUICK, studies, trials_of
+    from experiments.reproduction.trial import read_result
+    from experiments.reproduction.workers import run_trials
     from tpmppo.files.atomic import write_text
 
     budget, results = QUICK if quick else FULL, out / "results"
@@ -36,23 +36,23 @@ def reproduce(
     except OSError as error:
         raise InputError(f"Cannot write to {out}: {error.strerror}. Choose another --out.") from error
     plan = studies(budget)
-    jobs = jobs_of(plan)
-    left = [job for job in jobs if not job.result_path(results).exists()]
+    trials = trials_of(plan)
+    left = [trial for trial in trials if not trial.result_path(results).exists()]
     console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
-    console.print(f"{len(left)} of {len(jobs)} jobs to run. After an interruption, the same command resumes.")
+    console.print(f"{len(left)} of {len(trials)} trials to run. If interrupted, the same command resumes.")
     with (
         Progress(console=console, disable=not console.is_terminal) as progress,
-        closing(carry_out(left, results)) as finished,
+        closing(run_trials(left, results)) as finished,
     ):
-        bar = progress.add_task("Training and evaluating", total=sum(job.effort for job in left))
-        for count, job in enumerate(finished, start=1):
-            progress.advance(bar, job.effort)
+        bar = progress.add_task("Training and evaluating", total=sum(trial.total_episodes for trial in left))
+        for count, trial in enumerate(finished, start=1):
+            progress.advance(bar, trial.total_episodes)
             if not console.is_terminal:
-                console.print(f"{count}/{len(left)} {job.name}")
+                console.print(f"{count}/{len(left)} {trial.name}")
 
     findings = read_findings(plan, results)
     write_tables(findings, out / "csv")
     draw_figures(findings, out / "figures")
-    cpu_s = sum(read_result(job.result_path(results)).cpu_s for job in jobs)
+    cpu_s = sum(read_result(trial.result_path(results)).cpu_s for trial in trials)
     write_text(out / "report.md", report(findings, budget, cpu_s))
     print(f"The report is in {out / 'report.md'}")

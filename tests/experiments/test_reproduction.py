@@ -1,4 +1,7 @@
-from dataclasses import replace
+import json
+import math
+import shutil
+from dataclasses import make_dataclass, replace
 from pathlib import Path
 
 import pytest
@@ -8,14 +11,18 @@ from experiments.intervals import Estimate
 from experiments.reproduction import cells
 from experiments.reproduction.claims import Verdict, judge_gain
 from experiments.reproduction.findings import Finding
-from experiments.reproduction.job import Job, read_result
-from experiments.reproduction.studies import FULL, PAPER_LEARNERS, QUICK, jobs_of, studies
+from experiments.reproduction.studies import FULL, PAPER_LEARNERS, QUICK, studies, trials_of
+from experiments.reproduction.trial import Trial, read_result
 from policy.training.run import Run
+from testbed.commands.reproduce import reproduce
 from tpmppo import Outcome, Record, TpmppoError, load_scenario
 from tpmppo.model.outcome import Timing
+from tpmppo.model.scenario import Gpu, Scenario
 
 PAPER = load_scenario("paper")
 STORED = Path(__file__).parent / "formats" / "result-v1.json"
+# The files that version 0.1.0 wrote: budget, study, point, then each scheduler's.
+RELEASED = [json.loads(line) for line in STORED.with_name("result-names-v1.jsonl").read_text().splitlines()]
 
 
 def test_the_measures_of_an_episode():
@@ -58,25 +65,25 @@ def test_a_models_shape_adds_up_to_its_size(model):
 def test_the_learners_at_a_point_get_the_same_budget():
     for study in studies(FULL).values():
         for contenders in study.values():
-            jobs = [job for jobs in contenders.values() for job in jobs]
-            assert len({job.run.episodes for job in jobs if job.run}) <= 1
-            assert len({(job.cell, job.episodes) for job in jobs}) == 1
+            trials = [trial for trials in contenders.values() for trial in trials]
+            assert len({trial.training.episodes for trial in trials if trial.training}) <= 1
+            assert len({(trial.cell, trial.episodes) for trial in trials}) == 1
     assert all(len(studies(FULL)["figure3"]["paper"][name]) >= 3 for name in PAPER_LEARNERS)
 
 
 def test_a_quick_result_never_stands_in_for_a_full_one():
-    quick, full = ({job.name for job in jobs_of(studies(budget))} for budget in (QUICK, FULL))
+    quick, full = ({trial.name for trial in trials_of(studies(budget))} for budget in (QUICK, FULL))
     assert len(quick) == len(full)
     assert not quick & full
 
 
-def test_a_job_keeps_its_curve_and_its_evaluation(tmp_path):
+def test_a_trial_keeps_its_curve_and_its_evaluation(tmp_path):
     cell = PAPER.model_copy(update={"episode_slots": 10})
-    job = Job(cell, "tp-ppo", episodes=2, run=Run((cell,), "tp-ppo", episodes=6))
-    job.carry_out(tmp_path)
-    result = read_result(job.result_path(tmp_path))
+    trial = Trial(cell, "tp-ppo", episodes=2, training=Run((cell,), "tp-ppo", episodes=6))
+    trial.run(tmp_path)
+    result = read_result(trial.result_path(tmp_path))
     assert (len(result.rewards), len(result.evaluation.episodes)) == (6, 2)
-    assert replace(job, run=replace(job.run, seed=1)).name != job.name
+    assert replace(trial, training=replace(trial.training, seed=1)).name != trial.name
 
 
 def test_a_stored_result_is_read_and_a_newer_or_damaged_one_says_so(tmp_path):
@@ -89,3 +96,65 @@ def test_a_stored_result_is_read_and_a_newer_or_damaged_one_says_so(tmp_path):
         (path := tmp_path / "result.json").write_text(text)
         with pytest.raises(TpmppoError, match=problem):
             read_result(path)
+
+
+def test_a_measure_that_a_stored_result_lacks_is_nan():
+    evaluation = read_result(STORED).evaluation
+    for sums in evaluation.episodes:
+        del sums["good_tokens"], sums["oom"]
+    assert all(math.isnan(evaluation.estimate(measure).value) for measure in ("good_tokens", "oom_ratio"))
+
+
+@pytest.fixture
+def released_folder(tmp_path, monkeypatch):
+    """Every file that the release wrote, quick and full, with the weights of then as the shipped ones."""
+    results, weights = tmp_path / "results", tmp_path / "static" / "tp-mppo.safetensors"
+    results.mkdir()
+    weights.parent.mkdir()
+    shutil.copy(Path(__file__).parents[1] / "policy/formats/static-v1.safetensors", weights)
+    monkeypatch.setattr("experiments.reproduction.trial.SHIPPED_FOLDER", tmp_path)
+    stored = json.loads(STORED.read_text())
+    for *_, contenders in RELEASED:
+        for names in contenders.values():
+            curve = {"rewards": [0.5] * 8} if len(names) > 1 else {}  # Those of several seeds are drawn.
+            for name in names:
+                (results / f"{name}.json").write_text(json.dumps(stored | curve))
+    return tmp_path
+
+
+def test_each_trial_finds_the_result_that_the_release_wrote_for_it(released_folder):
+    plans = {"quick": studies(QUICK), "full": studies(FULL)}
+    for budget, study, point, contenders in RELEASED:
+        for scheduler, names in contenders.items():
+            trials = plans[budget][study][point][scheduler]
+            assert [trial.result_path(released_folder / "results").stem for trial in trials] == names
+
+
+def test_a_folder_of_the_release_is_redrawn_without_training(released_folder, capsys):
+    before = set(released_folder.glob("results/*"))
+    reproduce(released_folder, quick=True)
+    assert capsys.readouterr().err.startswith("0 of ")
+    assert set(released_folder.glob("results/*")) == before
+    assert len(list(released_folder.glob("figures/*.png"))) == 6
+
+
+def test_other_shipped_weights_are_evaluated_anew(released_folder):
+    (released_folder / "static" / "tp-mppo.safetensors").write_bytes(b"other")
+    (trial,) = studies(QUICK)["figure3"]["paper"]["tp-mppo (shipped)"]
+    assert not trial.result_path(released_folder / "results").exists()
+
+
+def test_a_name_outlasts_new_class_names_and_fields_that_are_added_with_a_default():
+    class LaterGpu(Gpu):
+        added_later: bool = False
+
+    class LaterScenario(Scenario):
+        gpu: LaterGpu
+
+    added = [("cell", LaterScenario), ("also_added", int, 0)]
+    later_trial = make_dataclass("LaterTrial", added, bases=(Trial,), frozen=True)
+    cell = LaterScenario(**PAPER.model_dump())
+    assert later_trial(cell, "deadline", 2).name == Trial(PAPER, "deadline", 2).name
+    assert later_trial(cell, "deadline", 2, also_added=1).name != Trial(PAPER, "deadline", 2).name
+    changed = cell.model_copy(update={"gpu": cell.gpu.model_copy(update={"added_later": True})})
+    assert later_trial(changed, "deadline", 2).name != Trial(PAPER, "deadline", 2).name

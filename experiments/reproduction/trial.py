@@ -1,4 +1,4 @@
-"""One unit of work: train a policy if need be, evaluate it, and keep the result on disk."""
+"""A trial: train a policy if need be, evaluate it, and keep the result on disk."""
 
 import hashlib
 import json
@@ -6,6 +6,8 @@ import time
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from pathlib import Path
+
+from pydantic import TypeAdapter
 
 from experiments.evaluation import Evaluation, episode_seeds, evaluation_of
 from policy.policy_file import SHIPPED_FOLDER, write_policy
@@ -23,11 +25,13 @@ from tpmppo.model.snapshot import Snapshot
 from tpmppo.simulator.episode import run_episode
 
 FORMAT_VERSION = 1
+# From a trial's name to the one that version 0.1.0 gave it, which hashed a repr.
+_RELEASED_NAMES = json.loads(Path(__file__).with_name("released_names.json").read_bytes())
 
 
 @dataclass(frozen=True)
 class Result:
-    """`rewards` is the training curve: for each episode, the mean reward of the update that played it."""
+    """`rewards` is the training curve: for each episode, the mean reward of the update that included it."""
 
     evaluation: Evaluation
     rewards: list[float]
@@ -35,34 +39,40 @@ class Result:
 
 
 @dataclass(frozen=True)
-class Job:
-    """Evaluate `scheduler` on `cell`: by its name, or with a `run` the policy that this trains."""
+class Trial:
+    """Evaluate `scheduler` on `cell`: by its name, or, given `training`, the policy that this trains."""
 
     cell: Scenario
     scheduler: str
     episodes: int
-    run: Run | None = None
+    training: Run | None = None
     even_bands: bool = False
 
     @cached_property
     def name(self) -> str:
-        """Any other setting, or other shipped weights, gives another name: no stale result is resumed."""
+        """Holds a hash of the settings and of any shipped weights, so that no stale result is resumed.
+
+        Settings at their default are left out, so that a field added with a default renames nothing.
+        """
+        settings = TypeAdapter(type(self)).dump_python(self, mode="json", exclude_defaults=True)
         weights = SHIPPED_FOLDER / self.cell.batching / f"{self.scheduler}.safetensors"
-        shipped = weights.read_bytes() if self.run is None and weights.is_file() else b""
-        return f"{self.scheduler}-{hashlib.sha256(repr(self).encode() + shipped).hexdigest()[:12]}"
+        shipped = weights.read_bytes() if self.training is None and weights.is_file() else b""
+        digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode() + shipped).hexdigest()
+        return f"{self.scheduler}-{digest[:12]}"
 
     @property
-    def effort(self) -> int:
-        """The episodes to play."""
-        return self.episodes + (self.run.episodes if self.run else 0)
+    def total_episodes(self) -> int:
+        return self.episodes + (self.training.episodes if self.training else 0)
 
     def result_path(self, folder: Path) -> Path:
-        return folder / f"{self.name}.json"
+        """In a folder that version 0.1.0 wrote, the file has the name that it gave."""
+        released = folder / f"{_RELEASED_NAMES.get(self.name, self.name)}.json"
+        return released if released.exists() else folder / f"{self.name}.json"
 
-    def carry_out(self, folder: Path) -> None:
+    def run(self, folder: Path) -> None:
         started_s, source, rewards = time.process_time(), self.scheduler, list[float]()
-        if self.run:
-            policy, curve = train(self.run)
+        if self.training:
+            policy, curve = train(self.training)
             write_policy(path := folder / f"{self.name}.safetensors", policy)
             source = str(path)
             for point in curve:
@@ -70,8 +80,8 @@ class Job:
         scheduler = load_scheduler(source, self.cell)
         if self.even_bands:
             scheduler = _EvenBands(scheduler)
-        played = (run_episode(self.cell, scheduler, seed) for seed in episode_seeds(0, self.episodes))
-        result = Result(evaluation_of(played, self.cell.slot_s), rewards, time.process_time() - started_s)
+        episodes = (run_episode(self.cell, scheduler, seed) for seed in episode_seeds(0, self.episodes))
+        result = Result(evaluation_of(episodes, self.cell.slot_s), rewards, time.process_time() - started_s)
         write_text(self.result_path(folder), json.dumps({"version": FORMAT_VERSION, **asdict(result)}))
 
 
