@@ -16,11 +16,11 @@ from pathlib import Path
 from statistics import mean
 from typing import NamedTuple
 
-from benchmarks.sim_vs_live import simulate
 from edge_node.calibration.fit import Fit, fit_profile
 from edge_node.calibration.probe import measure_url
 from edge_node.calibration.profile_file import profile_section
 from harness.cell import PATIENCE_S, Cell, run_tpmppo
+from harness.live_comparison import simulate
 from harness.vllm import TINY_LLAMA, running
 from tpmppo import load_scenario
 from tpmppo.model.latency import LatencyProfile

@@ -49,9 +49,7 @@ class Evaluation:
         """`long_transfers` is the share of answers whose upload or download outlasted a slot."""
         keys = _RATIOS.get(measure, [measure])
         # A result that was stored before a sum existed gives NaN for the measures that need it.
-        columns = [
-            [sums.get(key, math.nan) for sums in self.episodes] for key in _RATIOS.get(measure, [measure])
-        ]
+        columns = [[sums.get(key, math.nan) for sums in self.episodes] for key in keys]
         return Estimate.ratio(*columns) if measure in _RATIOS else Estimate.mean(*columns)
 
 

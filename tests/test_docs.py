@@ -11,7 +11,7 @@ from tpmppo import load_scenario
 from tpmppo.protocol.schedule import Reason, Rejected
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def example(page, language, containing=""):

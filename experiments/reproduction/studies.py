@@ -49,9 +49,7 @@ def studies(budget: Budget) -> dict[str, Study]:
 
     def curves(algorithm: str) -> list[Trial]:
         same = {"episodes": budget.curve_episodes, "objective": "paper"}
-        return [
-            trial for seed in range(budget.seeds) for trial in trained(paper, algorithm, seed=seed, **same)
-        ]
+        return [trained(paper, algorithm, seed=seed, **same)[0] for seed in range(budget.seeds)]
 
     def sweep(points: Mapping[Any, Scenario], learners: Iterable[str] = PAPER_LEARNERS) -> Study:
         """The learners are trained anew at each point; the shipped weights are the same at all."""

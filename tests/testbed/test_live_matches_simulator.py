@@ -1,6 +1,6 @@
 import pytest
 
-from benchmarks.sim_vs_live import compare
+from harness.live_comparison import compare
 
 # A host that stalls really does make requests late. A fault of ours would spoil every attempt.
 ATTEMPTS = 3

@@ -1,4 +1,4 @@
-"""The rules against an independent implementation of the same model, over 400 episodes each."""
+"""The rules against their reference values, over 400 episodes each."""
 
 import pytest
 
@@ -20,7 +20,7 @@ REFERENCE = [
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "users", "nodes", "goodput", "ratio"), REFERENCE)
-def test_the_rules_agree_with_the_reference(name, users, nodes, goodput, ratio):
+def test_the_rules_agree_with_the_reference_values(name, users, nodes, goodput, ratio):
     scenario = load_scenario("paper").resized(users=users, nodes=nodes)
     scheduler = load_scheduler(name, scenario)
     totals = Tally.pooled(Tally(run_episode(scenario, scheduler, seed)) for seed in range(400)).totals()

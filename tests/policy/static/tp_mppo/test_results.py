@@ -4,8 +4,8 @@ from statistics import mean
 
 import pytest
 
-from benchmarks.shipped_policies import objectives, other_cells, paper_cell, play
 from experiments.evaluation import episode_seeds
+from harness.static_cells import objectives, other_cells, paper_cell, run_episodes
 from policy import load_scheduler
 from policy.static.tp_mppo.scheduler import TpMppo
 from policy.training.run import Run
@@ -16,12 +16,12 @@ pytestmark = pytest.mark.slow
 
 
 def totals(scenario, scheduler, episodes):
-    return Tally.pooled(play(scenario, scheduler, episode_seeds(0, episodes))).totals()
+    return Tally.pooled(run_episodes(scenario, scheduler, episode_seeds(0, episodes))).totals()
 
 
-def lead_over_deadline(scenario, scheduler, episodes):
+def gain_over_deadline(scenario, scheduler, episodes):
     rivals = scheduler, load_scheduler("deadline", scenario)
-    own, deadline = (mean(objectives(play(scenario, s, episode_seeds(0, episodes)))) for s in rivals)
+    own, deadline = (mean(objectives(run_episodes(scenario, s, episode_seeds(0, episodes)))) for s in rivals)
     return (own - deadline) / abs(deadline)
 
 
@@ -52,14 +52,14 @@ def test_the_shipped_policies_reach_their_targets(name, size, goodput, ratio):
 @pytest.mark.parametrize("name", other_cells())
 def test_the_shipped_policy_keeps_up_with_deadline_on_any_hardware(name):
     cell = other_cells()[name]
-    assert lead_over_deadline(cell, load_scheduler("tp-mppo", cell), 120 // cell.cell.nodes) > -0.01
+    assert gain_over_deadline(cell, load_scheduler("tp-mppo", cell), 120 // cell.cell.nodes) > -0.01
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_training_from_scratch_passes_deadline(seed):
     cell = paper_cell(15, 3)
     policy, _ = train(Run((cell,), episodes=64, seed=seed))
-    assert lead_over_deadline(cell, TpMppo(policy), 40) > 0
+    assert gain_over_deadline(cell, TpMppo(policy), 40) > 0
 
 
 def test_weighting_by_tokens_serves_more_of_the_largest_requests():

@@ -1,0 +1,42 @@
+"""The cells on which static policies are scored, and a quick way to run many episodes of one."""
+
+from collections.abc import Sequence
+
+from policy.static.tp_mppo.scheduler import TpMppo
+from tpmppo import Outcome, Scenario, Scheduler, Tally, load_scenario, run_episode
+from tpmppo.files.scenario import built_in_scenarios
+from tpmppo.model.outcome import goodput_objective
+from tpmppo.simulator.episode import Episode
+from tpmppo.simulator.users import place_users
+
+
+def paper_cell(users: int, nodes: int) -> Scenario:
+    return load_scenario().resized(users=users, nodes=nodes)
+
+
+def other_cells() -> dict[str, Scenario]:
+    """The other static scenarios, and two cells unlike any in training: a mixed one and a large one."""
+    built_in = map(load_scenario, built_in_scenarios())
+    cells = {cell.name: cell for cell in built_in if cell.batching == "static" and cell.name != "paper"}
+    node_mix = tuple(map(load_scenario, ("paper", "a100-llama2-7b", "h100-llama3-8b")))
+    cells["L2 + A100 + H100"] = paper_cell(20, 3).model_copy(update={"node_mix": node_mix})
+    cells["paper, 100 users, 16 nodes"] = paper_cell(100, 16)
+    return cells
+
+
+def run_episodes(scenario: Scenario, scheduler: Scheduler, seeds: Sequence[int]) -> list[Tally]:
+    """One tally per episode. `tp-mppo` runs them all in lockstep, which is faster and chooses alike."""
+    if not isinstance(scheduler, TpMppo):
+        return [Tally(run_episode(scenario, scheduler, seed)) for seed in seeds]
+    episodes = [Episode(scenario, place_users(scenario, seed)) for seed in seeds]
+    tallies = [Tally() for _ in seeds]
+    while not episodes[0].done:
+        decided = scheduler.decide_many([episode.snapshot for episode in episodes])
+        for episode, choices, tally in zip(episodes, decided, tallies, strict=True):
+            for record in episode.step(choices):
+                tally.add(record)
+    return tallies
+
+
+def objectives(tallies: Sequence[Tally]) -> list[float]:
+    return [goodput_objective(t.outcomes[Outcome.GOOD], t.outcomes.total()) for t in tallies]
