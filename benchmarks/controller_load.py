@@ -16,7 +16,7 @@ from fastapi import FastAPI
 from benchmarks.flood import flood
 from harness.cell import Cell
 from tpmppo.protocol.schedule import Reason, Rejected, ScheduleAnswer, ScheduleRequest
-from tpmppo.service.server import calm_the_collector, listen
+from tpmppo.service.server import listen, tune_gc
 
 SLOT_S = 0.1
 CONNECTIONS = 900  # Within the usual limit of 1,024 open files.
@@ -34,7 +34,7 @@ def serve_bare_route(listener: socket.socket, tuned: bool) -> None:
         return Rejected(request_id=asked.user_id, slot=0, wait_s=wait_s, reason=Reason.NO_IDLE_NODE)
 
     if tuned:
-        calm_the_collector()
+        tune_gc()
     uvloop.run(uvicorn.Server(uvicorn.Config(app, log_level="warning", backlog=4096)).serve([listener]))
 
 

@@ -16,10 +16,10 @@ from pathlib import Path
 from statistics import mean
 from typing import NamedTuple
 
-from edge_node.calibration.fit import Fit, fit_profile
-from edge_node.calibration.probe import measure_url
-from edge_node.calibration.profile_file import profile_section
-from harness.cell import PATIENCE_S, Cell, run_tpmppo
+from edge_node.latency.calibration.fit import Fit, fit_profile
+from edge_node.latency.calibration.probe import measure_url
+from edge_node.latency.calibration.profile_file import profile_section
+from harness.cell import TIMEOUT_S, Cell, run_tpmppo
 from harness.live_comparison import simulate
 from harness.vllm import TINY_LLAMA, running
 from tpmppo import load_scenario
@@ -55,7 +55,7 @@ def on_vllm(scenario: Path, scheduler: str, slots: int, seed: int, urls: list[st
             cell.start_node(f"node-{number}", "--engine", "vllm", "--engine-url", url, "--profile", scenario)
         flags = "--url", cell.wait_ready().url, "--scenario", scenario, "--seed", seed, "--json"
         load = pool.submit(
-            run_tpmppo, "load", *flags, "--duration", duration_s, timeout_s=duration_s + PATIENCE_S
+            run_tpmppo, "load", *flags, "--duration", duration_s, timeout_s=duration_s + TIMEOUT_S
         )
         looks = []
         while wait([load], _LOOK_S).not_done:

@@ -3,27 +3,28 @@
 import logging
 import socket
 import time
+from contextlib import aclosing
 from dataclasses import dataclass
 
-import httpx
 from fastapi import FastAPI
 
-from controller.cell import Cell
-from controller.decider import Decider
-from controller.dry_run import DryRun
-from controller.front_door.reception import Defaults
-from controller.front_door.routes import front_door_routes
-from controller.live.history import History
-from controller.live.routes import live_routes
-from controller.metrics import Metrics
-from controller.routes import node_routes, user_routes
-from controller.slots import SlotLoop
-from controller.tokenizer import Tokenizer
+from controller.api.openai.proxy import Proxy
+from controller.api.openai.routes import openai_routes
+from controller.api.openai.shedding import LoadShedder
+from controller.api.routes import node_routes, user_routes
+from controller.api.token_counting import TokenCounter
+from controller.monitoring.history import History
+from controller.monitoring.live_page import live_routes
+from controller.monitoring.metrics import ControllerMetrics
+from controller.scheduling.dry_run import DryRun
+from controller.scheduling.loop import SlotLoop
+from controller.scheduling.runner import SchedulerRunner
+from controller.state.cell import CellState
 from policy import load_scheduler
 from tpmppo.model.scenario import Scenario
 from tpmppo.model.scheduler import Scheduler
 from tpmppo.service.app import service_app
-from tpmppo.service.client import http_client
+from tpmppo.service.client import HttpClient
 from tpmppo.service.server import is_loopback, serve
 
 _USER_PATHS = ("/schedule", "/plan", "/tokenize", "/nodes", "/v1/")
@@ -35,30 +36,32 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Settings:
+class ControllerSettings:
     scenario: Scenario
     scheduler_name: str
     scheduler: Scheduler
     plan_scheduler: Scheduler
     secret: str
-    defaults: Defaults
+    default_slo_s: float
+    default_max_tokens: int
     api_key: str | None = None
 
 
-def build_controller(settings: Settings, client: httpx.AsyncClient) -> tuple[FastAPI, SlotLoop]:
-    scenario, metrics, history = settings.scenario, Metrics(), History(time.monotonic)
-    cell = Cell(scenario, time.monotonic, [metrics, history])
+def build_controller(settings: ControllerSettings, client: HttpClient) -> tuple[FastAPI, SlotLoop]:
+    scenario, metrics, history = settings.scenario, ControllerMetrics(), History(time.monotonic)
+    cell = CellState(scenario, time.monotonic, [metrics, history])
     metrics.watch(cell)
 
-    tokenizer = Tokenizer(client)
+    counter, shedder = TokenCounter(client), LoadShedder(cell.clock, lambda: cell.holding)
+    proxy = Proxy(cell, client, counter, settings.default_slo_s, settings.default_max_tokens, shedder)
     fallback = load_scheduler("deadline", scenario)
-    decider = Decider(settings.scheduler, fallback, max(scenario.slot_s, _LEAST_DECISION_BUDGET_S))
-    dry_run = DryRun(cell, Decider(settings.plan_scheduler, fallback, _PLAN_BUDGET_S))
+    runner = SchedulerRunner(settings.scheduler, fallback, max(scenario.slot_s, _LEAST_DECISION_BUDGET_S))
+    dry_run = DryRun(cell, SchedulerRunner(settings.plan_scheduler, fallback, _PLAN_BUDGET_S))
 
     def unready_because() -> str | None:
         if cell.draining:
             return "The controller is stopping."
-        return None if cell.registry.ready(cell.clock()) else "No node is ready. See /nodes."
+        return None if cell.nodes.ready(cell.clock()) else "No node is ready. See /nodes."
 
     app = service_app(
         "tpmppo controller",
@@ -67,17 +70,17 @@ def build_controller(settings: Settings, client: httpx.AsyncClient) -> tuple[Fas
         unready_because=unready_because,
         api_key_for=lambda path: settings.api_key if path.startswith(_USER_PATHS) else None,
     )
-    # First in line, and not included: an included router adds a layer of routing to each request.
-    app.router.routes[:0] = user_routes(cell, dry_run, tokenizer).routes
-    app.include_router(front_door_routes(cell, client, tokenizer, settings.defaults))
+    # The busiest routes go first, and not by include_router, which adds a layer of routing to each request.
+    app.router.routes[:0] = user_routes(cell, dry_run, counter).routes
+    app.include_router(openai_routes(cell, proxy))
     app.include_router(node_routes(cell))
     guarded = settings.api_key is not None
     app.include_router(live_routes(cell, history, scheduler_name=settings.scheduler_name, guarded=guarded))
-    return app, SlotLoop(cell, decider, metrics, client)
+    return app, SlotLoop(cell, runner, metrics, client)
 
 
-async def run_controller(settings: Settings, listener: socket.socket) -> None:
-    async with http_client(settings.secret) as client:
+async def run_controller(settings: ControllerSettings, listener: socket.socket) -> None:
+    async with aclosing(HttpClient(settings.secret)) as client:
         app, slots = build_controller(settings, client)
         host, port = listener.getsockname()[:2]
         log.info("Listening on %s:%d for the scenario %r", host, port, settings.scenario.name)

@@ -1,22 +1,31 @@
-"""The node's routes."""
+"""The node as an HTTP service: its routes, and its run from the first heartbeat to the last."""
 
+import asyncio
+import ipaddress
+import logging
+import socket
+from contextlib import aclosing
 from functools import partial
 
 from fastapi import FastAPI, Request, Response
-from fastapi.responses import JSONResponse
 from prometheus_client import CollectorRegistry
 
+from edge_node.heartbeat import Heartbeats
 from edge_node.metrics import NodeMetrics
-from edge_node.node import Node
-from edge_node.relay import Relay
+from edge_node.node import EdgeNode
 from tpmppo.protocol.generate import GenerateAnswer, GenerateRequest, TokenCountAnswer, TokenizeRequest
 from tpmppo.protocol.internal import ANNOUNCE_PATH, COMPLETE_PATH, TOKENIZE_PATH, Announcement, Completion
 from tpmppo.service.app import service_app
-from tpmppo.service.disconnect import unless_client_leaves
-from tpmppo.service.problems import documented
+from tpmppo.service.client import HttpClient
+from tpmppo.service.errors import documented
+from tpmppo.service.server import serve
+from tpmppo.service.streaming import ProxyResponse, unless_client_leaves
+from tpmppo.service.tasks import first_of
+
+log = logging.getLogger(__name__)
 
 
-def node_app(node: Node, secret: str) -> FastAPI:
+def node_app(node: EdgeNode, secret: str) -> FastAPI:
     registry = CollectorRegistry()
     registry.register(NodeMetrics(node))
     app = service_app("tpmppo node", secret=secret, registry=registry, unready_because=node.unready_because)
@@ -35,9 +44,35 @@ def node_app(node: Node, secret: str) -> FastAPI:
         return TokenCountAnswer(input_tokens=await node.count_tokens(body))
 
     @app.post(COMPLETE_PATH, include_in_schema=False)
-    async def complete(completion: Completion, request: Request) -> Response:
-        if completion.body.get("stream"):
-            return Relay(partial(node.stream, completion))
-        return JSONResponse(await unless_client_leaves(request, node.complete(completion)))
+    async def complete(completion: Completion) -> Response:
+        return ProxyResponse(partial(node.complete, completion))
 
     return app
+
+
+def own_url(listener: socket.socket) -> str:
+    """A node that listens on every address goes by its host's name."""
+    host, port = listener.getsockname()[:2]
+    if ipaddress.ip_address(host).is_unspecified:
+        host = socket.gethostname()
+    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+
+
+async def run_node(
+    node: EdgeNode, listener: socket.socket, secret: str, controller_url: str, url: str, public_url: str
+) -> None:
+    async def drain() -> None:
+        node.drain()
+        await asyncio.Event().wait()  # The heartbeats end the service, once they have told the controller.
+
+    log.info("%s listens at %s.", node.worker.name, url)
+    async with aclosing(HttpClient(secret)) as client, aclosing(node.engine):
+        heartbeats = Heartbeats(node, client, controller_url, url, public_url)
+
+        async def work() -> None:
+            try:
+                await first_of(heartbeats.run(), node.health.run())
+            finally:
+                node.worker.abort_all(502, "engine_failed", "The node was stopped. Ask /schedule again.")
+
+        await serve(node_app(node, secret), listener, work, drain)

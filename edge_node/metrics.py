@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, InfoMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from edge_node.node import Node
+from edge_node.node import EdgeNode
 
 
 class NodeMetrics(Collector):
-    def __init__(self, node: Node) -> None:
+    def __init__(self, node: EdgeNode) -> None:
         self._node = node
 
     def collect(self) -> Iterator[Metric]:

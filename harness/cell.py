@@ -23,10 +23,10 @@ from tpmppo import load_scenario
 from tpmppo.service.gate import bearer
 
 LOOPBACK = "127.0.0.1"
-PATIENCE_S = 60
+TIMEOUT_S = 60
 
 
-def wait_until(condition, timeout_s=PATIENCE_S, what=None):
+def wait_until(condition, timeout_s=TIMEOUT_S, what=None):
     """The condition's first true value. A server that does not answer yet counts as false."""
     deadline_s = time.monotonic() + timeout_s
     while True:
@@ -63,7 +63,7 @@ def clean_environment():
     return {key: value for key, value in os.environ.items() if not key.startswith("TPMPPO_")}
 
 
-def run_tpmppo(*arguments, timeout_s=PATIENCE_S, environment=None):
+def run_tpmppo(*arguments, timeout_s=TIMEOUT_S, environment=None):
     """A command, run to its end."""
     command = [sys.executable, "-P", "-m", "testbed", *map(str, arguments)]
     environment = clean_environment() | (environment or {})
@@ -114,7 +114,7 @@ class Service:
     def metrics(self):
         return Metrics(self.get("/metrics").raise_for_status().text)
 
-    def wait_for(self, path="/healthz", timeout_s=PATIENCE_S):
+    def wait_for(self, path="/healthz", timeout_s=TIMEOUT_S):
         def answers():
             assert self.child.running, f"It exited with {self.child.process.returncode}:\n{self.log}"
             return self.get(path).is_success
@@ -125,7 +125,7 @@ class Service:
     def signal(self, number):
         self.child.process.send_signal(number)
 
-    def exit_status(self, timeout_s=PATIENCE_S):
+    def exit_status(self, timeout_s=TIMEOUT_S):
         return self.child.process.wait(timeout_s)
 
     def kill(self):
@@ -147,7 +147,7 @@ class Cell:
         self.nodes = {}
         self._environment = clean_environment() | {"TPMPPO_SECRET": self.secret}
         self._environment |= {"TPMPPO_API_KEY": api_key} if api_key else {}
-        self.client = httpx.Client(headers=api_key and bearer(api_key), timeout=PATIENCE_S, trust_env=False)
+        self.client = httpx.Client(headers=api_key and bearer(api_key), timeout=TIMEOUT_S, trust_env=False)
         self._services, self._reservations = [], []
 
     def __enter__(self):
@@ -197,7 +197,7 @@ class Cell:
         self.controller = self._launch([*arguments, *flags], f"http://{LOOPBACK}:{port}")
         return self.controller
 
-    def wait_ready(self, timeout_s=PATIENCE_S):
+    def wait_ready(self, timeout_s=TIMEOUT_S):
         """Until the controller has work for every node that was started."""
 
         def all_ready():

@@ -5,7 +5,7 @@ from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
-from harness.cell import PATIENCE_S, Cell, run_tpmppo, wait_until
+from harness.cell import TIMEOUT_S, Cell, run_tpmppo, wait_until
 from policy import load_scheduler
 from tpmppo import Outcome, Tally, load_scenario
 from tpmppo.model.tally import Totals
@@ -35,7 +35,7 @@ def compare(folder: Path, scenario: str, scheduler: str, slots: int, seed: int) 
     with Cell(folder, scenario, scheduler) as cell:
         cell.start(loaded.cell.nodes)
         flags = "--url", cell.url, "--scenario", scenario, "--seed", seed, "--duration", duration_s
-        done = run_tpmppo("load", *flags, "--json", timeout_s=duration_s + PATIENCE_S)
+        done = run_tpmppo("load", *flags, "--json", timeout_s=duration_s + TIMEOUT_S)
         done.check_returncode()
         wait_until(lambda: set(cell.states().values()) == {"idle"})
         metrics = cell.controller.metrics()

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import httpx
 
-from edge_node.engines.vllm_server import VllmServer
+from edge_node.engines.vllm.server import VllmServer
 from harness.cell import Metrics, wait_until
 
 ROOT = Path(__file__).parents[1]
@@ -45,5 +45,5 @@ def engine_metrics(url):
 
 
 def _is_up(server):
-    assert server.process.poll() is None, f"vLLM exited:\n{server.last_words()}"
+    assert server.process.poll() is None, f"vLLM exited:\n{server.last_output()}"
     return httpx.get(f"{server.url}/health", trust_env=False).is_success

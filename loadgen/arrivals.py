@@ -11,10 +11,10 @@ Send = Callable[[str, SimulatedRequest], asyncio.Task[None]]
 
 
 async def closed_loop(users: Iterable[User], send: Send) -> None:
-    async def think_and_ask(user_id: str, demands: User) -> None:
-        for demand in demands:
-            await asyncio.sleep(demand.think_s)
-            await asyncio.wait([send(user_id, demand)])
+    async def think_and_ask(user_id: str, requests: User) -> None:
+        for request in requests:
+            await asyncio.sleep(request.think_s)
+            await asyncio.wait([send(user_id, request)])
 
     await asyncio.gather(*(think_and_ask(f"user-{n}", user) for n, user in enumerate(users, 1)))
 
@@ -22,6 +22,6 @@ async def closed_loop(users: Iterable[User], send: Send) -> None:
 async def open_loop(arrivals: Iterable[tuple[float, SimulatedRequest]], send: Send) -> None:
     """Each request comes from a user of its own, at its time from the start."""
     started_s = time.monotonic()
-    for n, (arrival_s, demand) in enumerate(arrivals, 1):
+    for n, (arrival_s, request) in enumerate(arrivals, 1):
         await asyncio.sleep(started_s + arrival_s - time.monotonic())
-        send(f"user-{n}", demand)
+        send(f"user-{n}", request)

@@ -7,24 +7,24 @@ from collections.abc import Collection, Sequence
 from contextlib import suppress
 from itertools import count
 
-import httpx
 from pydantic import TypeAdapter, ValidationError
 
 from tpmppo.errors import InputError, TpmppoError
 from tpmppo.protocol.schedule import Channel, NodeInfo
+from tpmppo.service.client import NETWORK_ERRORS, HttpClient
 from tpmppo.simulator.users import SimulatedRequest
 
 log = logging.getLogger(__name__)
 
 WRONG_KEY = "The controller needs its API key. Give it with --api-key or TPMPPO_API_KEY."
-CONTROLLER_PATIENCE_S = 10.0
+CONTROLLER_TIMEOUT_S = 10.0
 _POLL_S = 0.5
-_ANSWER_S = 2.0
+_ANSWER_TIMEOUT_S = 2.0
 _NODE_LIST = TypeAdapter(list[NodeInfo])
 
 
 def positions(names: Collection[str], own_names: Sequence[str]) -> dict[str, int]:
-    """Where each node stands. The scenario's own names keep their places and others take the free ones."""
+    """Each node's index in a user's channels. The scenario's names keep theirs; others get free ones."""
     places = {name: place for place, name in enumerate(own_names) if name in names}
     taken = set(places.values())
     free = (place % len(own_names) for place in count() if place not in taken)
@@ -32,7 +32,7 @@ def positions(names: Collection[str], own_names: Sequence[str]) -> dict[str, int
 
 
 class Directory:
-    def __init__(self, controller: httpx.AsyncClient, url: str) -> None:
+    def __init__(self, controller: HttpClient, url: str) -> None:
         self._controller, self.url = controller, url
         self.nodes: dict[str, NodeInfo] = {}
         self.engines: set[str] = set()
@@ -45,26 +45,26 @@ class Directory:
     def is_down(self, name: str) -> bool:
         return name not in self.nodes or self.nodes[name].state == "down"
 
-    def channels(self, demand: SimulatedRequest, own_names: Sequence[str]) -> dict[str, Channel] | None:
-        if not demand.uplink_snr_db:
+    def channels(self, request: SimulatedRequest, own_names: Sequence[str]) -> dict[str, Channel] | None:
+        if not request.uplink_snr_db:
             return None
         return {
-            name: Channel(uplink_snr_db=demand.uplink_snr_db[j], downlink_snr_db=demand.downlink_snr_db[j])
+            name: Channel(uplink_snr_db=request.uplink_snr_db[j], downlink_snr_db=request.downlink_snr_db[j])
             for name, j in positions(self.nodes, own_names).items()
         }
 
     async def refresh(self) -> None:
         try:
-            answer = await self._controller.get(f"{self.url}/nodes", timeout=_ANSWER_S)
-        except httpx.TransportError:
+            answer = await self._controller.call(f"{self.url}/nodes", timeout_s=_ANSWER_TIMEOUT_S)
+        except NETWORK_ERRORS:
             self.reachable = False
             return
-        self.reachable = not answer.is_server_error
-        if answer.status_code == 401:
+        self.reachable = answer.status < 500
+        if answer.status == 401:
             raise InputError(WRONG_KEY)
         if self.reachable:
             try:
-                self.nodes = {node.name: node for node in _NODE_LIST.validate_json(answer.content)}
+                self.nodes = {node.name: node for node in _NODE_LIST.validate_json(answer.body)}
             except ValidationError as error:
                 raise InputError(f"{self.url} is not a tpmppo controller. Check --url.") from error
             self.engines |= {node.engine for node in self.nodes.values()}
@@ -72,17 +72,17 @@ class Directory:
     async def follow(self) -> None:
         while True:
             await asyncio.sleep(_POLL_S)
-            with suppress(InputError):  # Whatever took the controller's place may yet give way to it.
+            with suppress(InputError):  # Another server has its port now, but the controller may be back.
                 await self.refresh()
 
-    async def wait_for_a_node(self, patience_s: float) -> None:
+    async def wait_for_a_node(self, timeout_s: float) -> None:
         started_s, told = time.monotonic(), False
         await self.refresh()
         while not self.ready:
             waited_s = time.monotonic() - started_s
-            if not self.reachable and waited_s > CONTROLLER_PATIENCE_S:
+            if not self.reachable and waited_s > CONTROLLER_TIMEOUT_S:
                 raise TpmppoError(f"No controller answers at {self.url}. Start one, or check --url.")
-            if waited_s > max(patience_s, CONTROLLER_PATIENCE_S + _POLL_S):
+            if waited_s > max(timeout_s, CONTROLLER_TIMEOUT_S + _POLL_S):
                 raise TpmppoError(f"No node is ready. {self.url}/nodes says why; `tpmppo node` starts one.")
             if not told:
                 log.info("Waiting for a ready node at %s", self.url)

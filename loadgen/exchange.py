@@ -1,12 +1,11 @@
-"""One request as its user lives it: ask, upload, wait for the node, download."""
+"""One request from its user's side: `/schedule`, the upload, `/generate`, the download."""
 
 import asyncio
 import time
 from collections.abc import Sequence
 
-import httpx
 import numpy as np
-from pydantic import BaseModel, TypeAdapter, ValidationError
+from pydantic import TypeAdapter, ValidationError
 
 from loadgen.directory import WRONG_KEY, Directory
 from loadgen.records import UserRecord
@@ -14,13 +13,13 @@ from tpmppo.errors import InputError
 from tpmppo.model.outcome import Outcome, answered
 from tpmppo.protocol.generate import GenerateAnswer, GenerateRequest, outcome_of_error, random_prompt
 from tpmppo.protocol.schedule import Assigned, Rejected, ScheduleAnswer, ScheduleRequest
-from tpmppo.service.problems import refusal_from
+from tpmppo.service.client import NETWORK_ERRORS, HttpClient
 from tpmppo.simulator.users import SimulatedRequest
 
 _ASK_AGAIN_S = 0.25
 # How long past its deadline a user still waits: for a decision, and for a node that seems alive.
-_DECISION_PATIENCE_S = 5.0
-_ANSWER_PATIENCE_S = 120.0
+_DECISION_TIMEOUT_S = 5.0
+_ANSWER_TIMEOUT_S = 120.0
 _LOOK_UP_S = 1.0
 _SCHEDULE_ANSWER: TypeAdapter[Assigned | Rejected] = TypeAdapter(ScheduleAnswer)
 
@@ -35,8 +34,8 @@ class Exchange:
 
     def __init__(
         self,
-        controller: httpx.AsyncClient,
-        nodes: httpx.AsyncClient,
+        controller: HttpClient,
+        nodes: HttpClient,
         directory: Directory,
         node_names: Sequence[str],
         slot_s: float,
@@ -46,23 +45,23 @@ class Exchange:
         self._node_names, self._slot_s = node_names, slot_s
         self._rng = np.random.default_rng(seed)
 
-    async def play(self, demand: SimulatedRequest, record: UserRecord) -> None:
+    async def play(self, request: SimulatedRequest, record: UserRecord) -> None:
         """Fill in the record, which says `cancelled` until the request has ended otherwise."""
         started_s = time.monotonic()
-        deadline_s = started_s + demand.slo_s
+        deadline_s = started_s + request.slo_s
         try:
-            answer = await self._schedule(demand, record.user_id, deadline_s)
+            answer = await self._schedule(request, record.user_id, deadline_s)
             record.request_id, record.slot = answer.request_id, answer.slot
             record.wait_s = time.monotonic() - started_s
             if isinstance(answer, Rejected):
                 raise _Unanswered(Outcome.REJECTED, answer.reason)
             record.node, record.uplink_s = answer.node, answer.uplink_s
             await asyncio.sleep(answer.uplink_s)
-            output = await self._generate(demand, answer, deadline_s)
+            output = await self._generate(request, answer, deadline_s)
             record.engine, record.downlink_s = output.engine, output.downlink_s
             await asyncio.sleep(output.downlink_s)
             record.output_tokens = output.output_tokens
-            record.outcome = answered(time.monotonic() - started_s, demand.slo_s)
+            record.outcome = answered(time.monotonic() - started_s, request.slo_s)
         except _Unanswered as end:
             record.outcome, record.reason = end.outcome, end.reason
         except ValidationError:
@@ -71,57 +70,53 @@ class Exchange:
             record.e2e_s = time.monotonic() - started_s
 
     async def _schedule(
-        self, demand: SimulatedRequest, user_id: str, deadline_s: float
+        self, request: SimulatedRequest, user_id: str, deadline_s: float
     ) -> Assigned | Rejected:
         """While the controller is away, or has yet to hear from our nodes, ask again with the time left."""
         reason = "controller_unreachable"
         while (left_s := deadline_s - time.monotonic()) > 0:
-            request = ScheduleRequest(
+            body = ScheduleRequest(
                 user_id=user_id,
-                input_tokens=demand.input_tokens,
-                max_output_tokens=demand.max_output_tokens,
+                input_tokens=request.input_tokens,
+                max_output_tokens=request.max_output_tokens,
                 slo_s=left_s,
-                channels=self._directory.channels(demand, self._node_names),
+                channels=self._directory.channels(request, self._node_names),
             )
             try:
-                async with asyncio.timeout(left_s + self._slot_s + _DECISION_PATIENCE_S):
-                    answer = await _post(self._controller, f"{self._directory.url}/schedule", request)
-            except (httpx.TransportError, TimeoutError):
+                timeout_s = left_s + self._slot_s + _DECISION_TIMEOUT_S
+                answer = await self._controller.call(f"{self._directory.url}/schedule", body, timeout_s)
+            except NETWORK_ERRORS:
                 reason = "controller_unreachable"
             else:
-                if answer.is_success:
-                    return _SCHEDULE_ANSWER.validate_json(answer.content)
-                if answer.status_code == 401:
+                if answer.ok:
+                    return _SCHEDULE_ANSWER.validate_json(answer.body)
+                if answer.status == 401:
                     raise InputError(WRONG_KEY)
-                reason = refusal_from(answer).code
-                if answer.status_code == 429:
+                reason = answer.error().code
+                if answer.status == 429:
                     raise _Unanswered(Outcome.REJECTED, reason)
-                if answer.is_client_error and reason != "unknown_node":
+                if answer.status < 500 and reason != "unknown_node":
                     break
             await asyncio.sleep(_ASK_AGAIN_S)
         raise _Unanswered(Outcome.FAILED, reason)
 
     async def _generate(
-        self, demand: SimulatedRequest, assigned: Assigned, deadline_s: float
+        self, request: SimulatedRequest, assigned: Assigned, deadline_s: float
     ) -> GenerateAnswer:
-        prompt = random_prompt(self._rng, demand.input_tokens)
-        request = GenerateRequest(ticket=assigned.ticket, prompt=prompt, output_tokens=demand.output_tokens)
-        call = asyncio.create_task(_post(self._nodes, f"{assigned.node_url}/generate", request))
+        prompt = random_prompt(self._rng, request.input_tokens)
+        body = GenerateRequest(ticket=assigned.ticket, prompt=prompt, output_tokens=request.output_tokens)
+        call = asyncio.create_task(self._nodes.call(f"{assigned.node_url}/generate", body))
         try:
             while not (await asyncio.wait([call], timeout=_LOOK_UP_S))[0]:
                 overdue_s = time.monotonic() - deadline_s
-                if overdue_s > (0 if self._directory.is_down(assigned.node) else _ANSWER_PATIENCE_S):
+                if overdue_s > (0 if self._directory.is_down(assigned.node) else _ANSWER_TIMEOUT_S):
                     raise _Unanswered(Outcome.FAILED, "node_silent")
             answer = call.result()
-        except (httpx.TransportError, httpx.InvalidURL):
+        except NETWORK_ERRORS:
             raise _Unanswered(Outcome.FAILED, "node_unreachable") from None
         finally:
             call.cancel()
-        if not answer.is_success:
-            reason = refusal_from(answer).code
+        if not answer.ok:
+            reason = answer.error().code
             raise _Unanswered(outcome_of_error(reason), reason)
-        return GenerateAnswer.model_validate_json(answer.content)
-
-
-async def _post(client: httpx.AsyncClient, url: str, message: BaseModel) -> httpx.Response:
-    return await client.post(url, content=message.model_dump_json(exclude_none=True))
+        return GenerateAnswer.model_validate_json(answer.body)

@@ -21,7 +21,7 @@ class Recent(NamedTuple):
     p95_e2e_s: float | None
 
 
-class Progress:
+class LoadProgress:
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self._clock, self._started_s = clock, clock()
         self._window: deque[UserRecord] = deque()
@@ -35,7 +35,7 @@ class Progress:
         return self._clock() - self._started_s
 
     def add(self, record: UserRecord) -> None:
-        """A request that no slot decided counts in the latest slot that a user has heard of."""
+        """A request that no slot decided is counted in the slot of the last one that was decided."""
         self._slot = self._slot if record.slot is None else record.slot
         sizes = record.input_tokens, record.max_output_tokens, record.output_tokens
         self.tally.add(Record(record.outcome, self._slot, *sizes))

@@ -3,6 +3,7 @@
 import asyncio
 import math
 from collections.abc import Awaitable, Callable, Sequence
+from contextlib import aclosing
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,14 +12,14 @@ from rich.console import Console
 from loadgen.arrivals import Send, closed_loop, open_loop
 from loadgen.directory import Directory
 from loadgen.exchange import Exchange
-from loadgen.progress import Progress
+from loadgen.progress import LoadProgress
 from loadgen.records import UserRecord, record_writer
 from loadgen.summary import Summary
 from tpmppo.errors import TpmppoError
 from tpmppo.files.atomic import check_writable
 from tpmppo.model.scenario import Scenario
 from tpmppo.model.tally import Tally
-from tpmppo.service.client import http_client
+from tpmppo.service.client import HttpClient
 from tpmppo.service.tasks import first_of
 from tpmppo.simulator.users import SimulatedRequest, place_users
 
@@ -40,7 +41,7 @@ class Load:
 
 async def run_load(load: Load, url: str, console: Console, stops: asyncio.Queue[int]) -> Tally:
     """One item in `stops` ends the run after a short wait for answers, and a second ends it at once."""
-    async with http_client(load.api_key) as controller, http_client() as nodes:
+    async with aclosing(HttpClient(load.api_key)) as controller, aclosing(HttpClient()) as nodes:
         directory = Directory(controller, url)
         if load.records:
             check_writable(load.records, "--records")
@@ -52,7 +53,7 @@ async def run_load(load: Load, url: str, console: Console, stops: asyncio.Queue[
             if load.trace is None:  # A trace's channels are already drawn, so further nodes share them.
                 scenario = scenario.resized(nodes=max(scenario.cell.nodes, len(directory.ready)))
             exchange = Exchange(controller, nodes, directory, scenario.node_names, scenario.slot_s, load.seed)
-            progress = Progress()
+            progress = LoadProgress()
             summary = Summary(console, progress, directory)
 
             def arrive(send: Send) -> Awaitable[None]:
@@ -69,9 +70,11 @@ async def run_load(load: Load, url: str, console: Console, stops: asyncio.Queue[
 class _Traffic:
     """The requests in flight. However one ends, it is counted and written once."""
 
-    def __init__(self, exchange: Exchange, progress: Progress, write: Callable[[UserRecord], object]) -> None:
+    def __init__(
+        self, exchange: Exchange, progress: LoadProgress, write: Callable[[UserRecord], object]
+    ) -> None:
         self._exchange, self._progress, self._write = exchange, progress, write
-        self._requests: set[asyncio.Task[None]] = set()
+        self._tasks: set[asyncio.Task[None]] = set()
         self._group = asyncio.TaskGroup()
 
     async def run(
@@ -81,8 +84,8 @@ class _Traffic:
 
         async def to_the_end() -> None:
             await first_of(arrive(self._send), asyncio.sleep(duration_s or math.inf), stopping.wait())
-            if self._requests:
-                await asyncio.wait(self._requests)
+            if self._tasks:
+                await asyncio.wait(self._tasks)
 
         async def until_stopped() -> None:
             await stops.get()
@@ -92,25 +95,25 @@ class _Traffic:
         try:
             async with self._group:
                 await first_of(to_the_end(), until_stopped())
-                for request in self._requests:
-                    request.cancel()
+                for task in self._tasks:
+                    task.cancel()
         except* (TpmppoError, OSError) as errors:
             raise errors.exceptions[0] from None
 
-    def _send(self, user_id: str, demand: SimulatedRequest) -> asyncio.Task[None]:
-        request = self._group.create_task(self._play(user_id, demand))
-        self._requests.add(request)
-        request.add_done_callback(self._requests.discard)
-        return request
+    def _send(self, user_id: str, request: SimulatedRequest) -> asyncio.Task[None]:
+        task = self._group.create_task(self._play(user_id, request))
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+        return task
 
-    async def _play(self, user_id: str, demand: SimulatedRequest) -> None:
+    async def _play(self, user_id: str, request: SimulatedRequest) -> None:
         progress = self._progress
         record = UserRecord(
-            user_id, progress.elapsed_s, demand.input_tokens, demand.max_output_tokens, demand.slo_s
+            user_id, progress.elapsed_s, request.input_tokens, request.max_output_tokens, request.slo_s
         )
         progress.in_flight += 1
         try:
-            await self._exchange.play(demand, record)
+            await self._exchange.play(request, record)
         finally:
             progress.in_flight -= 1
             progress.add(record)

@@ -8,7 +8,7 @@ from rich.table import Table
 from rich.text import Text
 
 from loadgen.directory import Directory
-from loadgen.progress import WINDOW_S, Progress
+from loadgen.progress import WINDOW_S, LoadProgress
 from tpmppo.model.outcome import Outcome
 
 _REDRAW_S = 0.5
@@ -17,7 +17,7 @@ _MOST_REASONS = 4
 
 
 class Summary:
-    def __init__(self, console: Console, progress: Progress, directory: Directory) -> None:
+    def __init__(self, console: Console, progress: LoadProgress, directory: Directory) -> None:
         self._console, self._progress, self._directory = console, progress, directory
 
     async def follow(self) -> None:

@@ -14,7 +14,7 @@ up-vllm: .venv/.serve $(VLLM_READY)  ## A local cell on real vLLM, on the CPU
 test-vllm: .venv/.dev .venv-guidellm/.installed $(VLLM_READY)  ## The tests on real vLLM; a skipped one fails
 	$(BIN)/pytest -m vllm tests/vllm
 
-bench-router: .venv/.dev .venv-router/.installed $(VLLM_READY)  ## The front door beside vllm-router
+bench-router: .venv/.dev .venv-router/.installed $(VLLM_READY)  ## The OpenAI API beside vllm-router
 	$(BIN)/python -m benchmarks.router $(ARGS)
 
 $(VLLM_VENV)/.installed:

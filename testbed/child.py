@@ -10,7 +10,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import IO
 
-# Set when standard input is a pipe that only the parent holds, so that it closes however the parent ends.
+# Tells the child that its standard input is a pipe from the parent, which closes however the parent ends.
 _TETHERED = "TPMPPO_TETHERED"
 _DRAIN_S = 10.0
 

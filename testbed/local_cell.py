@@ -1,30 +1,73 @@
-"""A controller and its nodes as processes on loopback."""
+"""A controller and its nodes as processes on loopback: start them, put load on them, and stop them."""
 
 import asyncio
 import logging
+import math
 import os
+import re
 import secrets
+import signal
+import subprocess
+import sys
+import threading
 from collections.abc import Mapping, Sequence
+from contextlib import aclosing
+
+from rich.console import Console
 
 from loadgen.directory import Directory
-from testbed.child import stop
-from testbed.local_service import LocalService
+from loadgen.run import Load, run_load
+from testbed.child import Child, stop
 from tpmppo.errors import TpmppoError
-from tpmppo.service.client import http_client
+from tpmppo.model.tally import Tally
+from tpmppo.service.client import HttpClient
 from tpmppo.service.server import listen
-from tpmppo.service.tasks import first_of
+from tpmppo.service.tasks import first_of, stop_signals
+
+_ROUTINE = re.compile(r"[\d-]+ [\d:,]+ INFO ")
+_ERROR = "Error: "
+_LAST_OUTPUT_TIMEOUT_S = 1.0
+
+_HOST = "127.0.0.1"
+_POLL_S = 0.1
+# Settings that name one service's address, which would be wrong for the others.
+_NOT_INHERITED = ("TPMPPO_URL", "TPMPPO_PUBLIC_URL", "TPMPPO_ENGINE_URL")
 
 log = logging.getLogger(__name__)
 
-_HOST = "127.0.0.1"
-_LOOK_S = 0.1
-# Settings that name one service's address, which would be wrong for the others.
-_NOT_INHERITED = ("TPMPPO_URL", "TPMPPO_PUBLIC_URL", "TPMPPO_ENGINE_URL")
+
+class LocalService(Child):
+    """One service of a local cell, whose warnings reach the launcher's terminal under its name."""
+
+    def __init__(self, name: str, arguments: Sequence[str], environment: Mapping[str, str]) -> None:
+        super().__init__(arguments, environment, subprocess.PIPE)
+        self.name = name
+        self._error: list[str] = []
+        self._reader = threading.Thread(target=self._forward_output, daemon=True)
+        self._reader.start()
+
+    def why_it_ended(self) -> str:
+        """Its own error message, or else its exit status. For a service that is no longer running."""
+        self.kill()
+        self._reader.join(_LAST_OUTPUT_TIMEOUT_S)
+        status = self.process.returncode
+        how = f"was killed by signal {-status}" if status < 0 else f"exited with status {status}"
+        return "\n".join(self._error).removeprefix(_ERROR) or f"It {how}."
+
+    def _forward_output(self) -> None:
+        assert self.process.stdout
+        with self.process.stdout as output:
+            for raw in output:
+                line = raw.decode(errors="replace").rstrip()
+                if self._error or line.startswith(_ERROR):
+                    self._error.append(line)
+                elif not _ROUTINE.match(line):
+                    sys.stderr.write(f"{self.name} | {line}\n")
 
 
 class LocalCell:
     def __init__(self, port: int, api_key: str | None) -> None:
-        # Otherwise whatever holds the port could be taken for our controller.
+        # Check that the port is free, or whatever holds it could be mistaken for our controller.
         with listen(_HOST, port) as probe:
             self._port = probe.getsockname()[1]
         self.url, self._api_key = f"http://{_HOST}:{self._port}", api_key
@@ -38,7 +81,7 @@ class LocalCell:
 
     async def start(self, controller_flags: Sequence[str], node_flags: Mapping[str, Sequence[str]]) -> None:
         """Returns when every node is ready. The controller goes first, as it checks the scheduler."""
-        async with http_client(self._api_key) as client:
+        async with aclosing(HttpClient(self._api_key)) as client:
             directory = Directory(client, self.url)
             address = ["--host", _HOST, "--port", str(self._port)]
             controller = LocalService(
@@ -48,7 +91,7 @@ class LocalCell:
             while not directory.reachable:
                 if not controller.running:
                     raise TpmppoError(controller.why_it_ended())
-                await asyncio.sleep(_LOOK_S)
+                await asyncio.sleep(_POLL_S)
                 await directory.refresh()
             for name, flags in node_flags.items():
                 address = ["--name", name, "--controller-url", self.url, "--host", _HOST, "--port", "0"]
@@ -65,7 +108,7 @@ class LocalCell:
                 if info.detail and info.engine != "emulated" and (name, info.detail) not in told:
                     told.add((name, info.detail))
                     log.info("%s is %s: %s", name, info.state, info.detail)
-            await asyncio.sleep(_LOOK_S)
+            await asyncio.sleep(_POLL_S)
             await directory.refresh()
 
     async def watch(self) -> str:
@@ -78,7 +121,7 @@ class LocalCell:
                 log.warning(
                     "%s has stopped, and the cell goes on without it. %s", node.name, node.why_it_ended()
                 )
-            await asyncio.sleep(_LOOK_S)
+            await asyncio.sleep(_POLL_S)
         return f"The controller has stopped. {self._controller.why_it_ended()}"
 
     async def close(self, stops: asyncio.Queue[int]) -> None:
@@ -94,3 +137,51 @@ class LocalCell:
             await first_of(drain(), stops.get())
         finally:
             stop([*self._nodes, *controllers], drain_s=0)
+
+
+async def launch(
+    cell: LocalCell,
+    controller_flags: Sequence[str],
+    node_flags: Mapping[str, Sequence[str]],
+    load: Load,
+    console: Console,
+    *,
+    with_users: bool,
+) -> Tally:
+    """The totals as the users saw them. The users run in this process."""
+    stops = stop_signals()
+    try:
+        starting = asyncio.ensure_future(cell.start(controller_flags, node_flags))
+        await first_of(starting, stops.get())
+        if starting.cancelled():
+            return Tally()
+        console.print(_where_to_look(cell.url), soft_wrap=True)
+        watching = asyncio.create_task(_stop_with_the_controller(cell, stops))
+        try:
+            if with_users:
+                tally = await run_load(load, cell.url, console, stops)
+            else:
+                tally = Tally()
+                await first_of(asyncio.sleep(load.duration_s or math.inf), stops.get())
+        finally:
+            watching.cancel()
+        if watching.done():
+            raise TpmppoError(watching.result())
+        return tally
+    finally:
+        await cell.close(stops)
+
+
+async def _stop_with_the_controller(cell: LocalCell, stops: asyncio.Queue[int]) -> str:
+    """Ends the load as two signals would, so that its records are still written."""
+    reason = await cell.watch()
+    stops.put_nowait(signal.SIGTERM)
+    stops.put_nowait(signal.SIGTERM)
+    return reason
+
+
+def _where_to_look(url: str) -> str:
+    pages = {"Live page": "/", "API docs": "/docs", "Metrics": "/metrics", "OpenAI URL": "/v1"}
+    return (
+        "".join(f"  {label:<12}{url}{path}\n" for label, path in pages.items()) + "Ctrl-C stops the cell.\n"
+    )

@@ -1,1 +1,1 @@
-"""From waiting requests to decisions: the loop, the scheduler and the dry run."""
+"""The slot loop, and what turns a snapshot into decisions."""

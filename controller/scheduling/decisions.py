@@ -7,9 +7,9 @@ from tpmppo.model.batch import upload_needs_s
 from tpmppo.model.predictor import Predictor, predictors
 from tpmppo.model.scheduler import HOLD, Choice, batches_of
 from tpmppo.model.snapshot import Snapshot
-from tpmppo.protocol.schedule import Decision, Declined, Held, Planned, Reason
+from tpmppo.protocol.schedule import Decision, Held, Planned, Reason, Rejection
 
-_HELD, _REJECTED = Held(), {reason: Declined(reason=reason) for reason in Reason}
+_HELD, _REJECTED = Held(), {reason: Rejection(reason=reason) for reason in Reason}
 
 
 def decisions_for(snapshot: Snapshot, choices: Sequence[Choice], *, at_caps: bool = False) -> list[Decision]:

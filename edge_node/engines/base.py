@@ -24,13 +24,13 @@ class EngineDown(EngineError):
     """Nothing answers at its address."""
 
 
-class EngineRefusal(TpmppoError):
-    """The engine finds fault with one request. The message may quote it, so it is only for its sender."""
+class EngineBadRequest(TpmppoError):
+    """The engine finds one request invalid. The message may quote it, so only its sender may see it."""
 
 
 @dataclass(frozen=True, slots=True)
 class Vitals:
-    """`generated_tokens` counts up from the engine's start, so a stall shows."""
+    """The engine's own counters. `generated_tokens` only grows, so a value that stands still is a stall."""
 
     kv_used_tokens: int
     generated_tokens: int
@@ -54,7 +54,7 @@ class Engine(Protocol):
     async def stream(self, endpoint: Endpoint, body: Json, write: Write) -> int:
         """Write whole server-sent events, all but the closing `[DONE]`, and return the output's length."""
 
-    async def close(self) -> None: ...
+    async def aclose(self) -> None: ...
 
 
 def greedy_body(prompt: str | list[int], max_tokens: int, *, exact: bool) -> Json:

@@ -1,18 +1,89 @@
 """An engine with no model. It takes the modelled time, and always runs to `max_tokens`."""
 
+import asyncio
 import json
 import time
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 
-from edge_node.engines.base import EngineRefusal, Json, Vitals, Write, wants_usage
-from edge_node.engines.stepper import Stepper
-from tpmppo.model.latency import LatencyModel
+from edge_node.engines.base import EngineBadRequest, Json, Vitals, Write, wants_usage
+from tpmppo.model.latency import LatencyModel, PaperLatency
 from tpmppo.model.memory import KvMemory, whole_blocks
+from tpmppo.model.shape import shape_of
 from tpmppo.protocol.generate import TokenizeRequest
 from tpmppo.protocol.internal import Endpoint
 
+# Steps shorter than this are taken several at a time, to keep the emulation cheap.
+_TICK_S = 0.02
+# An idle engine waits this long, so that requests sent together share a prefill.
+_GATHER_S = 0.001
 _CHARACTERS_PER_TOKEN = 4
 _WORDS = ("Emulated", " output,", " from", " no", " real", " model.")
+
+
+@dataclass(slots=True, eq=False)
+class EmulatedRequest:
+    input_tokens: int
+    output_tokens: int
+    generated_tokens: int = 0
+    advanced: asyncio.Event = field(default_factory=asyncio.Event)
+
+    @property
+    def tokens_left(self) -> int:
+        return self.output_tokens - self.generated_tokens
+
+
+class Stepper:
+    """The emulated GPU: it advances all running requests together, and sleeps for the modelled time."""
+
+    def __init__(self, latency: LatencyModel) -> None:
+        self.latency = latency
+        self.requests: list[EmulatedRequest] = []
+        self.generated_tokens = 0
+        self._task: asyncio.Task[None] | None = None
+
+    @contextmanager
+    def running(self, input_tokens: int, output_tokens: int) -> Iterator[EmulatedRequest]:
+        request = EmulatedRequest(input_tokens, output_tokens)
+        self.requests.append(request)
+        if self._task is None or self._task.done():
+            self._task = asyncio.create_task(self._run(asyncio.get_running_loop().time()))
+        try:
+            yield request
+        finally:
+            self.requests.remove(request)
+            if not self.requests:
+                self._task.cancel()
+                self._task = None
+
+    async def _run(self, time_s: float) -> None:
+        """`time_s` is modelled time, so a late wake-up is made up for and never adds up."""
+        await asyncio.sleep(_GATHER_S)
+        batch: list[EmulatedRequest] = []
+        while unfinished := [request for request in self.requests if request.tokens_left > 0]:
+            if joining := [request for request in unfinished if not request.generated_tokens]:
+                batch, steps = joining, 1
+                time_s += self.latency.prefill_s(shape_of((r.input_tokens, 1) for r in joining))
+            else:
+                # In the paper's model, finished requests stay in the batch as padding.
+                batch = batch if isinstance(self.latency, PaperLatency) else unfinished
+                steps = max(int(_TICK_S / self._decode_s(batch, 1)), 1)
+                steps = min(steps, *(request.tokens_left for request in unfinished))
+                time_s += self._decode_s(batch, steps)
+            await asyncio.sleep(time_s - asyncio.get_running_loop().time())
+            for request in batch:
+                request.generated_tokens += steps
+                request.advanced.set()
+            self.generated_tokens += steps * len(batch)
+            if joining:
+                batch = unfinished
+
+    def _decode_s(self, batch: list[EmulatedRequest], steps: int) -> float:
+        return self.latency.decode_s(
+            shape_of((r.input_tokens + r.generated_tokens - 1, steps + 1) for r in batch)
+        )
 
 
 class EmulatedEngine:
@@ -27,7 +98,7 @@ class EmulatedEngine:
         return self._memory
 
     async def vitals(self) -> Vitals:
-        lengths = [(s.input_tokens, s.generated_tokens) for s in self.stepper.sequences]
+        lengths = [(r.input_tokens, r.generated_tokens) for r in self.stepper.requests]
         return Vitals(int(self._memory.batch_tokens(lengths)), self.stepper.generated_tokens)
 
     async def count_tokens(self, request: TokenizeRequest) -> int:
@@ -35,28 +106,28 @@ class EmulatedEngine:
 
     async def answer(self, endpoint: Endpoint, body: Json) -> Json:
         input_tokens, output_tokens = _count(body), body["max_tokens"]
-        with self.stepper.running(input_tokens, output_tokens) as sequence:
-            while sequence.tokens_left > 0:
-                await sequence.advanced.wait()
-                sequence.advanced.clear()
+        with self.stepper.running(input_tokens, output_tokens) as request:
+            while request.tokens_left > 0:
+                await request.advanced.wait()
+                request.advanced.clear()
         choice = _choice(endpoint, "message", range(output_tokens), output_tokens)
         return self._head(endpoint, "") | {"choices": [choice], "usage": _usage(input_tokens, output_tokens)}
 
     async def stream(self, endpoint: Endpoint, body: Json, write: Write) -> int:
         input_tokens, output_tokens = _count(body), int(body["max_tokens"])
         head, sent = self._head(endpoint, ".chunk"), 0
-        with self.stepper.running(input_tokens, output_tokens) as sequence:
+        with self.stepper.running(input_tokens, output_tokens) as request:
             while sent < output_tokens:
-                await sequence.advanced.wait()
-                sequence.advanced.clear()
-                tokens = range(sent, sent := min(sequence.generated_tokens, output_tokens))
+                await request.advanced.wait()
+                request.advanced.clear()
+                tokens = range(sent, sent := min(request.generated_tokens, output_tokens))
                 choices = (_choice(endpoint, "delta", range(n, n + 1), output_tokens) for n in tokens)
                 await write(b"".join(_event(head | {"choices": [choice]}) for choice in choices))
         if wants_usage(body):
             await write(_event(head | {"choices": [], "usage": _usage(input_tokens, output_tokens)}))
         return output_tokens
 
-    async def close(self) -> None:
+    async def aclose(self) -> None:
         pass
 
     def _head(self, endpoint: Endpoint, chat_suffix: str) -> Json:
@@ -77,7 +148,7 @@ def _count(body: Json) -> int:
     else:
         prompt = body.get("prompt", "")
     if not prompt or not isinstance(prompt, str | list):
-        raise EngineRefusal("Give a prompt or messages.")
+        raise EngineBadRequest("Give a prompt or messages.")
     return int(whole_blocks(len(prompt), _CHARACTERS_PER_TOKEN if isinstance(prompt, str) else 1))
 
 

@@ -13,7 +13,7 @@ from testbed.commands.options import JsonOption, header_key, http_url
 from tpmppo.errors import InputError, TpmppoError, require_extra
 
 if TYPE_CHECKING:
-    from edge_node.calibration.fit import Fit, Measurement
+    from edge_node.latency.calibration.fit import Fit, Measurement
 
 
 def calibrate(
@@ -33,9 +33,9 @@ def calibrate(
     as_json: JsonOption = False,
 ) -> None:
     """Fit a latency profile to a live engine, or to a CSV file of benchmarks."""
-    from edge_node.calibration import report
-    from edge_node.calibration.benchmark_file import read_benchmarks
-    from edge_node.calibration.fit import fit_profile
+    from edge_node.latency.calibration import report
+    from edge_node.latency.calibration.benchmark_file import read_benchmarks
+    from edge_node.latency.calibration.fit import fit_profile
 
     wanted = {
         "hardware": hardware,
@@ -72,7 +72,7 @@ def _check_out(out: Path, from_csv: Path | None) -> None:
 
 
 def _measure(url: str, api_key: str | None) -> tuple[str, list["Measurement"]]:
-    from edge_node.calibration.probe import measure_url
+    from edge_node.latency.calibration.probe import measure_url
 
     # Only the host and port, since a URL may hold a password.
     address = urlsplit(url).netloc.rpartition("@")[2]
@@ -81,8 +81,8 @@ def _measure(url: str, api_key: str | None) -> tuple[str, list["Measurement"]]:
 
 
 def _save(out: Path, source: str, fit: "Fit") -> None:
-    from edge_node.calibration.profile_file import write_profile
-    from edge_node.calibration.report import summary
+    from edge_node.latency.calibration.profile_file import write_profile
+    from edge_node.latency.calibration.report import summary
 
     write_profile(out, fit.profile, summary(source, fit))
     try:
@@ -90,7 +90,7 @@ def _save(out: Path, source: str, fit: "Fit") -> None:
     except TpmppoError as error:
         typer.echo(f"\nWrote {out}, but no plot. {error}", err=True)
         return
-    from edge_node.calibration.plot import write_plot
+    from edge_node.latency.calibration.plot import write_plot
 
     write_plot(out.with_suffix(".png"), source, fit)
     typer.echo(f"\nWrote {out} and {out.with_suffix('.png')}.", err=True)

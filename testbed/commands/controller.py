@@ -42,8 +42,7 @@ def controller(
     """Run the controller alone. Nodes join it by heartbeat."""
     import uvloop
 
-    from controller.app import Settings, run_controller
-    from controller.front_door.reception import Defaults
+    from controller.app import ControllerSettings, run_controller
     from policy.registry import load_live_scheduler
     from tpmppo import load_scenario
     from tpmppo.service.server import listen
@@ -51,13 +50,14 @@ def controller(
     cell = load_scenario(scenario)
     slot_scheduler, plan_scheduler = (load_live_scheduler(scheduler, cell, limit=limit) for _ in range(2))
     with listen(host, port) as listener:
-        settings = Settings(
+        settings = ControllerSettings(
             scenario=cell,
             scheduler_name=Path(scheduler).name,
             scheduler=slot_scheduler,
             plan_scheduler=plan_scheduler,
             secret=read_secret(secret, secret_file),
-            defaults=Defaults(default_slo_s, default_max_tokens),
+            default_slo_s=default_slo_s,
+            default_max_tokens=default_max_tokens,
             api_key=api_key,
         )
         uvloop.run(run_controller(settings, listener))

@@ -60,12 +60,13 @@ def node(
 
     import uvloop
 
-    from edge_node.calibration.profile_file import read_profile
-    from edge_node.engines.choice import VllmSettings, vllm_engine
+    from edge_node.app import own_url, run_node
     from edge_node.engines.emulated import EmulatedEngine
-    from edge_node.node import Node
-    from edge_node.run import own_url, run_node
-    from edge_node.worker import Worker
+    from edge_node.engines.vllm.engine import VllmEngine
+    from edge_node.engines.vllm.server import supervised_vllm
+    from edge_node.latency.calibration.profile_file import read_profile
+    from edge_node.node import EdgeNode
+    from edge_node.serving.worker import Worker
     from tpmppo.files.scenario import load_scenario
     from tpmppo.protocol.base import MAX_NAME_CHARACTERS
     from tpmppo.service.server import listen
@@ -81,13 +82,15 @@ def node(
     hardware = load_scenario(scenario).hardware(index)
     measured = read_profile(profile) if profile else None
 
-    worker = Worker(name, grace_s, time.monotonic)
-    if engine == "vllm":
-        settings = VllmSettings(engine_url, engine_api_key, model, vllm_python, vllm_args)
-        this = Node(vllm_engine(settings, index, hardware.memory.bytes_per_token), worker, measured)
+    worker, token_bytes = Worker(name, grace_s, time.monotonic), hardware.memory.bytes_per_token
+    if engine_url:
+        this = EdgeNode(VllmEngine(engine_url, engine_api_key, model, token_bytes), worker, measured)
+    elif engine == "vllm":
+        own = supervised_vllm(model, vllm_python, vllm_args, engine_api_key, index, token_bytes)
+        this = EdgeNode(own, worker, measured)
     else:
         latency = measured or hardware.latency
-        this = Node(EmulatedEngine(hardware.model.name, latency, hardware.memory), worker, latency)
+        this = EdgeNode(EmulatedEngine(hardware.model.name, latency, hardware.memory), worker, latency)
     with listen(host, port) as listener:
         url = url or own_url(listener)
         uvloop.run(run_node(this, listener, secret, controller_url, url, public_url or url))

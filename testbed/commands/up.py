@@ -57,8 +57,7 @@ def up(
     from rich.console import Console
 
     from loadgen.run import Load
-    from testbed.launcher import launch
-    from testbed.local_cell import LocalCell
+    from testbed.local_cell import LocalCell, launch
     from tpmppo.files.scenario import load_scenario
 
     if engine != "vllm" and (model or engine_urls):

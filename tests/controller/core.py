@@ -1,8 +1,8 @@
 """The controller's core on a clock that tests move, with no sockets."""
 
-from controller.call import Call
-from controller.cell import Cell
 from controller.scheduling.decisions import decisions_for
+from controller.state.cell import CellState
+from controller.state.requests import TrackedRequest
 from policy import load_scheduler
 from tpmppo import Outcome, Record, load_scenario
 from tpmppo.protocol.internal import Heartbeat, Report
@@ -12,10 +12,10 @@ class Core:
     def __init__(self, scenario="paper", scheduler="deadline"):
         self.now_s = 0.0
         self.ended_as = []
-        self.answers = []
+        self.answers, self._requests = [], []
         self.scenario = load_scenario(scenario)
         self.scheduler = load_scheduler(scheduler, self.scenario)
-        self.cell = Cell(self.scenario, lambda: self.now_s, [self])
+        self.cell = CellState(self.scenario, lambda: self.now_s, [self])
 
     def dispatched(self, dispatch):
         pass
@@ -27,9 +27,10 @@ class Core:
         return self.cell.heartbeat(heartbeat(self.scenario, name, **changes))
 
     def ask(self, input_tokens=128, cap=128, slo_s=9.0, user="u", **options):
-        call = Call(user, input_tokens, cap, slo_s, self.now_s, on_answer=self.answers.append, **options)
-        self.cell.submit(call)
-        return call
+        request = TrackedRequest(user, input_tokens, cap, slo_s, self.now_s, **options)
+        self.cell.submit(request)
+        self._requests.append(request)
+        return request
 
     def decide(self):
         slot = self.cell.close_slot()
@@ -37,10 +38,11 @@ class Core:
 
     def serve_slot(self):
         for dispatch in self.decide():
-            self.cell.accepted(dispatch)
+            self.cell.announcement_accepted(dispatch)
+        self.answers += [r.answer for r in self._requests if r.answer and r.answer not in self.answers]
 
     def states(self):
-        return {node.name: node.state for node in self.cell.nodes()}
+        return {node.name: node.state for node in self.cell.node_infos()}
 
 
 def heartbeat(scenario, name="node-1", **changes):

@@ -3,19 +3,21 @@
 import asyncio
 import functools
 import itertools
+import json
 import selectors
 from contextlib import asynccontextmanager
 
 import psutil
 
 from edge_node.engines.emulated import EmulatedEngine
-from edge_node.node import Node
-from edge_node.worker import Worker
+from edge_node.node import EdgeNode
+from edge_node.serving.worker import Worker
 from tpmppo.model.latency import LatencyProfile
 from tpmppo.model.memory import KvMemory
 from tpmppo.protocol.generate import GenerateRequest
 from tpmppo.protocol.internal import Admission, Announcement
-from tpmppo.service.problems import Refusal
+from tpmppo.service.errors import ApiError
+from tpmppo.service.streaming import Reply
 
 GRACE_S = 0.25
 PROFILE = LatencyProfile(prefill_s_per_token=1e-3, step_s=0.01, cached_s_per_token=1e-6)
@@ -76,7 +78,7 @@ async def until(condition, timeout_s=60):
 @asynccontextmanager
 async def watched(engine, latency, name="node-1", grace_s=GRACE_S):
     """A node on this engine. Whatever a test does, it must leave no request and no block behind."""
-    node = Node(engine, Worker(name, grace_s, now_s), latency)
+    node = EdgeNode(engine, Worker(name, grace_s, now_s), latency)
     health = asyncio.create_task(node.health.run())
     try:
         yield node
@@ -85,7 +87,7 @@ async def watched(engine, latency, name="node-1", grace_s=GRACE_S):
     finally:
         health.cancel()
         await asyncio.wait([health])
-        await engine.close()
+        await engine.aclose()
     assert health.cancelled(), health.exception()
 
 
@@ -110,17 +112,32 @@ def announce(node, batching, *admissions):
 
 
 async def generate(node, admitted, **changes):
-    """The answer or the refusal that a user gets, who comes once its upload is over."""
+    """The answer or the error that a user gets, who comes once its upload is over."""
     await asyncio.sleep(admitted.uplink_s)
     values = {"ticket": admitted.ticket, "prompt": [1] * admitted.input_tokens} | changes
-    return await or_refusal(node.generate(GenerateRequest(**values)))
+    return await or_error(node.generate(GenerateRequest(**values)))
 
 
-async def or_refusal(awaitable):
+async def complete(node, completion):
+    """The pieces of the body that the node sends for a proxied request, and the error that ends it."""
+    sent = []
+
+    async def send(message):
+        sent.extend([message["body"]] if "body" in message else [])
+
+    return sent, await or_error(node.complete(completion, Reply(send)))
+
+
+def chunks_of(sent):
+    events = b"".join(sent).split(b"\n\n")[:-1]
+    return [json.loads(event.removeprefix(b"data: ")) for event in events if event != b"data: [DONE]"]
+
+
+async def or_error(awaitable):
     try:
         return await awaitable
-    except Refusal as refusal:
-        return refusal
+    except ApiError as error:
+        return error
 
 
 def beat(node):

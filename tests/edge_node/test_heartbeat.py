@@ -1,27 +1,29 @@
-"""The node's line to a controller that fails in various ways, in virtual time."""
+"""A node's heartbeats to a controller that fails in various ways, in virtual time."""
 
 import asyncio
 from contextlib import asynccontextmanager
 
-import httpx
+import aiohttp
 import pytest
 
 from edge_node.heartbeat import BUSY_GAP_S, Heartbeats
 from tests.edge_node.nodes import admission, announce, emulated, generate, now_s, until, virtual_time
 from tpmppo.errors import InputError
-from tpmppo.protocol.internal import HEARTBEAT_S, LEASE_S, Heartbeat
+from tpmppo.protocol.internal import HEARTBEAT_S, LEASE_S
+from tpmppo.service.client import HttpAnswer
 
 
 class Controller:
     def __init__(self, status=200):
         self.status, self.delay_s, self.heard = status, 0.0, []
 
-    async def __call__(self, request):
-        self.heard.append((now_s(), Heartbeat.model_validate_json(request.content)))
-        await asyncio.sleep(self.delay_s)
+    async def call(self, url, heartbeat, timeout_s):
+        self.heard.append((now_s(), heartbeat))
+        async with asyncio.timeout(timeout_s):
+            await asyncio.sleep(self.delay_s)
         if self.status is None:
-            raise httpx.ConnectError("refused")
-        return httpx.Response(self.status, json={})
+            raise aiohttp.ClientConnectionError("refused")
+        return HttpAnswer(self.status, b"{}")
 
     def times_told(self, one):
         return [at_s for at_s, beat in self.heard for r in beat.reports if r.request_id == one.request_id]
@@ -29,8 +31,8 @@ class Controller:
 
 @asynccontextmanager
 async def beating(controller):
-    async with emulated() as node, httpx.AsyncClient(transport=httpx.MockTransport(controller)) as client:
-        task = asyncio.create_task(Heartbeats(node, client, "http://c", "http://n", "http://n").run())
+    async with emulated() as node:
+        task = asyncio.create_task(Heartbeats(node, controller, "http://c", "http://n", "http://n").run())
         yield node, task
         task.cancel()
 

@@ -1,4 +1,4 @@
-"""Each limit, against a controller with a cap on its memory and clients with a cap on their patience."""
+"""Each limit, against a controller with a cap on its memory and clients with a timeout."""
 
 import resource
 import selectors
@@ -8,8 +8,8 @@ from contextlib import ExitStack
 import psutil
 import pytest
 
-from controller.dry_run import MAX_PLANS_AT_ONCE
-from controller.waiting import MAX_WAITING, MAX_WAITING_PER_USER
+from controller.scheduling.dry_run import MAX_PLANS_AT_ONCE
+from controller.state.requests import MAX_WAITING, MAX_WAITING_PER_USER
 from harness.cell import wait_until
 from tests.live.users import completion, raw_post
 from tpmppo.protocol.base import (
@@ -24,7 +24,7 @@ from tpmppo.service.gate import MAX_HELD_BYTES
 pytestmark = [pytest.mark.live, pytest.mark.skipif(sys.platform != "linux", reason="It needs prlimit")]
 
 SPARE_BYTES = 768 * 2**20
-PATIENCE_S = 20
+TIMEOUT_S = 20
 ASKED = {"user_id": "u", "input_tokens": 4, "max_output_tokens": 4, "slo_s": 900}
 WAITS_FOR_A_FILE = """
 import pathlib, time
@@ -49,7 +49,7 @@ def capped(cell, *, endless_slot=False, flags=()):
     pid = cell.start(controller_flags=flags).controller.pid
     most_bytes = psutil.Process(pid).memory_info().data + SPARE_BYTES
     resource.prlimit(pid, resource.RLIMIT_DATA, (most_bytes, most_bytes))
-    cell.client.timeout = PATIENCE_S
+    cell.client.timeout = TIMEOUT_S
     return cell
 
 
@@ -89,14 +89,14 @@ def test_large_bodies_are_held_only_up_to_a_total_and_leave_room_for_small_ones(
         while held <= MAX_HELD_BYTES // 15_000_000:
             client = clients.enter_context(raw_post(f"{cell.url}/v1/completions", body))
             answered.register(client, selectors.EVENT_READ)
-            wait_until(lambda held=held: answered.select(0) or waiting(cell) > held, PATIENCE_S)
+            wait_until(lambda held=held: answered.select(0) or waiting(cell) > held, TIMEOUT_S)
             if answered.select(0):
                 break
             held += 1
         assert held > 1
         assert b" 429 " in client.recv(20)
         clients.enter_context(raw_post(f"{cell.url}/schedule", ASKED))
-        wait_until(lambda: waiting(cell) == held + 1, PATIENCE_S)
+        wait_until(lambda: waiting(cell) == held + 1, TIMEOUT_S)
     cell.settle(cancelled=held + 1)
 
 
@@ -124,7 +124,7 @@ def test_while_a_decision_takes_long_the_probes_answer_and_plans_are_limited(cel
         for _ in range(MAX_PLANS_AT_ONCE + 1):
             answered.register(clients.enter_context(raw_post(f"{cell.url}/plan", plan)), selectors.EVENT_READ)
         wait_until((tmp_path / "deciding").exists)
-        [(first, _)] = answered.select(PATIENCE_S)
+        [(first, _)] = answered.select(TIMEOUT_S)
         assert b" 429 " in first.fileobj.recv(20)
         assert all(cell.controller.get(path).is_success for path in ("/healthz", "/readyz", "/metrics"))
         assert len(answered.select(0)) == 1

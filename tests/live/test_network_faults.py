@@ -20,11 +20,11 @@ CONTROLLER_HOST, NODE_HOST = "10.231.0.1", "10.231.0.2"
 
 
 @contextmanager
-def lossy_relay(target, fates):
+def lossy_proxy(target, fates):
     """Passes heartbeats on, but those with a report meet the next of `fates`."""
     held = []
 
-    class Relay(BaseHTTPRequestHandler):
+    class LossyProxy(BaseHTTPRequestHandler):
         def do_POST(self):
             body = self.rfile.read(int(self.headers["content-length"]))
             headers = {name: self.headers[name] for name in ("authorization", "content-type")}
@@ -46,7 +46,7 @@ def lossy_relay(target, fates):
         def log_message(self, *arguments):
             pass
 
-    with ThreadingHTTPServer(("127.0.0.1", 0), Relay) as server:
+    with ThreadingHTTPServer(("127.0.0.1", 0), LossyProxy) as server:
         threading.Thread(target=server.serve_forever).start()
         try:
             yield f"http://127.0.0.1:{server.server_port}", held
@@ -56,7 +56,7 @@ def lossy_relay(target, fates):
 
 def test_a_report_that_is_lost_late_or_repeated_is_counted_once(cell):
     fates = ["lost", "late", "answer lost", "answer lost"]
-    with lossy_relay(cell.start_controller().wait_for().url, fates) as (url, held):
+    with lossy_proxy(cell.start_controller().wait_for().url, fates) as (url, held):
         cell.start_node("node-1", "--controller-url", url)
         assert cell.wait_ready().ask().is_success
         wait_until(lambda: not fates)

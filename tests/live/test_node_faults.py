@@ -32,7 +32,7 @@ def test_a_node_killed_in_mid_batch_fails_its_user_and_rejoins_clean(cell):
 
 
 @pytest.mark.parametrize("fault", [signal.SIGKILL, signal.SIGSTOP])
-def test_a_front_door_request_with_no_token_sent_moves_to_another_node(cell, fault):
+def test_a_proxied_request_with_no_token_sent_moves_to_another_node(cell, fault):
     completing = cell.start(nodes=2).later(cell.complete, MEDIUM)
     cell.nodes[lost := cell.working_node()].signal(fault)
     answer = completing.result()

@@ -1,8 +1,9 @@
 import asyncio
 import json
 import math
+from types import SimpleNamespace
 
-import httpx
+import aiohttp
 import pytest
 
 from loadgen import exchange
@@ -10,6 +11,7 @@ from loadgen.directory import Directory, positions
 from loadgen.exchange import Exchange
 from loadgen.records import UserRecord
 from tpmppo.errors import InputError
+from tpmppo.service.client import HttpAnswer
 from tpmppo.simulator.users import SimulatedRequest
 
 OWN_NAMES = ["node-1", "node-2", "node-3"]
@@ -26,37 +28,35 @@ OUTPUT = {
 OUTPUT |= {"engine": "emulated", "downlink_share": 1.0, "downlink_s": 0.0}
 NODE = {"name": "node-2", "detail": "", "engine": "emulated", "model": "m", "batching": "static", "url": ""}
 NODE |= {"in_flight": 0, "kv_reserved_tokens": 0, "kv_capacity_tokens": 1, "kv_use": 0.0}
-GONE = httpx.ConnectError("refused")
+GONE = aiohttp.ClientConnectionError("refused")
 SILENCE = object()
 
 
-def problem(status, code):
-    return httpx.Response(status, json={"code": code, "detail": ""})
+def error(status, code):
+    return HttpAnswer(status, json.dumps({"code": code, "detail": ""}))
 
 
 def play(schedule=(ASSIGNED,), generate=OUTPUT, slo_s=60.0, state="idle"):
     """The record and the bodies sent. The controller gives its answers in turn, and repeats the last."""
     answers, sent = list(schedule), []
 
-    async def handle(request):
-        if request.url.path == "/nodes":
-            return httpx.Response(200, json=[NODE | {"state": state}])
-        sent.append(json.loads(request.content))
-        answer = (
-            generate if request.url.path == "/generate" else answers.pop(0) if answers[1:] else answers[0]
-        )
+    async def call(url, message=None, timeout_s=None):
+        if url.endswith("/nodes"):
+            return HttpAnswer(200, json.dumps([NODE | {"state": state}]))
+        sent.append(message.model_dump())
+        answer = generate if url.endswith("/generate") else answers.pop(0) if answers[1:] else answers[0]
         if answer is SILENCE:
-            await asyncio.sleep(math.inf)
+            await asyncio.wait_for(asyncio.sleep(math.inf), timeout_s)
         if isinstance(answer, Exception):
             raise answer
-        return httpx.Response(200, json=answer) if isinstance(answer, dict) else answer
+        return HttpAnswer(200, json.dumps(answer)) if isinstance(answer, dict) else answer
 
     async def run():
-        async with httpx.AsyncClient(transport=httpx.MockTransport(handle)) as client:
-            directory = Directory(client, "http://controller")
-            await directory.refresh()
-            demand = SimulatedRequest(0.0, 20, 16, 12, slo_s, (), [10.0, 11.0, 12.0], [20.0, 21.0, 22.0])
-            await Exchange(client, client, directory, OWN_NAMES, 0.01, 0).play(demand, record)
+        client = SimpleNamespace(call=call)
+        directory = Directory(client, "http://controller")
+        await directory.refresh()
+        request = SimulatedRequest(0.0, 20, 16, 12, slo_s, (), [10.0, 11.0, 12.0], [20.0, 21.0, 22.0])
+        await Exchange(client, client, directory, OWN_NAMES, 0.01, 0).play(request, record)
 
     record = UserRecord("user-1", 0.0, 20, 16, slo_s)
     asyncio.run(run())
@@ -65,7 +65,7 @@ def play(schedule=(ASSIGNED,), generate=OUTPUT, slo_s=60.0, state="idle"):
 
 @pytest.fixture(autouse=True)
 def _short_waits(monkeypatch):
-    for name in ("_ASK_AGAIN_S", "_DECISION_PATIENCE_S", "_LOOK_UP_S"):
+    for name in ("_ASK_AGAIN_S", "_DECISION_TIMEOUT_S", "_LOOK_UP_S"):
         monkeypatch.setattr(exchange, name, 0.01)
 
 
@@ -84,7 +84,7 @@ def test_radio_time_is_waited_out_and_can_make_an_answer_late():
 
 
 def test_a_user_asks_again_with_the_time_that_is_left():
-    record, sent = play([GONE, problem(503, "unready"), problem(422, "unknown_node"), ASSIGNED])
+    record, sent = play([GONE, error(503, "unready"), error(422, "unknown_node"), ASSIGNED])
     slos_s = [body["slo_s"] for body in sent[:-1]]
     assert record.outcome == "good"
     assert len(slos_s) == 4
@@ -95,8 +95,8 @@ def test_a_user_asks_again_with_the_time_that_is_left():
     ("answer", "outcome", "reason"),
     [
         (DECIDED | {"status": "rejected", "reason": "no_idle_node"}, "rejected", "no_idle_node"),
-        (problem(429, "overloaded"), "rejected", "overloaded"),
-        (problem(422, "invalid_input"), "failed", "invalid_input"),
+        (error(429, "overloaded"), "rejected", "overloaded"),
+        (error(422, "invalid_input"), "failed", "invalid_input"),
         ({"status": "something else"}, "failed", "invalid_message"),
         (GONE, "failed", "controller_unreachable"),
         (SILENCE, "failed", "controller_unreachable"),
@@ -110,10 +110,10 @@ def test_how_a_request_ends_at_the_controller(answer, outcome, reason):
 @pytest.mark.parametrize(
     ("answer", "outcome", "reason"),
     [
-        (problem(507, "oom"), "oom", "oom"),
-        (problem(502, "engine_failed"), "failed", "engine_failed"),
-        (problem(410, "ticket_expired"), "cancelled", "ticket_expired"),
-        (httpx.Response(500, text="<html>"), "failed", "unexpected_answer"),
+        (error(507, "oom"), "oom", "oom"),
+        (error(502, "engine_failed"), "failed", "engine_failed"),
+        (error(410, "ticket_expired"), "cancelled", "ticket_expired"),
+        (HttpAnswer(500, b"<html>"), "failed", "unexpected_answer"),
         (GONE, "failed", "node_unreachable"),
         (SILENCE, "failed", "node_silent"),
     ],
@@ -125,7 +125,7 @@ def test_how_a_request_ends_at_the_node(answer, outcome, reason):
 
 def test_a_wrong_key_ends_the_run():
     with pytest.raises(InputError, match="--api-key"):
-        play([problem(401, "unauthorized")])
+        play([error(401, "unauthorized")])
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 from pathlib import Path
 
-from loadgen.progress import Progress
+from loadgen.progress import LoadProgress
 from loadgen.records import UserRecord, record_writer
 from tpmppo import Outcome
 
@@ -21,7 +21,7 @@ def test_the_file_appears_at_the_end_in_format_1(tmp_path):
 
 def test_rates_cover_the_last_seconds_and_totals_the_whole_run():
     now_s = 0.0
-    progress = Progress(lambda: now_s)
+    progress = LoadProgress(lambda: now_s)
     progress.add(GOOD)
     progress.add(FAILED)
     now_s = 4.0

@@ -1,12 +1,12 @@
 import asyncio
-from contextlib import asynccontextmanager, suppress
+from contextlib import aclosing, asynccontextmanager, suppress
 
-import httpx
 import pytest
+from pydantic import RootModel
 
-from tpmppo.service.client import http_client
+from tpmppo.service.client import NETWORK_ERRORS, HttpClient
 
-PATIENCE_S = 30
+TIMEOUT_S = 30
 
 
 class Server:
@@ -34,11 +34,11 @@ class Server:
 async def connected(together):
     server = Server(together)
     async with (
-        asyncio.timeout(PATIENCE_S),
+        asyncio.timeout(TIMEOUT_S),
         await asyncio.start_server(server.handle, "127.0.0.1") as listener,
-        http_client() as client,
+        aclosing(HttpClient()) as client,
     ):
-        client.base_url = f"http://127.0.0.1:{listener.sockets[0].getsockname()[1]}"
+        server.url = f"http://127.0.0.1:{listener.sockets[0].getsockname()[1]}"
         yield server, client
 
 
@@ -46,8 +46,8 @@ def test_a_burst_runs_side_by_side_and_the_next_reuses_its_connections():
     async def run():
         async with connected(together=120) as (server, client):
             for _ in range(3):
-                answers = await asyncio.gather(*(client.get("/") for _ in range(120)))
-                assert {answer.text for answer in answers} == {"ok"}
+                answers = await asyncio.gather(*(client.call(server.url) for _ in range(120)))
+                assert {answer.body for answer in answers} == {b"ok"}
             assert server.accepted == 120
 
     asyncio.run(run())
@@ -56,10 +56,10 @@ def test_a_burst_runs_side_by_side_and_the_next_reuses_its_connections():
 def test_an_abandoned_request_closes_its_connection_and_harms_no_other():
     async def run():
         async with connected(together=1) as (server, client):
-            with pytest.raises(httpx.ReadTimeout):
-                await client.get("/silence", timeout=httpx.Timeout(None, read=0.01))
+            with pytest.raises(TimeoutError):
+                await client.call(f"{server.url}/silence", timeout_s=0.01)
             await server.closed.get()
-            assert (await client.get("/")).text == "ok"
+            assert (await client.call(server.url)).body == b"ok"
 
     asyncio.run(run())
 
@@ -67,17 +67,17 @@ def test_an_abandoned_request_closes_its_connection_and_harms_no_other():
 @pytest.mark.filterwarnings("ignore:Sending a large body")
 def test_a_server_that_never_reads_a_large_body_is_a_timeout():
     async def run():
-        async with connected(together=1) as (_, client):
-            with pytest.raises(httpx.TimeoutException):
-                await client.post("/deaf", content=bytes(2**25), timeout=0.05)
+        async with connected(together=1) as (server, client):
+            with pytest.raises(TimeoutError):
+                await client.call(f"{server.url}/deaf", RootModel("x" * 2**25), timeout_s=0.05)
 
     asyncio.run(run())
 
 
-def test_an_answer_that_is_not_http_is_a_transport_error():
+def test_an_answer_that_is_not_http_is_a_network_error():
     async def run():
-        async with connected(together=1) as (_, client):
-            with pytest.raises(httpx.TransportError):
-                await client.get("/garbage")
+        async with connected(together=1) as (server, client):
+            with pytest.raises(NETWORK_ERRORS):
+                await client.call(f"{server.url}/garbage")
 
     asyncio.run(run())

@@ -9,8 +9,8 @@ import pytest
 import typer
 from typer.testing import CliRunner
 
-from edge_node.calibration.fit import Measurement
-from edge_node.calibration.profile_file import read_profile
+from edge_node.latency.calibration.fit import Measurement
+from edge_node.latency.calibration.profile_file import read_profile
 from testbed.commands.calibrate import calibrate
 from tpmppo.errors import InputError
 from tpmppo.model.latency import LatencyProfile
@@ -73,7 +73,7 @@ def test_a_live_engine_is_fitted_and_its_password_is_not_kept(tmp_path, monkeypa
         assert (url, api_key) == ("http://me:hunter2@127.0.0.1:1", "key")
         return [Measurement(*shape, Measurement(*shape, 0).predicted_s(PROFILE)) for shape in SHAPES]
 
-    monkeypatch.setattr("edge_node.calibration.probe.measure_url", measure_url)
+    monkeypatch.setattr("edge_node.latency.calibration.probe.measure_url", measure_url)
     out = tmp_path / "gpu.toml"
     result = run("--url", "http://me:hunter2@127.0.0.1:1/", "--engine-api-key", "key", "--out", out)
     assert astuple(read_profile(out)) == pytest.approx(astuple(PROFILE))

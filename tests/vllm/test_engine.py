@@ -7,8 +7,8 @@ import httpx
 import psutil
 import pytest
 
-from edge_node.calibration.profile_file import read_profile
 from edge_node.engines.base import greedy_body
+from edge_node.latency.calibration.profile_file import read_profile
 from harness.cell import Cell, run_tpmppo, wait_until
 from harness.vllm import CPU_SETTINGS, START_S, TINY_LLAMA, engine_metrics
 from tests.edge_node.nodes import is_gone

@@ -31,7 +31,7 @@ Prompt = (
 
 
 def forwardable(fields: object) -> object:
-    """For free-form JSON that is passed on: Python reads NaN and half characters, but cannot send them."""
+    """For free-form JSON that is passed on: Python parses NaN and lone surrogates, but can't send them."""
     try:
         json.dumps(fields, allow_nan=False, ensure_ascii=False, default=repr).encode()
     except ValueError:
@@ -59,7 +59,7 @@ class Message(BaseModel):
     model_config = ConfigDict(allow_inf_nan=False)
 
 
-class Problem(Message):
+class ErrorBody(Message):
     """The body of every error, except on the OpenAI routes."""
 
     code: str = Field(description="A short name for the kind of error.")

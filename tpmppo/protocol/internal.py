@@ -25,13 +25,13 @@ Endpoint = Literal["completions", "chat/completions"]
 
 
 class Report(Message):
-    """How a request ended. It rides on every heartbeat until one is answered."""
+    """How a request ended. Every heartbeat repeats it until one is answered."""
 
     request_id: str
     record: Record
 
 
-class Progress(Message):
+class RequestProgress(Message):
     """A request that the node has been told of and has not ended."""
 
     request_id: str
@@ -63,7 +63,7 @@ class Heartbeat(Message):
     memory: KvMemory | None = None
     kv_reserved_tokens: int = 0
     downlink_busy_s: Seconds = 0.0
-    active: list[Progress] = Field(default_factory=list)
+    active: list[RequestProgress] = Field(default_factory=list)
     reports: list[Report] = Field(default_factory=list)
 
 
@@ -74,6 +74,8 @@ class HeartbeatAnswer(Message):
 
 
 class Admission(Message):
+    """One request of an announcement: its ticket, its size, its deadline and its radio times."""
+
     request_id: str
     ticket: str
     input_tokens: int
@@ -90,11 +92,11 @@ class Announcement(Message):
     instance: str
     slot: int
     batching: Batching
-    requests: list[Admission]
+    requests: list[Admission] = Field(default_factory=list)
 
 
 class Completion(Message):
-    """An OpenAI request from the front door. The answer is OpenAI's, streamed if `body` asks for that."""
+    """A proxied request. The answer is the engine's, streamed if `body` asks for that."""
 
     ticket: str
     endpoint: Endpoint

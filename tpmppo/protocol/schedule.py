@@ -59,6 +59,8 @@ class ScheduleRequest(UserMessage):
 
 
 class Planned(Message):
+    """The decision to send a request to a node."""
+
     status: Literal["assigned"] = "assigned"
     node: str
     uplink_share: float
@@ -66,16 +68,22 @@ class Planned(Message):
     predicted_e2e_s: float
 
 
-class Declined(Message):
+class Rejection(Message):
+    """The decision not to serve a request."""
+
     status: Literal["rejected"] = "rejected"
     reason: Reason
 
 
 class Held(Message):
+    """The decision to look at a request again in the next slot."""
+
     status: Literal["held"] = "held"
 
 
 class Decided(Message):
+    """What an answer of `/schedule` adds to its decision."""
+
     request_id: str
     slot: int
     wait_s: float
@@ -86,12 +94,12 @@ class Assigned(Planned, Decided):
     ticket: str = Field(description="Single use. Send it with the prompt to `{node_url}/generate`.")
 
 
-class Rejected(Declined, Decided):
+class Rejected(Rejection, Decided):
     pass
 
 
 ScheduleAnswer = Annotated[Assigned | Rejected, Field(discriminator="status")]
-Decision = Annotated[Planned | Declined | Held, Field(discriminator="status")]
+Decision = Annotated[Planned | Rejection | Held, Field(discriminator="status")]
 
 
 class PlanItem(ScheduleRequest):

@@ -9,8 +9,8 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_l
 from starlette.exceptions import HTTPException
 
 from tpmppo.protocol.internal import INTERNAL
+from tpmppo.service.errors import ApiError, answer_error, documented
 from tpmppo.service.gate import Gate
-from tpmppo.service.problems import Refusal, answer_error, documented
 
 
 def service_app(
@@ -24,7 +24,7 @@ def service_app(
     """An app with probes, metrics and uniform errors, whose `/internal/` routes need the secret."""
     app = FastAPI(title=title, version=version("tpmppo"), redoc_url=None)
     app.add_middleware(Gate, key_for=lambda path: secret if path.startswith(INTERNAL) else api_key_for(path))
-    for kind in (Refusal, RequestValidationError, HTTPException):
+    for kind in (ApiError, RequestValidationError, HTTPException):
         app.add_exception_handler(kind, answer_error)
 
     @app.get("/healthz", tags=["operations"])
@@ -37,7 +37,7 @@ def service_app(
     async def readyz() -> dict[str, str]:
         """Requests can be served."""
         if reason := unready_because():
-            raise Refusal(503, "unready", reason)
+            raise ApiError(503, "unready", reason)
         return {"status": "ready"}
 
     @app.get("/metrics", tags=["operations"], response_class=Response)

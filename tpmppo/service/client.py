@@ -1,37 +1,70 @@
 """The HTTP client for calls within a cell, and to engines."""
 
 import asyncio
+from collections.abc import Mapping
+from contextlib import AbstractAsyncContextManager
+from functools import cached_property
+from typing import NamedTuple
 
 import aiohttp
-import httpx
-from httpx_aiohttp import AiohttpTransport
+from pydantic import BaseModel, ValidationError
 
+from tpmppo.protocol.base import ErrorBody
+from tpmppo.service.errors import ApiError
 from tpmppo.service.gate import bearer
 
-_CONNECT_S = 2.0
+# All that a call can raise because of its peer, its URL or the network.
+NETWORK_ERRORS = aiohttp.ClientError, TimeoutError
+_CONNECT_TIMEOUT_S = 2.0
 # vLLM closes a connection that has been idle for 5 s. Letting go first means never writing to a closing one.
 _KEEP_ALIVE_S = 2.0
 
 
-def http_client(key: str | None = None) -> httpx.AsyncClient:
-    """Without httpx's limits of 5 s and 100 connections, which calls that last a whole batch outgrow."""
-    return httpx.AsyncClient(
-        headers={"Content-Type": "application/json"} | (bearer(key) if key else {}),
-        timeout=httpx.Timeout(None, connect=_CONNECT_S),
-        transport=_Transport(limits=httpx.Limits(keepalive_expiry=_KEEP_ALIVE_S), trust_env=False),
-        trust_env=False,
-    )
+class HttpAnswer(NamedTuple):
+    status: int
+    body: bytes
 
+    @property
+    def ok(self) -> bool:
+        return 200 <= self.status < 300
 
-class _Transport(AiohttpTransport):
-    """httpx's own takes several times the CPU for a call, and more the more calls are under way."""
-
-    async def handle_async_request(self, request: httpx.Request) -> httpx.Response:
+    def error(self) -> ApiError:
+        """The error that one of our services answered with."""
         try:
-            # aiohttp's timeout starts once the body is sent, which a hung server may never let happen.
-            async with asyncio.timeout(request.extensions["timeout"]["write"]):
-                return await super().handle_async_request(request)
-        except TimeoutError as error:
-            raise httpx.ReadTimeout("The server does not answer.") from error
-        except aiohttp.ClientError as error:
-            raise httpx.RemoteProtocolError("The server does not answer in HTTP.") from error
+            return ApiError(self.status, **dict(ErrorBody.model_validate_json(self.body)))
+        except ValidationError:
+            return ApiError(self.status, "unexpected_answer", f"HTTP {self.status}.")
+
+
+class HttpClient:
+    """It sends `key` as a bearer token. A call may last a whole batch, so none is limited by default."""
+
+    def __init__(self, key: str | None = None) -> None:
+        self._headers = {"Content-Type": "application/json"} | (bearer(key) if key else {})
+
+    async def call(
+        self, url: str, message: BaseModel | None = None, timeout_s: float | None = None
+    ) -> HttpAnswer:
+        """POST the message, or GET if there is none, and read the whole answer."""
+        body = None if message is None else message.model_dump_json().encode()
+        async with asyncio.timeout(timeout_s), self.open(url, body) as response:
+            return HttpAnswer(response.status, await response.read())
+
+    def open(
+        self, url: str, body: bytes | None, headers: Mapping[str, str] | None = None
+    ) -> AbstractAsyncContextManager[aiohttp.ClientResponse]:
+        """A call whose answer is read as it comes. Leaving the block early closes the connection."""
+        method = "GET" if body is None else "POST"
+        return self._session.request(method, url, data=body, headers=headers, allow_redirects=False)
+
+    async def aclose(self) -> None:
+        await self._session.close()
+
+    @cached_property
+    def _session(self) -> aiohttp.ClientSession:
+        """Made at its first use, because it needs a running event loop."""
+        return aiohttp.ClientSession(
+            headers=self._headers,
+            connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=_KEEP_ALIVE_S),
+            timeout=aiohttp.ClientTimeout(sock_connect=_CONNECT_TIMEOUT_S),
+        )

@@ -8,10 +8,10 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from tpmppo.protocol.base import MAX_BODY_BYTES, MAX_JSON_PARTS, MAX_NESTING
 from tpmppo.protocol.internal import INTERNAL
-from tpmppo.service.problems import Refusal
+from tpmppo.service.errors import ApiError
 
 MAX_HELD_BYTES = 256 * 2**20
-_ALWAYS_ROOM_BYTES = 2**16  # So that large requests cannot crowd out ordinary ones.
+_SMALL_BODY_BYTES = 2**16  # A body this small is always taken, so large ones cannot crowd it out.
 _PARSED_BYTES = 64  # Roughly what a key or a value takes, once it is a Python object.
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}:,'))
 
@@ -36,10 +36,10 @@ class Gate:
             nonlocal held_bytes
             held_bytes += more_bytes
             self._held_bytes += more_bytes
-            full = self._held_bytes > MAX_HELD_BYTES and held_bytes > _ALWAYS_ROOM_BYTES
+            full = self._held_bytes > MAX_HELD_BYTES and held_bytes > _SMALL_BODY_BYTES
             if full and not path.startswith(INTERNAL):
                 detail = "Too many large requests are under way. Ask again later."
-                raise Refusal(429, "overloaded", detail, {"Retry-After": "1"})
+                raise ApiError(429, "overloaded", detail, {"Retry-After": "1"})
 
         try:
             _check_key(path, self._key_for(path), headers.get(b"authorization", b""))
@@ -49,8 +49,8 @@ class Gate:
                 replay = _replaying(bytes(body), receive)
                 body.clear()
                 await self._app(scope, replay, send)
-        except Refusal as refusal:
-            await refusal.response(path)(scope, receive, send)
+        except ApiError as error:
+            await error.response(path)(scope, receive, send)
         finally:
             self._held_bytes -= held_bytes
 
@@ -81,17 +81,17 @@ def _check_key(path: str, key: str | None, authorization: bytes) -> None:
         return
     needed = "the cell's secret" if path.startswith(INTERNAL) else "the API key"
     detail = f"This route needs {needed}, in the header Authorization: Bearer <key>."
-    raise Refusal(401, "unauthorized", detail, {"WWW-Authenticate": "Bearer"})
+    raise ApiError(401, "unauthorized", detail, {"WWW-Authenticate": "Bearer"})
 
 
 def _check_size(size_bytes: int) -> None:
     if size_bytes > MAX_BODY_BYTES:
-        raise Refusal(413, "too_large", f"A body may have at most {MAX_BODY_BYTES // 2**20} MiB.")
+        raise ApiError(413, "too_large", f"A body may have at most {MAX_BODY_BYTES // 2**20} MiB.")
 
 
 def _checked_parts(body: bytearray) -> int:
     """About how many keys and values the JSON has. Parsing it could take a hundred times its size."""
-    if len(body) <= _ALWAYS_ROOM_BYTES and body.count(b"[") + body.count(b"{") <= MAX_NESTING:
+    if len(body) <= _SMALL_BODY_BYTES and body.count(b"[") + body.count(b"{") <= MAX_NESTING:
         return body.count(b",") + body.count(b":")
     unescaped = body.replace(b"\\\\", b"").replace(b'\\"', b"")
     marks = np.frombuffer(unescaped.translate(None, _NOT_STRUCTURE), dtype=np.uint8)
@@ -99,7 +99,7 @@ def _checked_parts(body: bytearray) -> int:
     marks = marks[~(np.logical_xor.accumulate(quotes) | quotes)]
     opening, closing = ((marks == pair[0]) | (marks == pair[1]) for pair in (b"[{", b"]}"))
     if np.cumsum(opening.view(np.int8) - closing.view(np.int8), dtype=np.int32).max(initial=0) > MAX_NESTING:
-        raise Refusal(422, "invalid_input", f"JSON may nest at most {MAX_NESTING} levels deep.")
+        raise ApiError(422, "invalid_input", f"JSON may nest at most {MAX_NESTING} levels deep.")
     if (parts := int(np.count_nonzero(~closing))) > MAX_JSON_PARTS:
-        raise Refusal(413, "too_large", f"JSON may have at most {MAX_JSON_PARTS:,} keys and values.")
+        raise ApiError(413, "too_large", f"JSON may have at most {MAX_JSON_PARTS:,} keys and values.")
     return parts

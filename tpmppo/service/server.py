@@ -40,8 +40,8 @@ def is_loopback(listener: socket.socket) -> bool:
     return ipaddress.ip_address(listener.getsockname()[0]).is_loopback
 
 
-def calm_the_collector() -> None:
-    """By default it walks all that has been imported, and every waiting request again and again."""
+def tune_gc() -> None:
+    """Collect garbage rarely, and skip what is imported. By default the collector halves a flood's rate."""
     gc.freeze()
     gc.set_threshold(_NEW_OBJECTS_PER_COLLECTION)
 
@@ -73,7 +73,7 @@ async def serve(
     )
     server, signals = _Server(config), stop_signals()
     config.load()
-    calm_the_collector()
+    tune_gc()
 
     async def drain_on_signal() -> None:
         await signals.get()

@@ -1,0 +1,116 @@
+"""The controller's own routes: for users, and for nodes. The OpenAI API is in `openai/`."""
+
+from collections.abc import Collection
+from typing import Any
+from urllib.parse import urlsplit
+
+from fastapi import APIRouter, Request
+
+from controller.api.token_counting import TokenCounter
+from controller.scheduling.dry_run import DryRun
+from controller.state.cell import CellState
+from controller.state.requests import TrackedRequest
+from tpmppo.model.channel import links_from_snr
+from tpmppo.protocol.generate import TokenCountAnswer, TokenizeRequest
+from tpmppo.protocol.internal import HEARTBEAT_PATH, LEASE_S, Heartbeat, HeartbeatAnswer
+from tpmppo.protocol.schedule import (
+    Assigned,
+    NodeInfo,
+    PlanAnswer,
+    PlanRequest,
+    ScheduleAnswer,
+    ScheduleRequest,
+)
+from tpmppo.service.errors import ApiError, documented
+from tpmppo.service.streaming import unless_client_leaves
+
+_LOOPBACK_HOSTS = ("localhost", "127.0.0.1", "::1")
+
+
+def user_routes(cell: CellState, dry_run: DryRun, counter: TokenCounter) -> APIRouter:
+    router = APIRouter(tags=["scheduling"], responses=documented(401, 413, 422, 429, 503))
+
+    @router.post("/schedule")
+    async def schedule(body: ScheduleRequest, http: Request) -> ScheduleAnswer:
+        """Waits for the end of the slot, then answers with a node and a ticket, or with a reason."""
+        request = _tracked(cell, body, cell.clock())
+        cell.submit(request)
+        try:
+            # Meanwhile the slot loop decides the request, and announces it to its node.
+            answer = await unless_client_leaves(http, request.wait_for_answer())
+        except BaseException:
+            cell.abandon(request)
+            raise
+        if isinstance(answer, Assigned) and request.node:
+            answer.node_url = node_url_for(http.headers.get("host", ""), request.node.heartbeat)
+        return answer
+
+    @router.post("/plan")
+    async def plan(body: PlanRequest) -> PlanAnswer:
+        """A dry run of one slot, with no waiting and no effect."""
+        requests = [_tracked(cell, item, arrived_s=-item.waited_s) for item in body.requests]
+        _check_node_names(cell, body.idle_nodes or (), "idle_nodes")
+        return PlanAnswer(decisions=await dry_run.plan(requests, body.idle_nodes))
+
+    @router.post("/tokenize")
+    async def tokenize(body: TokenizeRequest) -> TokenCountAnswer:
+        """Counts a prompt's tokens as the nodes' model does."""
+        return TokenCountAnswer(input_tokens=await counter.count(cell.nodes.ready(cell.clock()), body))
+
+    @router.get("/nodes")
+    async def nodes() -> list[NodeInfo]:
+        """Every node heard from in the last hour."""
+        return cell.node_infos()
+
+    return router
+
+
+def node_routes(cell: CellState) -> APIRouter:
+    router = APIRouter()
+
+    @router.post(HEARTBEAT_PATH, include_in_schema=False)
+    async def heartbeat(heartbeat: Heartbeat) -> HeartbeatAnswer:
+        return cell.heartbeat(heartbeat)
+
+    @router.get("/targets", tags=["operations"])
+    async def targets() -> list[dict[str, Any]]:
+        """The nodes, for Prometheus' HTTP service discovery."""
+        urls = {node.name: urlsplit(node.heartbeat.url) for node in cell.nodes if not node.down}
+        return [
+            {"targets": [url.netloc], "labels": {"node": name, "__scheme__": url.scheme}}
+            for name, url in urls.items()
+        ]
+
+    return router
+
+
+def node_url_for(host_header: str, node: Heartbeat) -> str:
+    """The published address for a user who came through a published port; else the one inside the cell."""
+    try:
+        host = urlsplit(f"//{host_header}").hostname
+    except ValueError:
+        return node.url
+    return node.public_url if host in (*_LOOPBACK_HOSTS, urlsplit(node.public_url).hostname) else node.url
+
+
+def _tracked(cell: CellState, body: ScheduleRequest, arrived_s: float) -> TrackedRequest:
+    """A user's message as a request, with its channels turned into links."""
+    request = TrackedRequest(body.user_id, body.input_tokens, body.max_output_tokens, body.slo_s, arrived_s)
+    if body.channels is not None:
+        _check_node_names(cell, body.channels, "channels")
+        uplinks_db = [channel.uplink_snr_db for channel in body.channels.values()]
+        downlinks_db = [channel.downlink_snr_db for channel in body.channels.values()]
+        links = links_from_snr(cell.scenario.radio, uplinks_db, downlinks_db)
+        request.links = dict(zip(body.channels, links, strict=True))
+    return request
+
+
+def _check_node_names(cell: CellState, names: Collection[str], field: str) -> None:
+    """A node is known if it has joined or the scenario has it."""
+    unknown = {name for name in names if name not in cell.nodes}
+    if not unknown or not (unknown := unknown.difference(cell.scenario.node_names)):
+        return
+    # Just after a restart, nodes that users rightly name may have yet to send a heartbeat.
+    if any(cell.nodes) or cell.clock() - cell.started_s > LEASE_S:
+        known = ", ".join(repr(node.name) for node in cell.nodes) or "none yet"
+        raise ApiError(422, "unknown_node", f"{field}: there is no node {min(unknown)!r}. Nodes: {known}.")

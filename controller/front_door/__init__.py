@@ -1,1 +1,0 @@
-"""The OpenAI-compatible routes: the controller plays the user, and relays the answer."""

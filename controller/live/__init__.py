@@ -1,1 +1,0 @@
-"""The live page at `/`: its recent history, its routes and its static files."""

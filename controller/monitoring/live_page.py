@@ -1,0 +1,114 @@
+"""The live page at `/`: its files, and the document that it polls, which is no part of the API."""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from fastapi import APIRouter, HTTPException, Response
+from fastapi.responses import JSONResponse
+
+from controller.monitoring.history import BIN_S, BINS, BatchHistory, Bin, History
+from controller.state.cell import CellState
+from tpmppo.model.outcome import Outcome
+
+_STATIC = Path(__file__).with_name("static")
+_MEDIA_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
+_HEADERS = {"Content-Security-Policy": "default-src 'self'", "Cache-Control": "no-cache"}
+RECENT_S = 30
+TIMELINE_S = 30
+
+
+def live_routes(cell: CellState, history: History, *, scheduler_name: str, guarded: bool) -> APIRouter:
+    """`guarded` says that the user routes need an API key."""
+    router = APIRouter(include_in_schema=False)
+    files = {path.name: path.read_bytes() for path in _STATIC.iterdir() if path.suffix in _MEDIA_TYPES}
+
+    @router.get("/")
+    async def page() -> Response:
+        return await file("index.html")
+
+    @router.get("/live/state")
+    async def state() -> Response:
+        return JSONResponse(page_state(cell, history, scheduler_name, guarded))
+
+    @router.get("/live/{name}")
+    async def file(name: str) -> Response:
+        if name not in files:
+            raise HTTPException(404)
+        return Response(files[name], headers=_HEADERS, media_type=_MEDIA_TYPES[Path(name).suffix])
+
+    return router
+
+
+def page_state(cell: CellState, history: History, scheduler_name: str, guarded: bool) -> dict[str, Any]:
+    """The page needs no key, so of a `guarded` cell it shows nothing that only /nodes would tell."""
+    scenario, bins, timelines = cell.scenario, history.bins(), _timelines(cell, history)
+    hidden = {"url", "detail"} if guarded else {"url"}
+    return {
+        "scenario": scenario.name,
+        "scheduler": scheduler_name,
+        "batching": scenario.batching,
+        "slot_s": scenario.slot_s,
+        "guarded": guarded,
+        "recent": _summary(bins[-RECENT_S // BIN_S :]),
+        "bin_s": BIN_S,
+        "bins": [{}] * (BINS - len(bins)) + [each.outcomes for each in bins],
+        "timeline_s": TIMELINE_S,
+        "nodes": [n.model_dump(exclude=hidden) | {"batches": timelines[n.name]} for n in cell.node_infos()],
+    }
+
+
+def _summary(bins: Sequence[Bin]) -> dict[str, Any]:
+    answered = sum(each.answered for each in bins)
+    mean_s: defaultdict[str, float] = defaultdict(float)
+    for each in bins:
+        for part, total_s in each.latency_s.items():
+            mean_s[part] += total_s / answered
+    return {
+        "span_s": len(bins) * BIN_S,
+        "outcomes": sum((each.outcomes for each in bins), Counter()),
+        "reasons": sum((each.reasons for each in bins), Counter()),
+        "latency_s": mean_s,
+    }
+
+
+def _timelines(cell: CellState, history: History) -> defaultdict[str | None, list[dict[str, Any]]]:
+    now_s = cell.clock()
+    # From the cell, not the history: a request that is retried elsewhere never ends in its first batch.
+    under_way = {(node.name, request.slot) for node in cell.nodes for request in node.in_flight.values()}
+    timelines = defaultdict(list)
+    for (node, slot), batch in history.batches.items():
+        running = (node, slot) in under_way
+        if running or now_s - batch.last_event_s - batch.downlink_s < TIMELINE_S:
+            age_s = now_s - batch.started_s
+            due = batch.outcomes.total() if running else batch.size
+            timelines[node].append(
+                {
+                    "age_s": age_s,
+                    "size": batch.size,
+                    "outcomes": batch.outcomes,
+                    "missed": batch.outcomes[Outcome.GOOD] < due,
+                    "phases_s": _unanswered(batch, "running", age_s) if running else _ended(batch),
+                }
+            )
+    return timelines
+
+
+def _ended(batch: BatchHistory) -> dict[str, float]:
+    if not (timing := batch.slowest):
+        return _unanswered(batch, "unanswered", batch.last_event_s - batch.started_s)
+    gathering_s = timing.uplink_s + timing.batching_s
+    uplink_s = min(batch.uplink_s, gathering_s)
+    return {
+        "uplink": uplink_s,
+        "batching": gathering_s - uplink_s,
+        "prefill": timing.prefill_s,
+        "decode": timing.decode_s,
+        "downlink": batch.downlink_s,
+    }
+
+
+def _unanswered(batch: BatchHistory, phase: str, length_s: float) -> dict[str, float]:
+    uplink_s = min(batch.uplink_s, length_s)
+    return {"uplink": uplink_s, phase: length_s - uplink_s}

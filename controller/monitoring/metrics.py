@@ -1,0 +1,115 @@
+"""The controller's Prometheus metrics. No label takes a user's text."""
+
+from collections.abc import Iterator
+from typing import get_args
+
+from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector, disable_created_metrics
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from controller.scheduling.runner import FallbackCause
+from controller.state.cell import CellState, Dispatch
+from tpmppo.model.outcome import LATENCY_PARTS, Outcome, Record
+from tpmppo.protocol.schedule import NodeState, Reason
+
+_LATENCY_S = (0.005, 0.02, 0.05, 0.1, 0.25, 0.5, 0.75, 1, 1.5, 2, 3, 4, 5, 7, 9, 12, 20, 30, 60, 120)
+_SHORT_S = (0.0002, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.015, 0.02, 0.03, 0.05, 0.1, 0.25, 0.5, 1, 2.5)
+_SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 64, 128)
+
+
+class ControllerMetrics:
+    """An `Observer` of the cell."""
+
+    def __init__(self) -> None:
+        disable_created_metrics()  # type: ignore[no-untyped-call]
+        self.registry = CollectorRegistry()
+        ProcessCollector(namespace="tpmppo", registry=self.registry)
+
+        def counter(name: str, meaning: str, *labels: str) -> Counter:
+            return Counter(name, meaning, labels, "tpmppo", registry=self.registry)
+
+        def histogram(name: str, meaning: str, buckets: tuple[float, ...], *labels: str) -> Histogram:
+            return Histogram(name, meaning, labels, "tpmppo", registry=self.registry, buckets=buckets)
+
+        self._requests = counter("requests", "Ended requests; goodput is the good ones.", "outcome")
+        self._assigned = counter("assigned_requests", "Ended requests that a node had.", "node", "outcome")
+        self._rejections = counter("rejections", "Rejected requests.", "reason")
+        self._good_tokens = counter("good_output_tokens", "Output tokens delivered on time.")
+        self._uplink_busy = counter(
+            "uplink_busy_seconds", "Time that a node's uplink band is in use.", "node"
+        )
+        self._slots = counter("slots", "Slots closed.")
+        self._overruns = counter("slot_overruns", "Slots not decided before the next one ended.")
+        self._fallbacks = counter("scheduler_fallbacks", "Slots decided by `deadline` instead.", "cause")
+        self._e2e = histogram("e2e_latency_seconds", "From arrival to the end of the downlink.", _LATENCY_S)
+        self._parts = histogram("latency_part_seconds", "The five parts of latency.", _LATENCY_S, "part")
+        self._ttft = histogram("ttft_seconds", "Time to the first token.", _LATENCY_S)
+        self._tpot = histogram("tpot_seconds", "Time per output token after the first.", _SHORT_S)
+        self._batch_size = histogram("batch_size", "Requests sent to a node in one slot.", _SIZES, "node")
+        self._decision = histogram("decision_seconds", "Time to decide a slot with requests.", _SHORT_S)
+        # A series that first appears at 1 would hide that event from rate().
+        for metric, values in (
+            (self._requests, Outcome),
+            (self._rejections, Reason),
+            (self._fallbacks, get_args(FallbackCause)),
+            (self._parts, LATENCY_PARTS),
+        ):
+            for value in values:
+                metric.labels(value)
+
+    def watch(self, cell: CellState) -> None:
+        self.registry.register(_CellGauges(cell))
+
+    def slot_decided(self, requests: int, took_s: float, cause: FallbackCause | None, overran: bool) -> None:
+        self._slots.inc()
+        self._overruns.inc(overran)
+        if requests:
+            self._decision.observe(took_s)
+        if cause:
+            self._fallbacks.labels(cause).inc()
+
+    def dispatched(self, dispatch: Dispatch) -> None:
+        node = dispatch.node.name
+        for outcome in set(Outcome) - {Outcome.REJECTED}:
+            self._assigned.labels(node, outcome)
+        self._batch_size.labels(node).observe(len(dispatch.announcement.requests))
+        self._uplink_busy.labels(node).inc(dispatch.band_s)
+
+    def ended(self, record: Record, reason: Reason | None) -> None:
+        self._requests.labels(record.outcome).inc()
+        if reason:
+            self._rejections.labels(reason).inc()
+        if record.node:
+            self._assigned.labels(record.node, record.outcome).inc()
+        if record.outcome is Outcome.GOOD:
+            self._good_tokens.inc(record.output_tokens)
+        if timing := record.timing:
+            self._e2e.observe(timing.e2e_s)
+            self._ttft.observe(timing.ttft_s)
+            if timing.tpot_s is not None:
+                self._tpot.observe(timing.tpot_s)
+            for part in LATENCY_PARTS:
+                self._parts.labels(part).observe(getattr(timing, f"{part}_s"))
+
+
+class _CellGauges(Collector):
+    """Read at each scrape, so that a forgotten node leaves no series behind."""
+
+    def __init__(self, cell: CellState) -> None:
+        self._cell = cell
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        def per_node(name: str, meaning: str, *labels: str) -> GaugeMetricFamily:
+            return GaugeMetricFamily(f"tpmppo_{name}", meaning, labels=["node", *labels])
+
+        info = per_node("node_info", "Always 1.", "engine", "model")
+        state = per_node("node_state", "1 for the state that a node is in.", "state")
+        in_flight = per_node("in_flight_requests", "Requests sent to a node and not yet ended.")
+        for node in self._cell.node_infos():
+            info.add_metric([node.name, node.engine, node.model], 1)
+            in_flight.add_metric([node.name], node.in_flight)
+            for name in get_args(NodeState):
+                state.add_metric([node.name, name], node.state == name)
+        yield from (info, state, in_flight)
+        yield GaugeMetricFamily("tpmppo_waiting_requests", "Awaiting a decision.", len(self._cell.waiting))
+        yield GaugeMetricFamily("tpmppo_slot_length_seconds", "The slot.", self._cell.scenario.slot_s)

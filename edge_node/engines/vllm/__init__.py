@@ -1,0 +1,1 @@
+"""The vLLM engine: its HTTP client, and a server that the node starts itself."""

@@ -1,0 +1,1 @@
+"""How fast the engine is: calibration, online correction, and estimates of each job's progress."""

@@ -1,0 +1,38 @@
+"""Single-use tickets, and what to tell a user whose ticket is no good."""
+
+from collections import OrderedDict
+
+from edge_node.serving.job import Job
+from tpmppo.service.errors import ApiError
+
+_REMEMBERED = 10_000
+
+
+class Tickets:
+    def __init__(self) -> None:
+        self._open: dict[str, Job] = {}
+        self._closed: OrderedDict[str, tuple[int, str, str]] = OrderedDict()
+
+    def issue(self, job: Job) -> None:
+        self._open[job.admission.ticket] = job
+
+    def claim(self, ticket: str) -> Job:
+        if job := self._open.get(ticket):
+            self.close(
+                job, ApiError(409, "ticket_used", "A ticket works once. Get a new one from /schedule.")
+            )
+            return job
+        if ticket in self._closed:
+            raise ApiError(*self._closed[ticket])
+        raise ApiError(
+            403,
+            "unknown_ticket",
+            "This node does not know the ticket. Get one from /schedule, and send it to its node_url.",
+        )
+
+    def close(self, job: Job, error: ApiError) -> None:
+        """Whoever brings this job's ticket from now on gets the error."""
+        del self._open[job.admission.ticket]
+        self._closed[job.admission.ticket] = error.status, error.code, error.detail
+        if len(self._closed) > _REMEMBERED:
+            self._closed.popitem(last=False)

@@ -1,0 +1,160 @@
+"""The node's requests: each is admitted once, and ends in exactly one report, whichever way it goes."""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+
+from edge_node.latency.correction import Correction
+from edge_node.latency.progress import ProgressEstimator
+from edge_node.serving.batching import Batcher, ContinuousBatcher, Resources, StaticBatch
+from edge_node.serving.downlink import Downlink
+from edge_node.serving.job import Job
+from edge_node.serving.ledger import KvLedger
+from edge_node.serving.tickets import Tickets
+from tpmppo.model.latency import LatencyProfile, PaperLatency
+from tpmppo.model.memory import KvMemory
+from tpmppo.model.outcome import Outcome
+from tpmppo.protocol.generate import outcome_of_error
+from tpmppo.protocol.internal import Announcement, Report, RequestProgress
+from tpmppo.service.errors import ApiError
+
+
+@dataclass(slots=True)
+class _ActiveJob:
+    job: Job
+    batching: Batcher
+    expiry: asyncio.TimerHandle
+    # Set while a route serves the job; moving this timeout to the past interrupts that route.
+    interrupt: asyncio.Timeout | None = None
+    aborted_with: ApiError | None = None
+
+
+class Worker:
+    """`resources` exists once the engine has been ready. Setting `changed` asks for an early heartbeat."""
+
+    def __init__(self, name: str, grace_s: float, clock: Callable[[], float]) -> None:
+        self.name = name
+        self.clock = clock
+        self.resources: Resources | None = None
+        self.downlink = Downlink(clock)
+        self.reports: list[Report] = []
+        self.changed, self.idle = asyncio.Event(), asyncio.Event()
+        self.idle.set()
+        self._grace_s = grace_s
+        self._tickets = Tickets()
+        self._active: dict[str, _ActiveJob] = {}
+
+    def reset(self, latency: PaperLatency | LatencyProfile, memory: KvMemory) -> None:
+        """Start afresh on an engine that has become ready. The node must be idle."""
+        correction = Correction(latency, self.clock)
+        progress = ProgressEstimator(correction, self.clock)
+        self.resources = Resources(KvLedger(memory), correction, progress, self.downlink, self.clock)
+        self._continuous = ContinuousBatcher(self.resources)
+
+    def admit(self, announcement: Announcement) -> None:
+        assert self.resources is not None
+        admissions, static = announcement.requests, announcement.batching == "static"
+        if static and self._active:
+            raise ApiError(409, "busy", "This node is still running a batch.")
+        if any(admission.request_id in self._active for admission in admissions):
+            raise ApiError(409, "announced_twice", "This node already has one of these requests.")
+        if not admissions:
+            return
+        jobs = [Job.announced(admission, announcement.slot, self.clock()) for admission in admissions]
+        batching = StaticBatch(jobs, self.resources) if static else self._continuous
+        batch_upload_s = max(admission.uplink_s for admission in admissions)
+        for job in jobs:
+            upload_s = batch_upload_s if static else job.admission.uplink_s
+            expiry = asyncio.get_running_loop().call_later(upload_s + self._grace_s, self._expire, job)
+            self._active[job.admission.request_id] = _ActiveJob(job, batching, expiry)
+            self._tickets.issue(job)
+            if not static:
+                self._continuous.admit(job)
+        self.idle.clear()
+
+    @asynccontextmanager
+    async def serving(self, ticket: str) -> AsyncIterator[Job]:
+        """Claim a ticket. Leaving the block ends its job: answered, unless by an exception."""
+        job = self._tickets.claim(ticket)
+        active = self._active[job.admission.request_id]
+        active.expiry.cancel()
+        unanswered: Outcome | None = Outcome.FAILED
+        try:
+            try:
+                async with asyncio.timeout(None) as active.interrupt:
+                    yield job
+            except TimeoutError as interruption:
+                raise active.aborted_with or interruption from None
+            unanswered = None
+        except ApiError as error:
+            unanswered = outcome_of_error(error.code)
+            raise
+        except asyncio.CancelledError:
+            unanswered = Outcome.CANCELLED
+            raise
+        finally:
+            self._end(active, unanswered)
+
+    @asynccontextmanager
+    async def on_engine(self, job: Job) -> AsyncIterator[None]:
+        """Wait for the job's turn, run the block, which sets `job.output_tokens`, and solve the downlink."""
+        assert self.resources is not None
+        batching = self._active[job.admission.request_id].batching
+        await batching.enter(job)
+        job.started_at_s = self.clock()
+        self.resources.progress.join(job)
+        yield
+        job.decode_steps = max(job.output_tokens - 1, 0)
+        await batching.deliver(job)
+
+    def abort(self, request_id: str, error: ApiError) -> None:
+        active = self._active.get(request_id)
+        if active is None or active.aborted_with:
+            return
+        active.aborted_with = error
+        if active.interrupt:
+            active.interrupt.reschedule(0)
+        else:
+            self._tickets.close(active.job, error)
+            self._end(active, outcome_of_error(error.code))
+
+    def abort_all(self, status: int, code: str, detail: str) -> None:
+        for request_id in list(self._active):
+            self.abort(request_id, ApiError(status, code, detail))
+
+    def progress(self) -> list[RequestProgress]:
+        if self.resources is None:
+            return []
+        self.resources.progress.advance()
+        return [
+            RequestProgress(
+                request_id=request_id,
+                input_tokens=active.job.admission.input_tokens,
+                max_output_tokens=active.job.admission.max_output_tokens,
+                generated_tokens=self.resources.progress.generated_tokens(active.job),
+                remaining_s=active.job.deadline_at_s - self.clock(),
+                downlink_s_per_token=active.job.admission.downlink_s_per_token,
+            )
+            for request_id, active in self._active.items()
+        ]
+
+    def _expire(self, job: Job) -> None:
+        detail = (
+            f"The ticket has expired: a node waits for a prompt only for its upload time and a grace time of "
+            f"{self._grace_s:g} s (--grace-s). Get a new one, and call /generate once uplink_s has passed."
+        )
+        self.abort(job.admission.request_id, ApiError(410, "ticket_expired", detail))
+
+    def _end(self, active: _ActiveJob, unanswered: Outcome | None) -> None:
+        assert self.resources is not None
+        job = active.job
+        del self._active[job.admission.request_id]
+        active.expiry.cancel()
+        self.resources.ledger.free(job)
+        self.resources.progress.leave(job)
+        active.batching.leave(job)
+        self.reports.append(job.report(self.name, unanswered))
+        self.changed.set()
+        if not self._active:
+            self.idle.set()

@@ -1,0 +1,51 @@
+from types import SimpleNamespace
+
+import pytest
+
+from controller.api.openai.shedding import REMEMBERED_S, LoadShedder, RequestSize
+
+SIZE = RequestSize((None, "characters"), prompt_size=400, cap=128, slo_s=5.0)
+
+
+@pytest.fixture
+def cell():
+    return SimpleNamespace(now_s=0.0, holding=True)
+
+
+@pytest.fixture
+def shedding(cell):
+    shedding = LoadShedder(lambda: cell.now_s, lambda: cell.holding)
+    assert not shedding.sheds(SIZE)
+    shedding.rejected(SIZE)
+    return shedding
+
+
+@pytest.mark.parametrize(
+    ("change", "shed"),
+    [
+        ({}, True),
+        ({"prompt_size": 900, "cap": 256, "slo_s": 1.0}, True),
+        ({"prompt_size": 399}, False),
+        ({"cap": 127}, False),
+        ({"slo_s": 6.0}, False),
+        ({"kind": ("another model", "characters")}, False),
+    ],
+)
+def test_only_a_request_that_needs_as_much_as_a_rejected_one_is_shed(shedding, change, shed):
+    assert shedding.sheds(SIZE._replace(**change)) is shed
+
+
+def test_nothing_is_shed_while_nobody_is_held_or_once_the_rejection_is_old(cell, shedding):
+    cell.holding = False
+    assert not shedding.sheds(SIZE)
+    cell.holding, cell.now_s = True, REMEMBERED_S
+    assert shedding.sheds(SIZE)
+    cell.now_s += 0.01
+    assert not shedding.sheds(SIZE)
+
+
+def test_placing_as_large_a_request_ends_the_shedding(shedding):
+    shedding.placed(SIZE._replace(cap=16))
+    assert shedding.sheds(SIZE)
+    shedding.placed(SIZE._replace(cap=256))
+    assert not shedding.sheds(SIZE)

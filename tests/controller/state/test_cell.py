@@ -1,0 +1,262 @@
+import re
+from pathlib import Path
+
+import pytest
+
+from controller.api.routes import node_url_for
+from controller.state.nodes import FORGET_AFTER_S
+from controller.state.requests import MAX_WAITING, MAX_WAITING_PER_USER, TRANSITIONS, State
+from tests.controller.core import Core, heartbeat, report
+from tpmppo import Outcome
+from tpmppo.model.channel import Link
+from tpmppo.protocol.internal import HEARTBEAT_S, LEASE_S, RequestProgress
+from tpmppo.service.errors import ApiError
+
+
+@pytest.fixture
+def core():
+    core = Core()
+    core.beat()
+    return core
+
+
+def test_a_node_is_busy_until_its_last_downlink_ends(core):
+    request = core.ask()
+    core.serve_slot()
+    assert (core.answers[0].node, core.states()) == ("node-1", {"node-1": "busy"})
+    core.beat(reports=[report(request.id)], downlink_busy_s=0.5)
+    assert (core.ended_as, core.states()) == (["good"], {"node-1": "busy"})
+    core.now_s += 0.5
+    assert core.states() == {"node-1": "idle"}
+
+
+def test_uplink_shares_follow_need(core):
+    for input_tokens in (100, 300):
+        core.ask(input_tokens, links={"node-1": Link(1e-4, 1e-5)})
+    core.serve_slot()
+    assert [answer.uplink_share for answer in core.answers] == pytest.approx([0.25, 0.75])
+    assert [answer.uplink_s for answer in core.answers] == pytest.approx([0.04, 0.04])
+
+
+@pytest.mark.parametrize(
+    ("asked", "reason"),
+    [
+        ({"input_tokens": 30_000, "slo_s": 999.0}, "does_not_fit"),
+        ({"links": {}}, "unreachable"),
+        ({"links": {"node-1": Link(1.0, 1e-5)}}, "unreachable"),
+        ({"slo_s": 0.01}, "deadline_cannot_be_met"),
+    ],
+)
+def test_a_rejection_says_why(core, asked, reason):
+    core.ask(**asked)
+    core.serve_slot()
+    assert [core.answers[0].reason] == core.ended_as == [reason]
+
+
+def test_rejections_for_want_of_room(core):
+    for _ in range(14):
+        core.ask(512, 1024, slo_s=999.0)
+    core.serve_slot()
+    core.ask()
+    core.serve_slot()
+    core.beat(state="draining")
+    core.ask()
+    core.serve_slot()
+    assert core.ended_as == ["no_capacity", "no_idle_node", "no_ready_node"]
+
+
+def test_a_repeated_report_counts_once_also_after_a_restart(core):
+    request = core.ask()
+    core.serve_slot()
+    restarted = Core()
+    for controller in (core, core, restarted, restarted):
+        controller.beat(reports=[report(request.id)])
+    assert core.ended_as == restarted.ended_as == ["good"]
+
+
+def test_a_silent_node_fails_its_requests_and_its_late_report_is_not_counted(core):
+    request = core.ask()
+    core.serve_slot()
+    core.now_s += LEASE_S + 0.1
+    core.cell.expire_leases()
+    assert core.states() == {"node-1": "down"}
+    core.beat(reports=[report(request.id)])
+    assert (core.ended_as, core.states()) == (["failed"], {"node-1": "idle"})
+
+
+def test_a_request_that_a_node_neither_lists_nor_reports_is_written_off(core):
+    core.ask()
+    core.serve_slot()
+    for _ in range(4):
+        core.now_s += LEASE_S / 2
+        core.beat()
+    assert core.ended_as == ["failed"]
+
+
+def test_a_node_long_gone_is_forgotten(core):
+    for _ in range(2):
+        core.now_s += FORGET_AFTER_S
+        core.cell.expire_leases()
+    assert core.states() == {}
+
+
+def test_a_restart_rejoins_clean_and_a_second_claimant_is_refused(core):
+    core.ask()
+    core.serve_slot()
+    core.beat(instance="restarted")
+    assert (core.ended_as, core.states()) == (["failed"], {"node-1": "idle"})
+    for claimant in ({"instance": "other", "url": "http://elsewhere"}, {"instance": "node-1-first"}):
+        with pytest.raises(ApiError, match="own --name"):
+            core.beat(**claimant)
+
+
+def test_a_batch_that_its_node_never_got_goes_to_another(core):
+    core.beat("node-2")
+    core.ask()
+    [dispatch] = core.decide()
+    core.cell.announcement_failed(dispatch, refused=False)
+    core.serve_slot()
+    assert [answer.node for answer in core.answers] == ["node-2"]
+    assert "cannot reach it at http://node-1" in core.cell.node_infos()[0].detail
+
+
+both_modes = pytest.mark.parametrize("scenario", ["paper", "trace-a100"])
+
+
+def announcements(core, request, refusing):
+    """Runs slots until the request has its answer. `refusing(node, number)` says which get a 409."""
+    made = []
+    while not request.answer:
+        core.now_s += core.scenario.slot_s
+        for dispatch in core.decide():
+            made.append(dispatch.node.name)
+            if refusing(dispatch.node.name, len(made)):
+                core.cell.announcement_failed(dispatch, refused=True)
+            else:
+                core.cell.announcement_accepted(dispatch)
+    return made
+
+
+@both_modes
+def test_a_lone_node_that_refuses_one_announcement_is_tried_again(scenario):
+    (core := Core(scenario)).beat()
+    request = core.ask(slo_s=60)
+    assert announcements(core, request, lambda node, number: number == 1) == ["node-1"] * 2
+    assert (request.answer.node, core.ended_as) == ("node-1", [])
+    assert core.now_s <= 3 * core.scenario.slot_s + 2 * HEARTBEAT_S
+
+
+@both_modes
+def test_a_node_that_refuses_all_is_asked_ever_less_often_and_only_until_the_deadline(scenario):
+    (core := Core(scenario)).beat()
+    request = core.ask(slo_s=60)
+    assert 10 < len(announcements(core, request, lambda node, number: True)) <= 3 + 60 / LEASE_S
+    assert core.ended_as == ["node_lost"]
+    assert 55 < core.now_s <= 60 + core.scenario.slot_s
+
+
+@both_modes
+def test_after_a_refused_announcement_another_node_goes_first(scenario):
+    (core := Core(scenario)).beat()
+    core.beat("node-2")
+    made = announcements(core, core.ask(slo_s=60), lambda node, number: number == 1)
+    assert sorted(made) == ["node-1", "node-2"]
+
+
+@both_modes
+def test_a_lone_node_that_restarts_under_an_announcement_is_tried_again(scenario):
+    (core := Core(scenario)).beat()
+    request = core.ask(slo_s=60)
+    core.decide()
+    core.beat(instance="restarted")
+    assert announcements(core, request, lambda node, number: False) == ["node-1"]
+    assert request.state is State.RUNNING
+
+
+def test_the_documented_state_diagram_is_the_table():
+    page = (Path(__file__).parents[3] / "docs/architecture.md").read_text()
+    drawn = set(re.findall(r"^ +([A-Z]+) --> ([A-Z]+)", page, re.MULTILINE))
+    assert drawn == {(old.name, new.name) for old, allowed in TRANSITIONS.items() for new in allowed}
+
+
+def test_a_user_who_leaves_is_cancelled_here_or_on_the_node(core):
+    early, late = core.ask(), core.ask()
+    core.cell.abandon(early)
+    core.serve_slot()
+    core.cell.abandon(late)
+    assert core.beat().cancel == [late.id]
+    core.beat(reports=[report(late.id, Outcome.CANCELLED)])
+    assert (core.ended_as, core.cell.open_requests) == (["cancelled", "cancelled"], 0)
+
+
+def test_a_moved_request_waits_for_a_busy_node_and_is_counted_once(core):
+    request = core.ask(proxied=True)
+    core.serve_slot()
+    core.beat("node-2", downlink_busy_s=1.0)
+    core.beat(reports=[report(request.id, Outcome.FAILED)])
+    core.cell.retry(request)
+    core.serve_slot()
+    assert request.state is State.WAITING
+    core.now_s += 1.0
+    core.serve_slot()
+    core.beat("node-2", reports=[report(request.id)])
+    assert ([answer.node for answer in core.answers], core.ended_as) == (["node-1", "node-2"], ["good"])
+
+
+@pytest.mark.parametrize(("users", "room"), [(1, MAX_WAITING_PER_USER), (100, MAX_WAITING)])
+def test_the_queue_is_bounded(core, users, room):
+    for number in range(room):
+        core.ask(user=str(number % users))
+    with pytest.raises(ApiError) as error:
+        core.ask(user="0")
+    assert (error.value.status, error.value.headers["Retry-After"]) == (429, "1")
+    assert core.ended_as == ["overloaded"]
+
+
+def test_under_continuous_batching_the_scheduler_sees_what_runs_with_the_margin():
+    core = Core("trace-a100")
+    inherited = RequestProgress(
+        request_id="old", input_tokens=9, max_output_tokens=99, generated_tokens=5, remaining_s=3
+    )
+    core.beat(active=[inherited], margin=2.0)
+    core.ask()
+    core.serve_slot()
+    core.now_s += 0.26
+    [node] = core.cell.close_slot().snapshot.nodes
+    assert node.available
+    assert node.latency.step_s == 2 * core.scenario.latency.step_s
+    assert [(r.input_tokens, r.generated_tokens) for r in node.running] == [(128, 0), (9, 15)]
+
+
+@pytest.mark.parametrize(
+    ("host", "published"),
+    [
+        ("localhost:8000", True),
+        ("[::1]:8000", True),
+        ("edge.example:8000", True),
+        ("controller:8000", False),
+        ("[", False),
+    ],
+)
+def test_the_node_address_fits_how_the_controller_was_reached(core, host, published):
+    node = heartbeat(core.scenario, public_url="http://edge.example:8101")
+    assert node_url_for(host, node) == (node.public_url if published else node.url)
+
+
+def test_a_node_with_no_profile_is_unready_under_continuous_batching(core):
+    continuous = Core("trace-a100")
+    continuous.beat(latency=core.scenario.latency)
+    [node] = continuous.cell.node_infos()
+    assert node.state == "unready"
+    assert "--scenario" in node.detail
+
+
+def test_an_upload_that_waits_for_the_band_uses_it_no_longer_than_one_that_does_not():
+    core = Core("trace-a100")
+    core.beat()
+    dispatches = []
+    for _ in range(2):
+        core.ask(100, slo_s=60, links={"node-1": Link(1e-2, 1e-5)})
+        dispatches += core.decide()
+    assert [one.announcement.requests[0].uplink_s for one in dispatches] == pytest.approx([1, 2])
+    assert [one.band_s for one in dispatches] == pytest.approx([1, 1])

@@ -1,0 +1,258 @@
+"""A node on a fake vLLM server, over real sockets: what passes through, and every fault."""
+
+import asyncio
+import json
+import logging
+import os
+import signal
+import sys
+import time
+from contextlib import asynccontextmanager
+from pathlib import Path
+
+import pytest
+
+from edge_node.engines import health
+from edge_node.engines.vllm import engine as vllm
+from edge_node.engines.vllm.engine import VllmEngine
+from edge_node.engines.vllm.server import supervised_vllm
+from edge_node.serving.worker import Worker
+from tests.edge_node import fake_vllm
+from tests.edge_node.fake_vllm import WORDS, FakeVllm
+from tests.edge_node.nodes import (
+    PROFILE,
+    admission,
+    announce,
+    beat,
+    chunks_of,
+    complete,
+    generate,
+    is_gone,
+    outcomes,
+    real_time,
+    until,
+    watched,
+)
+from tpmppo.errors import InputError
+from tpmppo.model.memory import KvMemory
+from tpmppo.protocol.internal import Completion
+
+both_modes = pytest.mark.parametrize("mode", ["static", "continuous"])
+PRIVATE = "a private prompt"
+SLOW_STEP_S = 0.1  # So that 500 tokens outlast any test.
+
+
+@pytest.fixture(autouse=True)
+def quick_watch(monkeypatch):
+    monkeypatch.setattr(health, "WATCH_S", 0.05)
+
+
+@asynccontextmanager
+async def attached(fake, api_key=None, model=None, *, ready=True):
+    await fake.start()
+    try:
+        async with watched(VllmEngine(f"{fake.url}/v1/", api_key, model), PROFILE, grace_s=60) as node:
+            await until(lambda: not ready or is_ready(node))
+            yield node
+    finally:
+        await fake.kill()
+
+
+def is_ready(node):
+    return beat(node).state == "ready"
+
+
+async def stream(node, **body):
+    (one,) = announce(node, "continuous", admission(10, 5))
+    completion = Completion(
+        ticket=one.ticket, endpoint="completions", body={"stream": True, "prompt": "x"} | body
+    )
+    written, error = await complete(node, completion)
+    assert all(events.endswith(b"\n\n") for events in written)
+    return chunks_of(written), error
+
+
+@real_time
+async def test_the_node_takes_its_model_and_memory_from_the_engine(tmp_path):
+    async with attached(FakeVllm(tmp_path, api_key="key"), "key") as node:
+        assert (beat(node).model, beat(node).memory) == ("fake", KvMemory(1024, 2048, 512, 16))
+        (one,) = announce(node, "static", admission(3, 5))
+        answer = await generate(node, one, prompt="three whole words")
+        assert (answer.output, answer.input_tokens, answer.engine) == ("".join(WORDS), 3, "vllm")
+        for prompt, says in (("a b c d", "has 4."), ("a" * 1000, "has far more.")):
+            error = await generate(node, *announce(node, "static", admission(3, 5)), prompt=prompt)
+            assert (error.code, says in error.detail) == ("prompt_too_long", True)
+
+
+@real_time
+async def test_a_lora_adapter_has_the_size_of_its_base_model(tmp_path):
+    async with attached(FakeVllm(tmp_path), model="lora") as node:
+        assert (beat(node).model, beat(node).memory) == ("lora", KvMemory(1024, 2048, 512, 16))
+
+
+@pytest.mark.parametrize("usage", [False, True])
+@real_time
+async def test_a_stream_split_at_every_byte_passes_through_with_its_parameters(tmp_path, usage):
+    async with attached(fake := FakeVllm(tmp_path)) as node:
+        fake.split_bytes = True
+        asked = {"model": "gpt-4", "seed": 3, "max_completion_tokens": 99}
+        chunks, error = await stream(node, stream_options={"include_usage": usage}, **asked)
+        assert [choice["text"] for chunk in chunks for choice in chunk["choices"]] == WORDS
+        assert (len(chunks), error) == (len(WORDS) + usage, None)
+        assert node.worker.reports[0].record.output_tokens == 5
+        (sent,) = (body for body in fake.bodies if body.get("stream"))
+        assert (sent["model"], sent["seed"], sent["max_tokens"]) == ("fake", 3, 5)
+        assert "max_completion_tokens" not in sent
+
+
+@pytest.mark.parametrize(
+    "event", [{"error": {"message": PRIVATE, "code": 500}}, {"choices": [{"finish_reason": "abort"}]}]
+)
+@real_time
+async def test_an_error_in_mid_stream_fails_the_request(tmp_path, event):
+    async with attached(fake := FakeVllm(tmp_path)) as node:
+        fake.last_event = event
+        _, error = await stream(node)
+        assert (error.status, outcomes(node)) == (502, ["failed"])
+        assert PRIVATE not in error.detail
+
+
+@real_time
+async def test_a_request_that_the_engine_refuses_gets_its_words_and_leaves_the_node_ready(tmp_path, caplog):
+    caplog.set_level(logging.INFO)
+    async with attached(fake := FakeVllm(tmp_path)) as node:
+        chunks, error = await stream(node, prompt=PRIVATE, temperature=-1)
+        assert (chunks, error.status, error.detail) == ([], 400, f"Bad: {PRIVATE}")
+        await until(lambda: len(fake.bodies) >= 2 and not fake.running)  # The node has tried it out.
+        assert is_ready(node)
+    assert PRIVATE not in caplog.text
+
+
+@real_time
+async def test_a_request_that_is_slow_to_start_is_not_taken_for_a_hung_engine(tmp_path):
+    async with attached(fake := FakeVllm(tmp_path)) as node:
+        asking = asyncio.create_task(generate(node, *announce(node, "static", admission()), prompt="stuck"))
+        await until(lambda: len(fake.bodies) >= 5)  # The node has tried the engine out, again and again.
+        assert is_ready(node)
+        assert not asking.done()
+        asking.cancel()
+
+
+@both_modes
+@real_time
+async def test_a_user_who_leaves_is_aborted_on_the_engine(tmp_path, mode):
+    async with attached(fake := FakeVllm(tmp_path)) as node:
+        fake.step_s = SLOW_STEP_S
+        asking = asyncio.create_task(generate(node, *announce(node, mode, admission(10, 500))))
+        await until(lambda: node.health.kv_used_tokens)
+        asking.cancel()
+        await until(lambda: not fake.running and not node.health.kv_used_tokens, timeout_s=30)
+        assert outcomes(node) == ["cancelled"]
+
+
+@both_modes
+@pytest.mark.parametrize(
+    ("fault", "says"), [("killed", "is down"), ("frozen", "is hung"), ("stuck", "made no token")]
+)
+@real_time
+async def test_a_fault_in_mid_batch_fails_it_and_the_node_rejoins(tmp_path, monkeypatch, mode, fault, says):
+    async with attached(fake := FakeVllm(tmp_path)) as node:
+        fake.step_s = SLOW_STEP_S
+        monkeypatch.setattr(health, "STALL_TIMEOUT_S", 0.5)
+        users = asyncio.gather(
+            *(generate(node, one) for one in announce(node, mode, admission(10, 500), admission(10, 500)))
+        )
+        await until(lambda: fake.running >= 2)
+        with monkeypatch.context() as impatient:
+            if fault == "killed":
+                await fake.kill()
+            elif fault == "frozen":
+                fake.answering.clear()
+                impatient.setattr(vllm, "TIMEOUT_S", 0.1)
+            else:
+                fake.stepping.clear()
+            assert [(error.status, says in error.detail) for error in await users] == [(502, True)] * 2
+            await until(lambda: beat(node).state == "unready")
+        assert says in beat(node).detail
+        assert (outcomes(node), beat(node).kv_reserved_tokens) == (["failed"] * 2, 0)
+        fake.answering.set()
+        fake.stepping.set()
+        if fault == "killed":
+            await fake.start()
+        await until(lambda: is_ready(node))
+        assert (await generate(node, *announce(node, mode, admission(10, 2)))).output_tokens == 2
+
+
+@pytest.mark.parametrize(
+    ("status", "says"), [(400, "(400)"), (401, "--engine-api-key"), (404, "--model"), (500, "500")]
+)
+@real_time
+async def test_an_engine_that_turns_to_errors_makes_the_node_unready_until_it_mends(tmp_path, status, says):
+    async with attached(fake := FakeVllm(tmp_path)) as node:
+        fake.status = status
+        error = await generate(node, *announce(node, "static", admission()), prompt=PRIVATE)
+        assert error.status == (422 if status == 400 else 502)
+        await until(lambda: beat(node).state == "unready")
+        assert says in beat(node).detail
+        assert PRIVATE not in beat(node).detail
+        fake.status = 200
+        await until(lambda: is_ready(node))
+
+
+@real_time
+async def test_a_node_says_what_it_waits_for_until_its_engine_is_right(tmp_path):
+    fake = FakeVllm(tmp_path, api_key="other")
+    async with attached(fake, "key", "wanted", ready=False) as node:
+        await until(lambda: "401. Give its API key with --engine-api-key" in beat(node).detail)
+        await fake.kill()
+        await until(lambda: f"127.0.0.1:{fake.port} is down or still starting" in beat(node).detail)
+        fake.api_key = "key"
+        await fake.start()
+        await until(
+            lambda: "no model 'wanted' (404). Leave out --model, or choose from: fake" in beat(node).detail
+        )
+        assert beat(node).state == "starting"
+        fake.card["id"] = "wanted"
+        await until(lambda: is_ready(node))
+
+
+def supervised(folder, model):
+    python = folder / "python"
+    python.write_text(f'#!/bin/sh\nexec "{sys.executable}" "{fake_vllm.__file__}" "$@"\n')
+    python.chmod(0o755)
+    return supervised_vllm(str(model), str(python), "--dtype 'two words'", "key", 0, 0)
+
+
+def started(folder):
+    return json.loads(Path(folder, "started.json").read_text())
+
+
+@real_time
+async def test_a_supervised_server_is_restarted_and_leaves_no_process_behind(tmp_path):
+    async with watched(supervised(tmp_path, tmp_path), PROFILE) as node:
+        await until(lambda: is_ready(node))
+        first = started(tmp_path)
+        assert "two words" in first["argv"]
+        os.kill(first["pids"][0], signal.SIGKILL)
+        await until(lambda: not is_ready(node))
+        await until(lambda: is_ready(node))
+        assert all(map(is_gone, first["pids"]))
+    await until(lambda: all(map(is_gone, started(tmp_path)["pids"])))
+
+
+@real_time
+async def test_a_supervised_server_ends_with_a_node_that_cannot_clean_up(tmp_path):
+    async with watched(engine := supervised(tmp_path, tmp_path), PROFILE) as node:
+        await until(lambda: is_ready(node))
+        pids = started(tmp_path)["pids"]
+        engine._server.process.stdin.write(b"\n")  # The tether takes a line as it takes the pipe's end.
+        engine._server.process.stdin.flush()
+        await until(lambda: all(map(is_gone, pids)))
+
+
+@real_time
+async def test_a_server_that_cannot_start_ends_the_node_with_its_error(tmp_path):
+    engine = supervised(tmp_path, "nothing")
+    with pytest.raises(InputError, match=r"(?s)exited with status 1 while starting.*nothing is not a model"):
+        await health.EngineHealth(engine, Worker("node-1", 1, time.monotonic), PROFILE).run()
+    await engine.aclose()

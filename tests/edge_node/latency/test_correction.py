@@ -1,0 +1,138 @@
+"""Online correction, alone and in a whole cell: the controller's core, real nodes and closed-loop users."""
+
+import asyncio
+import random
+from contextlib import AsyncExitStack
+from types import SimpleNamespace
+
+import pytest
+
+from controller.scheduling.decisions import decisions_for
+from controller.state.cell import CellState
+from controller.state.requests import TrackedRequest
+from edge_node.latency.correction import Correction
+from policy import load_scheduler
+from tests.edge_node.nodes import PROFILE, beat, emulated, now_s, or_error, virtual_time
+from tpmppo import Outcome, load_scenario
+from tpmppo.protocol.generate import GenerateRequest
+from tpmppo.protocol.schedule import Assigned
+from tpmppo.service.tasks import first_of
+from tpmppo.simulator.users import place_users
+
+TURNS_SLOW_AT_S = 30
+
+
+def corrected(ratios, predicted_s=1.0):
+    clock = SimpleNamespace(now_s=0.0)
+    correction = Correction(PROFILE, lambda: clock.now_s)
+    for ratio in ratios:
+        clock.now_s += 1
+        correction.observe(predicted_s, ratio * predicted_s)
+    return correction, clock
+
+
+def test_a_lone_stall_is_ignored_and_a_lasting_change_is_followed_with_no_margin():
+    stalled, _ = corrected([1] * 20 + [9])
+    assert (stalled.slowdown, stalled.margin) == (1, 1)
+    assert stalled.error > 0.05
+    slowed, _ = corrected([1] * 20 + [2] * 4)
+    assert (slowed.latency, slowed.margin) == (PROFILE.scaled(2), 1)
+
+
+def test_the_margin_covers_most_of_a_noisy_engines_batches():
+    rng, (correction, clock) = random.Random(0), corrected([])
+    covered = 0
+    for _ in range(1000):
+        clock.now_s += 1
+        observed_s = 1.5 * rng.lognormvariate(0, 0.1)
+        covered += observed_s <= correction.slowdown * correction.margin
+        correction.observe(1.0, observed_s)
+    assert 800 < covered < 950
+
+
+def test_runs_too_short_to_time_teach_nothing():
+    assert corrected([5] * 20, predicted_s=0.001)[0].slowdown == 1
+
+
+def test_a_node_that_gets_no_more_work_goes_back_to_its_profile():
+    correction, clock = corrected([50] * 20)
+    correction.forget_if_stale()
+    assert correction.slowdown == pytest.approx(50)
+    clock.now_s += 61
+    correction.forget_if_stale()
+    assert (correction.slowdown, correction.error) == (1, 0)
+
+
+@virtual_time
+async def run_cell(scenario, seed, duration_s, *, known):
+    """Every record with its time. `node-1` turns twice as slow, or is so from the start and says so."""
+    ended = []
+    observer = SimpleNamespace(
+        ended=lambda record, _: ended.append((now_s(), record)), dispatched=lambda *_: None
+    )
+    cell, scheduler = CellState(scenario, now_s, [observer]), load_scheduler("tp-mppo", scenario)
+    slow = scenario.latency.scaled(2)
+
+    async def use(user_id, requests):
+        for request in requests:
+            await asyncio.sleep(request.think_s)
+            links = dict(zip(nodes, request.links, strict=True))
+            asked = request.input_tokens, request.max_output_tokens, request.slo_s
+            cell.submit(tracked := TrackedRequest(user_id, *asked, now_s(), links))
+            if isinstance(answer := await tracked.wait_for_answer(), Assigned):
+                await asyncio.sleep(answer.uplink_s)
+                prompt = {"prompt": [1] * request.input_tokens, "output_tokens": request.output_tokens}
+                output = await or_error(
+                    nodes[answer.node].generate(GenerateRequest(ticket=answer.ticket, **prompt))
+                )
+                await asyncio.sleep(getattr(output, "downlink_s", 0))
+
+    async def control():
+        while now_s() < duration_s:
+            await asyncio.sleep(scenario.slot_s)
+            if now_s() >= TURNS_SLOW_AT_S:
+                nodes["node-1"].engine.stepper.latency = slow
+            for node in nodes.values():
+                node.heard(heartbeat := beat(node), cell.heartbeat(heartbeat))
+            slot = cell.close_slot()
+            for dispatch in cell.commit(slot, decisions_for(slot.snapshot, scheduler.decide(slot.snapshot))):
+                nodes[dispatch.node.name].announce(dispatch.announcement)
+                cell.announcement_accepted(dispatch)
+
+    async with AsyncExitStack() as stack:
+        nodes = {}
+        for name in scenario.node_names:
+            latency = slow if known and name == "node-1" else scenario.latency
+            nodes[name] = await stack.enter_async_context(emulated(latency, scenario.memory, name))
+        await first_of(control(), *(use(str(n), user) for n, user in enumerate(place_users(scenario, seed))))
+    return ended
+
+
+def after_20_slow_batches(run):
+    """When the slow node's 20th batch ended, and the share of its later requests that were late."""
+    slowed = [(at_s, record) for at_s, record in run if record.node == "node-1" and at_s > TURNS_SLOW_AT_S]
+    twentieth = sorted({record.slot for _, record in slowed})[19]
+    late = [record.outcome is Outcome.LATE for _, record in slowed if record.slot > twentieth]
+    return max(at_s for at_s, record in slowed if record.slot == twentieth), sum(late) / len(late)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("batching", ["static", "continuous"])
+def test_a_cell_recovers_when_a_node_turns_twice_as_slow(batching, monkeypatch):
+    monkeypatch.setattr("edge_node.engines.emulated._TICK_S", 0.1)  # Coarser steps, for speed.
+    scenario = load_scenario("paper" if batching == "static" else "a100-llama2-7b")
+    scenario = scenario.model_copy(update={"batching": batching})
+    runs = [run_cell(scenario, 0, 600, known=known) for known in (False, True)]
+    monkeypatch.setattr(Correction, "observe", lambda *_: None)
+    runs.append(run_cell(scenario, 0, 200, known=False))
+
+    (since_s, late), (_, late_knowing), (_, late_uncorrected) = map(after_20_slow_batches, runs)
+    good, good_knowing = (
+        sum(record.outcome is Outcome.GOOD for at_s, record in run if at_s > since_s) for run in runs[:2]
+    )
+    print(f"\n{batching}: late {late:.1%}, knowing {late_knowing:.1%}, uncorrected {late_uncorrected:.1%}")
+    print(f"Goodput is {good / good_knowing:.3f} of that of the run that knew.")
+    # Under continuous batching the policy bets on short outputs, and loses some bets at any known speed.
+    most_late = 0.02 + (late_knowing if batching == "continuous" else 0)
+    assert late < most_late < late_uncorrected
+    assert good >= 0.95 * good_knowing

@@ -1,0 +1,127 @@
+"""The node's routes over real sockets, and its command."""
+
+import asyncio
+import json
+import signal
+import socket
+from contextlib import asynccontextmanager
+
+import httpx
+import pytest
+import uvicorn
+from typer.testing import CliRunner
+
+from edge_node.app import node_app
+from edge_node.engines.emulated import EmulatedEngine
+from harness.cell import Cell, Metrics
+from testbed.cli import app
+from tests.edge_node.nodes import admission, announce, outcomes, real_time, until, watched
+from tpmppo.model.latency import LatencyProfile
+from tpmppo.model.memory import KvMemory
+from tpmppo.service import streaming
+from tpmppo.service.gate import bearer
+from tpmppo.service.server import listen
+
+SECRET, ENDLESS = "the-secret", 1_000_000
+QUICK = LatencyProfile(step_s=2e-4)
+
+
+@asynccontextmanager
+async def served():
+    engine = EmulatedEngine("model", QUICK, KvMemory(2 * ENDLESS, 8, 2 * ENDLESS, 16))
+    client = httpx.AsyncClient(headers=bearer(SECRET), timeout=60, trust_env=False)
+    async with watched(engine, QUICK, grace_s=60) as node, client:
+        with listen("127.0.0.1", 0) as listener:
+            listener.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 4096)
+            client.base_url = f"http://127.0.0.1:{listener.getsockname()[1]}"
+            server = uvicorn.Server(uvicorn.Config(node_app(node, SECRET), log_config=None, lifespan="off"))
+            serving = asyncio.create_task(server.serve([listener]))
+            await until(lambda: server.started and node.health.state == "ready")
+            try:
+                yield node, client
+            finally:
+                await client.aclose()
+                server.should_exit = True
+                await serving
+
+
+def streamed(node, cap, **body):
+    (one,) = announce(node, "continuous", admission(10, cap))
+    return {"ticket": one.ticket, "endpoint": "completions", "body": {"prompt": "x", "stream": True} | body}
+
+
+@real_time
+async def test_only_the_secret_opens_the_internal_routes():
+    async with served() as (_, client):
+        for path in ("announce", "tokenize", "complete"):
+            answer = await client.post(
+                f"/internal/{path}", json={}, headers={"Authorization": "Bearer wrong"}
+            )
+            assert answer.status_code == 401
+        assert (await client.post("/internal/tokenize", json={"prompt": "12345"})).json() == {
+            "input_tokens": 2
+        }
+
+
+@real_time
+async def test_a_stream_ends_with_done_and_an_error_before_its_first_token_is_a_plain_error():
+    async with served() as (node, client):
+        answer = await client.post("/internal/complete", json=streamed(node, 3))
+        *events, done, _ = answer.text.split("\n\n")
+        assert [json.loads(event[6:])["choices"][0]["finish_reason"] for event in events] == [
+            None,
+            None,
+            "length",
+        ]
+        assert (done, outcomes(node)) == ("data: [DONE]", ["good"])
+        answer = await client.post("/internal/complete", json=streamed(node, 3, prompt=""))
+        assert (answer.status_code, answer.json()["code"]) == (400, "invalid_input")
+
+
+@pytest.mark.parametrize(
+    ("fault", "outcome"), [("leaves", "cancelled"), ("slow", "cancelled"), ("engine", "failed")]
+)
+@real_time
+async def test_a_stream_that_cannot_go_on_frees_its_blocks_and_does_not_look_whole(
+    monkeypatch, fault, outcome
+):
+    monkeypatch.setattr(streaming, "SLOW_READER_TIMEOUT_S", 0.2 if fault == "slow" else 60)
+    async with served() as (node, client):
+        async with client.stream("POST", "/internal/complete", json=streamed(node, ENDLESS)) as answer:
+            metrics = Metrics((await client.get("/metrics")).text)
+            assert metrics("tpmppo_ledger_reserved_tokens") == ENDLESS + 16
+            if fault == "engine":
+                node.worker.abort_all(502, "engine_failed", "")
+            if fault != "leaves":
+                await until(node.worker.idle.is_set)
+                with pytest.raises(httpx.RemoteProtocolError):
+                    await answer.aread()
+        await until(node.worker.idle.is_set)
+        assert (outcomes(node), node.engine.stepper.requests) == ([outcome], [])
+
+
+@pytest.mark.parametrize(
+    ("flags", "says"),
+    [
+        (["--grace-s", "nan"], "above 0"),
+        (["--controller-url", "localhost:8000"], "an address such as"),
+        (["--name", ""], "1 to 128"),
+        (["--model", "gpt2"], "Add --engine vllm"),
+        (["--profile", "missing.toml"], "missing.toml"),
+        (["--engine", "vllm", "--vllm-python", "missing"], "--vllm-python"),
+        (["--engine", "vllm", "--vllm-python", "sh", "--vllm-args", "'"], "--vllm-args"),
+    ],
+)
+def test_a_bad_setting_is_a_clear_error(flags, says):
+    result = CliRunner().invoke(app, ["node", "--secret", SECRET, *flags], env={"COLUMNS": "200"})
+    assert result.exit_code
+    assert says in f"{result.output}{result.exception}"
+
+
+def test_a_node_with_no_controller_exits_cleanly_on_sigterm(tmp_path):
+    with Cell(tmp_path) as cell:
+        cell.start_controller().kill()
+        node = cell.start_node("node-1").wait_for("/readyz")
+        node.signal(signal.SIGTERM)
+        assert node.exit_status() == 0
+        assert "Traceback" not in node.log
