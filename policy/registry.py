@@ -61,7 +61,23 @@ def learners(batching: str) -> dict[str, Learner]:
 def load_scheduler(
     name: str | Path, scenario: Scenario, *, seed: int = 0, limit: int | None = None
 ) -> Scheduler:
-    """A scheduler by name, from a policy file, or from `file.py:Class`. `limit` is for `least-loaded`."""
+    """Make a `Scheduler`, as the flag `--scheduler` does.
+
+    Args:
+        name: A built-in name such as "tp-mppo" or "deadline", a policy file, or "file.py:Class".
+        scenario: Its batching mode settles which names exist, and its `weights` replace `tp-mppo`'s.
+        seed: For the scheduler "random".
+        limit: For "least-loaded" alone: the most requests that a node may have.
+
+    Example:
+        >>> import policy, tpmppo
+        >>> paper = tpmppo.load_scenario("paper")
+        >>> def goodput(name):
+        ...     records = tpmppo.run_episode(paper, policy.load_scheduler(name, paper))
+        ...     return tpmppo.Tally(records).totals()["goodput"]
+        >>> goodput("tp-mppo") > goodput("random")
+        True
+    """
     name, batching = str(name), scenario.batching
     if limit is not None and name != "least-loaded":
         raise InputError("--limit is least-loaded's cap per node. Use that scheduler, or leave it out.")

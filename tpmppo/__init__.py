@@ -37,7 +37,25 @@ __all__ = [
 
 
 def make_env(scenario: Scenario | str | Path = "paper") -> "CellEnv":
-    """The paper's decision process as a Gymnasium environment, with `action_masks()`."""
+    """The paper's decision process as a Gymnasium environment. It needs the `train` extra.
+
+    A step is a slot with at least one request. An action has one number per user: 0 rejects, and j + 1
+    picks node j. `action_masks()` gives the valid ones, as sb3-contrib expects them. `view` turns any
+    snapshot into a state and a mask, and an action into choices, which makes a scheduler of an agent.
+
+    Args:
+        scenario: A `Scenario` with static batching, a built-in name, or a TOML file.
+
+    Example:
+        >>> import tpmppo
+        >>> env = tpmppo.make_env(tpmppo.load_scenario("paper").resized(users=2, nodes=2))
+        >>> state, _ = env.reset(seed=0)
+        >>> env.action_masks().shape
+        (6,)
+        >>> state, reward, terminated, truncated, info = env.step([0, 0])
+        >>> reward, info["good"]
+        (0.0, 0)
+    """
     require_extra("train", "gymnasium")
     from tpmppo.simulator.env import CellEnv
 

@@ -4,7 +4,18 @@ from importlib.util import find_spec
 
 
 class TpmppoError(Exception):
-    """Something that the user can put right."""
+    """Something that the user can put right, such as a bad file or a scheduler that breaks its contract.
+
+    It is the base class of all the errors that tpmppo raises. Its message names the cause and the fix.
+
+    Example:
+        >>> import tpmppo
+        >>> try:
+        ...     tpmppo.load_scenario("paper").resized(nodes=0)
+        ... except tpmppo.TpmppoError as error:
+        ...     print(error)
+        A cell has 1 to 1,000 nodes, not 0.
+    """
 
 
 class InputError(TpmppoError):

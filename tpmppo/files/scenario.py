@@ -29,7 +29,17 @@ def built_in_scenarios() -> list[str]:
 
 
 def load_scenario(source: str | Path = "paper") -> Scenario:
-    """A built-in scenario by name, or a TOML file by path."""
+    """Read a `Scenario`. An invalid one raises a `TpmppoError` that gives the line and the fix.
+
+    Args:
+        source: A built-in scenario's name, or the path of a TOML file. docs/scenarios.md lists both
+            the names and the keys.
+
+    Example:
+        >>> import tpmppo
+        >>> tpmppo.load_scenario("trace-a100").batching
+        'continuous'
+    """
     path = _locate(str(source), Path())
     files: list[TomlFile] = []
     try:

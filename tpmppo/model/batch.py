@@ -28,7 +28,27 @@ class BandWeights(NamedTuple):
 
 @dataclass(slots=True)
 class Batch:
-    """The requests planned for one node, judged at their caps. Start from `Batch(snapshot, node)`."""
+    """The requests planned for one node under static batching, judged as if every output reached its cap.
+
+    A new batch is empty. `adding` returns a larger one and changes nothing, so trying a request is free.
+
+    Attributes:
+        snapshot: The slot that is being planned.
+        node: An index into `snapshot.nodes`.
+        requests: Those added so far.
+
+    Example:
+        >>> from tpmppo import Batch, Node, Request, Snapshot, load_scenario
+        >>> from tpmppo.model.channel import WIRED
+        >>> paper = load_scenario("paper")
+        >>> request = Request(512, 256, slo_s=0.5, waited_s=0, links=(WIRED,))
+        >>> snapshot = Snapshot((request,), (Node("node-1", paper.latency, paper.memory),))
+        >>> one = Batch(snapshot, 0).adding(request)
+        >>> one.fits, round(one.span_s, 2), one.all_on_time
+        (True, 0.33, True)
+        >>> one.adding(request).all_on_time
+        False
+    """
 
     snapshot: Snapshot
     node: int
@@ -64,6 +84,7 @@ class Batch:
 
     @property
     def fits(self) -> bool:
+        """Whether the KV cache holds the batch, and the context its longest request."""
         context_tokens = self.snapshot.nodes[self.node].memory.context_tokens
         return self.free_memory >= 0 and self._longest_tokens <= context_tokens
 
@@ -74,6 +95,7 @@ class Batch:
 
     @property
     def all_on_time(self) -> bool:
+        """Whether the downlink can be shared out so that every request meets its deadline."""
         if self.span_s <= self._tightest_s:
             return True
         ready_s = self._upload_s + self._inference_s

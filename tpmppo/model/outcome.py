@@ -10,6 +10,22 @@ LATENCY_PARTS = ("wait", "uplink", "batching", "inference", "downlink")
 
 
 class Outcome(StrEnum):
+    """How a request ended. Each is also its lower-case name, as a string.
+
+    Attributes:
+        GOOD: Answered within its deadline. Goodput counts these.
+        LATE: Answered after it.
+        OOM: Its batch did not fit in memory.
+        REJECTED: Given no node.
+        FAILED: Live only: a fault.
+        CANCELLED: Live only: its user left.
+
+    Example:
+        >>> from tpmppo import Outcome
+        >>> Outcome("late") is Outcome.LATE, Outcome.GOOD == "good"
+        (True, True)
+    """
+
     GOOD = "good"
     LATE = "late"
     OOM = "oom"
@@ -54,7 +70,26 @@ class Timing:
 
 @dataclass(slots=True)
 class Record:
-    """One ended request. `slot` is the slot that decided it; only an answered request has a `timing`."""
+    """One ended request.
+
+    Attributes:
+        outcome: How it ended.
+        slot: The slot that decided it.
+        input_tokens: The length of its prompt.
+        max_output_tokens: Its cap.
+        output_tokens: The length of its answer, or 0 if it got none.
+        node: The name of the node that it was sent to, if any.
+        timing: Where its time went, if it was answered: `wait_s`, `uplink_s`, `batching_s`, `prefill_s`,
+            `decode_s` and `downlink_s`, and from these `ttft_s`, `tpot_s` and `e2e_s`.
+
+    Example:
+        >>> import policy, tpmppo
+        >>> paper = tpmppo.load_scenario("paper")
+        >>> records = tpmppo.run_episode(paper, policy.load_scheduler("deadline", paper))
+        >>> good = [record for record in records if record.outcome is tpmppo.Outcome.GOOD]
+        >>> max(record.timing.e2e_s for record in good) <= max(paper.requests.slo_s)
+        True
+    """
 
     outcome: Outcome
     slot: int

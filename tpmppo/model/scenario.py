@@ -149,7 +149,32 @@ class Hardware(Section):
 
 
 class Scenario(Hardware):
-    """Every node has the scenario's own hardware, unless `node_mix` lists kinds for them to take in turn."""
+    """A cell, its users and its hardware. It is immutable, and usually comes from `load_scenario`.
+
+    Attributes:
+        name: By default, that of its file.
+        batching: "static", where a node runs one batch at a time, or "continuous".
+        slot_s: The time between two decisions.
+        episode_slots: The length of a simulated episode.
+        weights: A policy file to use as `tp-mppo`, or None for the shipped one.
+        cell: The numbers of users and nodes, and the area in which they stand.
+        requests: The prompts, caps, deadlines and think times that users draw from.
+        radio: The bands, powers and path loss.
+        gpu: A node's compute and memory.
+        model: The shape of the model that a node serves.
+        profile: A fitted latency profile, or None for the paper's formula.
+        node_mix: Kinds of hardware that the nodes take in turn. If empty, all have the scenario's own.
+        latency: The latency model that follows from `gpu`, `model` and `profile`.
+        memory: The KV cache that follows from `gpu` and `model`.
+
+    Example:
+        >>> import tpmppo
+        >>> paper = tpmppo.load_scenario("paper")
+        >>> paper.cell.users, paper.requests.slo_s
+        (15, (3.0, 5.0, 9.0))
+        >>> paper.resized(nodes=2).model_copy(update={"episode_slots": 10}).node_names
+        ['node-1', 'node-2']
+    """
 
     name: str
     batching: Batching
@@ -172,6 +197,7 @@ class Scenario(Hardware):
         return self
 
     def hardware(self, node: int) -> Hardware:
+        """The hardware of the node with this index."""
         return self.node_mix[node % len(self.node_mix)] if self.node_mix else self
 
     @property

@@ -17,10 +17,40 @@ class Unplaced(Enum):
 
 
 REJECT: Final = Unplaced.REJECT
+"""The choice to give a request no node. Its user hears so at the end of the slot.
+
+Example:
+    >>> import tpmppo
+    >>> class Closed:
+    ...     def decide(self, snapshot):
+    ...         return [tpmppo.REJECT] * len(snapshot.requests)
+    >>> {record.outcome.value for record in tpmppo.run_episode(tpmppo.load_scenario("paper"), Closed())}
+    {'rejected'}
+"""
+
 HOLD: Final = Unplaced.HOLD
+"""The choice to see a request again in the next slot. It needs continuous batching.
+
+A request that is held past its deadline is rejected.
+
+Example:
+    >>> import tpmppo
+    >>> class AfterOneSecond:
+    ...     def decide(self, snapshot):
+    ...         return [tpmppo.HOLD if request.waited_s < 1 else 0 for request in snapshot.requests]
+    >>> records = tpmppo.run_episode(tpmppo.load_scenario("trace-a100"), AfterOneSecond())
+    >>> min(record.timing.wait_s for record in records if record.timing) >= 1
+    True
+"""
 
 Choice = int | Unplaced
-"""An index into `snapshot.nodes`, `REJECT`, or under continuous batching `HOLD` for a later slot."""
+"""An index into `snapshot.nodes`, `REJECT`, or under continuous batching `HOLD` for a later slot.
+
+Example:
+    >>> from tpmppo import REJECT, Choice
+    >>> [isinstance(value, Choice) for value in (2, REJECT, "node-2")]
+    [True, True, False]
+"""
 
 # A choice as a number, for arrays and networks. Node j is the action j + 1.
 HOLD_ACTION, REJECT_ACTION = -1, 0
@@ -35,6 +65,22 @@ def choice_of(action: int) -> Choice:
 
 
 class Scheduler(Protocol):
+    """Any object with a `decide` method. The same one runs in the simulator and in a live controller.
+
+    `decide` gets a `Snapshot` at the end of each slot, and returns a `Choice` for each request. A chosen
+    node must be one of `snapshot.candidates(request)`. The bandwidth solvers run afterwards.
+
+    Example:
+        >>> import tpmppo
+        >>> class FirstIdle:
+        ...     def decide(self, snapshot):
+        ...         candidates = map(snapshot.candidates, snapshot.requests)
+        ...         return [nodes[0] if nodes else tpmppo.REJECT for nodes in candidates]
+        >>> records = tpmppo.run_episode(tpmppo.load_scenario("paper"), FirstIdle())
+        >>> records[0].node
+        'node-1'
+    """
+
     def decide(self, snapshot: Snapshot) -> Sequence[Choice]:
         """One choice per request, in the same order. Synchronous, with no I/O."""
 

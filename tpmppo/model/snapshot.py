@@ -15,7 +15,22 @@ _RATE_WINDOW_SLOTS = {"static": 10, "continuous": 40}
 
 @dataclass(slots=True)
 class Request:
-    """A request that waits for a decision. It has one link per node, in the snapshot's order."""
+    """A request that waits for a decision. A scheduler never learns its true output length.
+
+    Attributes:
+        input_tokens: The length of its prompt.
+        max_output_tokens: Its cap: the most tokens that its answer may have.
+        slo_s: Its end-to-end deadline, counted from its arrival.
+        waited_s: The time since its arrival.
+        links: One per node, in the snapshot's order, with `uplink_s_per_token` and `downlink_s_per_token`
+            when given the whole band, and `reachable`. A wired user's take no time.
+
+    Example:
+        >>> from tpmppo import Request
+        >>> request = Request(input_tokens=256, max_output_tokens=512, slo_s=5, waited_s=0.5, links=())
+        >>> request.remaining_s, request.total_tokens
+        (4.5, 768)
+    """
 
     input_tokens: int
     max_output_tokens: int
@@ -25,6 +40,7 @@ class Request:
 
     @property
     def remaining_s(self) -> float:
+        """The time until its deadline; negative once that has passed."""
         return self.slo_s - self.waited_s
 
     @property
@@ -46,10 +62,24 @@ class Running:
 
 @dataclass(slots=True)
 class Node:
-    """A node, which may be chosen only if `available`: idle, or under continuous batching just ready.
+    """A node, as a scheduler sees it.
 
-    Static batching sets `free_in_s`, the predicted time until a busy node is idle. Continuous batching
-    sets `running`, and `uplink_backlog_s`, the time until earlier uploads end.
+    Attributes:
+        name: Unique in the cell.
+        latency: Its latency model, with `prefill_s`, `decode_s` and `scaled`.
+        memory: Its KV cache, with `capacity_tokens`, `context_tokens` and `holds(tokens)`.
+        available: Whether it may be chosen: it is idle, or under continuous batching just ready.
+        free_in_s: Static batching: the predicted time until a busy node is idle.
+        running: Continuous batching: the requests that it has taken, each with `input_tokens`,
+            `max_output_tokens`, `generated_tokens`, `remaining_s` and `link`.
+        uplink_backlog_s: Continuous batching: the time until earlier uploads end.
+
+    Example:
+        >>> from tpmppo import Node, load_scenario
+        >>> paper = load_scenario("paper")
+        >>> node = Node("node-1", paper.latency, paper.memory)
+        >>> node.available, node.memory.holds(2_000), node.memory.holds(200_000)
+        (True, True, False)
     """
 
     name: str
@@ -68,9 +98,27 @@ def idle_nodes(scenario: Scenario) -> tuple[Node, ...]:
 
 @dataclass(slots=True)
 class Snapshot:
-    """A slot's requests, in arrival order, and the cell's nodes.
+    """All that a scheduler knows at the end of a slot.
 
-    Static batching expects an output of `output_fraction` × its cap; continuous batching asks `lengths`.
+    Attributes:
+        requests: Those that wait for a decision, in arrival order.
+        nodes: The cell's nodes, available or not.
+        slot_s: The time between two decisions.
+        batching: "static" or "continuous".
+        arrivals_per_slot: A moving average of the load.
+        output_fraction: Static batching: an output's expected length, as a share of its cap.
+        lengths: Continuous batching: the output lengths seen lately. `likely` predicts from them.
+
+    Example:
+        >>> from tpmppo import Node, Request, Snapshot, load_scenario
+        >>> from tpmppo.model.channel import WIRED
+        >>> paper = load_scenario("paper")
+        >>> busy = Node("node-1", paper.latency, paper.memory, available=False)
+        >>> idle = Node("node-2", paper.latency, paper.memory)
+        >>> large, small = (Request(tokens, 128, 5, 0, (WIRED, WIRED)) for tokens in (512, 64))
+        >>> snapshot = Snapshot(requests=(large, small), nodes=(busy, idle))
+        >>> snapshot.smallest_first(), snapshot.candidates(small)
+        ([1, 0], [1])
     """
 
     requests: tuple[Request, ...]

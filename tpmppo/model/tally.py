@@ -40,7 +40,26 @@ def _reward(slot: Counter[Outcome]) -> float:
 
 
 class Tally:
-    """Counts over one or more episodes. A class is prompt size × cap, each rounded up to a power of two."""
+    """Counts the outcomes of one or more episodes. `totals()` has the fields of `tpmppo evaluate --json`.
+
+    Args:
+        records: One episode's. `add` counts more, and `Tally.pooled` joins several episodes.
+
+    Attributes:
+        outcomes: A `Counter` of the outcomes so far.
+
+    Example:
+        >>> from tpmppo import Outcome, Record, Tally
+        >>> good, rejected = Record(Outcome.GOOD, 0, 100, 256, 200), Record(Outcome.REJECTED, 0, 512, 1024)
+        >>> totals = Tally.pooled([Tally([good, rejected]), Tally([good, good])]).totals()
+        >>> totals["goodput"], totals["goodput_ratio"]
+        (1.5, 0.75)
+
+        A class is prompt size × cap, each rounded up to a power of two:
+
+        >>> totals["by_class"]["128x256"]["goodput_ratio"]
+        1.0
+    """
 
     def __init__(self, records: Iterable[Record] = ()) -> None:
         self.outcomes: Counter[Outcome] = Counter()

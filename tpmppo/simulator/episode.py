@@ -29,7 +29,20 @@ _SLOTS_REMEMBERED = 400
 
 
 def run_episode(scenario: Scenario, scheduler: Scheduler, seed: int = 0) -> list[Record]:
-    """One record per request. The seed fixes the users' places, requests and fading."""
+    """Simulate one episode, and return a `Record` for each request.
+
+    Args:
+        scenario: The cell and its users.
+        scheduler: Decides every slot. An invalid choice raises a `TpmppoError`.
+        seed: Fixes the users' places, requests and fading, so that schedulers can be compared in pairs.
+
+    Example:
+        >>> import policy, tpmppo
+        >>> paper = tpmppo.load_scenario("paper")
+        >>> records = tpmppo.run_episode(paper, policy.load_scheduler("deadline", paper), seed=0)
+        >>> round(tpmppo.Tally(records).totals()["goodput_ratio"], 1)
+        0.9
+    """
     return run_users(scenario, scheduler, place_users(scenario, seed))
 
 
