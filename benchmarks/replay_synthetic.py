@@ -13,7 +13,7 @@ from policy.continuous.rules import MARGIN, ContinuousDeadline
 from policy.continuous.tp_mppo.scheduler import Greedy
 from policy.continuous.tp_mppo.teacher import teacher_scores
 from policy.continuous.tp_mppo.workloads import Workload, draw_workload
-from policy.training.run import VALIDATION_SEEDS
+from policy.training.config import VALIDATION_SEEDS
 from tpmppo import Scheduler, Tally, load_scenario
 from tpmppo.model.scheduler import Router
 from tpmppo.simulator.episode import Episode

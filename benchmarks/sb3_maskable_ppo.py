@@ -19,8 +19,8 @@ from policy import load_scheduler
 from policy.network import best_choice
 from policy.static.paper_baselines.flat.scheduler import FlatPolicy
 from policy.static.paper_baselines.flat.train import SETTINGS
-from policy.static.tp_mppo.scheduler import TpMppo
-from policy.training.run import Run
+from policy.static.tp_mppo.scheduler import StaticTpMppo
+from policy.training.config import TrainingConfig
 from policy.training.train import train
 from tpmppo import Tally, load_scenario, make_env, run_episode
 
@@ -108,7 +108,7 @@ def check_our_ppo():
     cell = small_cell()
     ours, theirs = [], []
     for seed in SEEDS:
-        policy, curve = train(Run((cell,), "tp-mppo-flat", SMALL_EPISODES, seed))
+        policy, curve = train(TrainingConfig((cell,), "tp-mppo-flat", SMALL_EPISODES, seed))
         ours.append(reward_of(FlatPolicy(policy), cell))
         theirs.append(maskable_ppo(cell, curve[-1].steps, SMALL_EPISODES, seed, checkpoints=1)[-1][1])
     random = reward_of(load_scheduler("random", cell), cell)
@@ -127,8 +127,8 @@ def race_on_paper():
     shares = []
     for seed in SEEDS:
         for episodes in (16, 24, 32, 48, 64, 96, 128, 192):
-            policy, curve = train(Run((cell,), "tp-mppo", episodes, seed, objective="paper"))
-            if (reward := reward_of(TpMppo(policy), cell)) > best:
+            policy, curve = train(TrainingConfig((cell,), "tp-mppo", episodes, seed, objective="paper"))
+            if (reward := reward_of(StaticTpMppo(policy), cell)) > best:
                 break
         our_s = curve[-1].cpu_s
         shares.append(our_s / their_s if reward > best else 1.0)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from policy import load_scheduler
 from policy.policy_file import write_policy
-from policy.training.run import VALIDATION_SEEDS, Run
+from policy.training.config import VALIDATION_SEEDS, TrainingConfig
 from policy.training.train import train
 from tpmppo import Tally, load_scenario, run_episode
 
@@ -38,7 +38,7 @@ def main() -> None:
     scenario = load_scenario("paper")
     for algorithm in sys.argv[1:] or GRIDS:
         for tuning in GRIDS[algorithm]:
-            policy, curve = train(Run((scenario,), algorithm, EPISODES, tuning=tuning))
+            policy, curve = train(TrainingConfig((scenario,), algorithm, EPISODES, tuning=tuning))
             with tempfile.TemporaryDirectory() as folder:
                 write_policy(path := Path(folder, "policy.safetensors"), policy)
                 scheduler = load_scheduler(str(path), scenario)

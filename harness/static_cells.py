@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from policy.static.tp_mppo.scheduler import TpMppo
+from policy.static.tp_mppo.scheduler import StaticTpMppo
 from tpmppo import Outcome, Scenario, Scheduler, Tally, load_scenario, run_episode
 from tpmppo.files.scenario import built_in_scenarios
 from tpmppo.model.outcome import goodput_objective
@@ -26,7 +26,7 @@ def other_cells() -> dict[str, Scenario]:
 
 def run_episodes(scenario: Scenario, scheduler: Scheduler, seeds: Sequence[int]) -> list[Tally]:
     """One tally per episode. `tp-mppo` runs them all in lockstep, which is faster and chooses alike."""
-    if not isinstance(scheduler, TpMppo):
+    if not isinstance(scheduler, StaticTpMppo):
         return [Tally(run_episode(scenario, scheduler, seed)) for seed in seeds]
     episodes = [Episode(scenario, place_users(scenario, seed)) for seed in seeds]
     tallies = [Tally() for _ in seeds]

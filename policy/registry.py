@@ -13,7 +13,7 @@ from policy.static.optimal import SlotOptimal
 from policy.static.paper_baselines.flat.scheduler import FlatPolicy, FlatPolicyWithBands
 from policy.static.paper_baselines.rewardless.scheduler import Rewardless
 from policy.static.rules import Heuristic, Random, StaticDeadline
-from policy.static.tp_mppo.scheduler import TpMppo
+from policy.static.tp_mppo.scheduler import StaticTpMppo
 from tpmppo.errors import InputError
 from tpmppo.model.scenario import Scenario
 from tpmppo.model.scheduler import BandSplitter, Oracle, Scheduler
@@ -34,7 +34,7 @@ Rule = Callable[[int, int | None], Scheduler]
 _FLAT = "policy.static.paper_baselines.flat.train"
 ALGORITHMS: dict[str, dict[str, Learner | Rule]] = {
     "static": {
-        "tp-mppo": Learner(TpMppo, "policy.static.tp_mppo.train"),
+        "tp-mppo": Learner(StaticTpMppo, "policy.static.tp_mppo.train"),
         "tp-mppo-flat": Learner(FlatPolicy, _FLAT),
         "mppo": Learner(FlatPolicyWithBands, _FLAT),
         "tp-ppo": Learner(FlatPolicy, _FLAT),

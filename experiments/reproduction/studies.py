@@ -6,7 +6,7 @@ from typing import Any
 
 from experiments.reproduction import cells
 from experiments.reproduction.trial import Trial
-from policy.training.run import Run
+from policy.training.config import TrainingConfig
 from tpmppo.files.scenario import load_scenario
 from tpmppo.model.scenario import Scenario
 
@@ -44,7 +44,7 @@ def studies(budget: Budget) -> dict[str, Study]:
         return [Trial(cell, scheduler, budget.evaluation_episodes, even_bands=even_bands)]
 
     def trained(cell: Scenario, algorithm: str, **settings: Any) -> list[Trial]:
-        run = Run((cell,), algorithm, **{"episodes": budget.training_episodes, **settings})
+        run = TrainingConfig((cell,), algorithm, **{"episodes": budget.training_episodes, **settings})
         return [Trial(cell, algorithm, budget.evaluation_episodes, run)]
 
     def curves(algorithm: str) -> list[Trial]:

@@ -12,7 +12,7 @@ from pydantic import TypeAdapter
 from experiments.evaluation import Evaluation, episode_seeds, evaluation_of
 from policy.policy_file import SHIPPED_FOLDER, write_policy
 from policy.registry import load_scheduler
-from policy.training.run import Run
+from policy.training.config import TrainingConfig
 from policy.training.train import train
 from tpmppo.errors import InputError
 from tpmppo.files.atomic import write_text
@@ -45,7 +45,7 @@ class Trial:
     cell: Scenario
     scheduler: str
     episodes: int
-    training: Run | None = None
+    training: TrainingConfig | None = None
     even_bands: bool = False
 
     @cached_property

@@ -7,29 +7,33 @@ from importlib import import_module
 
 from policy.policy_file import PolicyFile
 from policy.registry import learners
+from policy.training.config import TrainingConfig
 from policy.training.curve import Curve, Point
-from policy.training.run import Run
 from tpmppo.errors import InputError, require_extra
 
 
-def learner_of(run: Run) -> Callable[[Run, Curve], PolicyFile]:
-    known = learners(run.scenario.batching)
-    if run.algorithm not in known:
+def learner_of(config: TrainingConfig) -> Callable[[TrainingConfig, Curve], PolicyFile]:
+    known = learners(config.scenario.batching)
+    if config.algorithm not in known:
         raise InputError(
-            f"There is no algorithm {run.algorithm!r} for {run.scenario.batching} batching. "
+            f"There is no algorithm {config.algorithm!r} for {config.scenario.batching} batching. "
             f"Choose from: {', '.join(known)}."
         )
     require_extra("train", "torch")
-    learner: Callable[[Run, Curve], PolicyFile] = import_module(known[run.algorithm].trainer).train
+    learner: Callable[[TrainingConfig, Curve], PolicyFile] = import_module(
+        known[config.algorithm].trainer
+    ).train
     return learner
 
 
-def train(run: Run, on_point: Callable[[Point], object] | None = None) -> tuple[PolicyFile, list[Point]]:
+def train(
+    config: TrainingConfig, on_point: Callable[[Point], object] | None = None
+) -> tuple[PolicyFile, list[Point]]:
     """The trained policy and its learning curve. The same run gives the same weights."""
-    learner = learner_of(run)
-    with _training_mode(run.seed):
+    learner = learner_of(config)
+    with _training_mode(config.seed):
         curve = Curve(on_point)
-        return learner(run, curve), curve.points
+        return learner(config, curve), curve.points
 
 
 @contextmanager

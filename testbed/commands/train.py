@@ -63,19 +63,25 @@ def train(
     from policy.policy_file import write_policy
     from policy.training import train as training
     from policy.training.curve import Point, write_curve
-    from policy.training.run import Run
     from tpmppo.files.atomic import check_writable
     from tpmppo.files.scenario import load_scenario
 
     scenarios = tuple(map(load_scenario, scenario_names or ["paper"]))
-    run = Run(scenarios, algorithm, episodes, seed, objective, failure_cost, token_weight, varied)
-    training.learner_of(run)
-    if algorithm != "tp-mppo" and run != Run(scenarios[:1], algorithm, episodes, seed, objective):
+    config = TrainingConfig(
+        scenarios, algorithm, episodes, seed, objective, failure_cost, token_weight, varied
+    )
+    training.learner_of(config)
+    if algorithm != "tp-mppo" and config != TrainingConfig(
+        scenarios[:1], algorithm, episodes, seed, objective
+    ):
         raise InputError(
             f"{algorithm} learns the paper's reward on one scenario. Leave out --failure-cost, "
             "--token-weight, --varied and any second --scenario, or train tp-mppo."
         )
-    if objective == "paper" and (failure_cost, token_weight) != (Run.failure_cost, Run.token_weight):
+    if objective == "paper" and (failure_cost, token_weight) != (
+        TrainingConfig.failure_cost,
+        TrainingConfig.token_weight,
+    ):
         raise InputError("The paper's reward has no --failure-cost and no --token-weight. Leave them out.")
     out = out or Path("runs", f"{algorithm}.safetensors")
     check_writable(out, "--out")
@@ -92,7 +98,7 @@ def train(
             if 10 * point.episodes // episodes > tenths_before:
                 console.print(point.summary())
 
-        policy, _ = training.train(run, show)
+        policy, _ = training.train(config, show)
     write_policy(out, policy)
     write_curve(curve_path, points)
     typer.echo(f"Wrote {out} and {curve_path}. Try it with `tpmppo evaluate --scheduler {out}`.")

@@ -13,7 +13,7 @@ from experiments.reproduction.claims import Verdict, judge_gain
 from experiments.reproduction.findings import Finding
 from experiments.reproduction.studies import FULL, PAPER_LEARNERS, QUICK, studies, trials_of
 from experiments.reproduction.trial import Trial, read_result
-from policy.training.run import Run
+from policy.training.config import TrainingConfig
 from testbed.commands.reproduce import reproduce
 from tpmppo import Outcome, Record, TpmppoError, load_scenario
 from tpmppo.model.outcome import Timing
@@ -79,7 +79,7 @@ def test_a_quick_result_never_stands_in_for_a_full_one():
 
 def test_a_trial_keeps_its_curve_and_its_evaluation(tmp_path):
     cell = PAPER.model_copy(update={"episode_slots": 10})
-    trial = Trial(cell, "tp-ppo", episodes=2, training=Run((cell,), "tp-ppo", episodes=6))
+    trial = Trial(cell, "tp-ppo", episodes=2, training=TrainingConfig((cell,), "tp-ppo", episodes=6))
     trial.run(tmp_path)
     result = read_result(trial.result_path(tmp_path))
     assert (len(result.rewards), len(result.evaluation.episodes)) == (6, 2)

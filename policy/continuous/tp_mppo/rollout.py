@@ -12,7 +12,7 @@ from policy.continuous.tp_mppo.features import ContinuousFeatures, F
 from policy.continuous.tp_mppo.scheduler import Mask, Scorer, place
 from policy.continuous.tp_mppo.workloads import Workload
 from policy.network import Float32s, sampled_choice
-from policy.training.run import Run
+from policy.training.config import TrainingConfig
 from tpmppo.model.forecast import forecasts
 from tpmppo.model.outcome import Record, goodput_objective
 from tpmppo.model.snapshot import Snapshot
@@ -43,7 +43,9 @@ class Trajectory:
     decisions: list[Transition] = field(default_factory=list)
 
 
-def roll_out(run: Run, workload: Workload, seed: int, scorer: Scorer, rng: np.random.Generator) -> Trajectory:
+def roll_out(
+    config: TrainingConfig, workload: Workload, seed: int, scorer: Scorer, rng: np.random.Generator
+) -> Trajectory:
     """A workload with no arrivals stands for its scenario's own users, placed by `seed`."""
     scenario = workload.scenario
     if workload.arrivals:
@@ -66,16 +68,16 @@ def roll_out(run: Run, workload: Workload, seed: int, scorer: Scorer, rng: np.ra
         snapshot = episode.snapshot
         features = ContinuousFeatures(forecasts(_misjudged(snapshot, workload.profile_error)))
         if (reached := min(int(episode.now_s / step_s), STEPS - 1)) > step:
-            earned += run.reward(episode.records[counted:], mean_tokens)
+            earned += config.reward(episode.records[counted:], mean_tokens)
             counted, running = len(episode.records), sum(len(node.running) for node in snapshot.nodes)
             likely = goodput_objective(
-                features.expected_good, running + len(snapshot.requests), run.failure_cost
+                features.expected_good, running + len(snapshot.requests), config.failure_cost
             )
             result.earned[step + 1 : reached + 1] = earned + likely
             result.states[step + 1 : reached + 1] = _state(features, running)
             step = reached
         episode.step(place(features, scorer, choose))
-    result.earned[step + 1 :] = earned + run.reward(episode.records[counted:], mean_tokens)
+    result.earned[step + 1 :] = earned + config.reward(episode.records[counted:], mean_tokens)
     return result
 
 

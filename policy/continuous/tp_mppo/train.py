@@ -13,10 +13,10 @@ from policy.continuous.tp_mppo.teacher import SHARPNESS, teacher_scores
 from policy.continuous.tp_mppo.workloads import Workload, draw_workload
 from policy.network import Float32s, Mlp
 from policy.policy_file import PolicyFile
+from policy.training.config import TrainingConfig
 from policy.training.curve import Curve
 from policy.training.layers import masked_choice, mlp, tensors_of
 from policy.training.ppo import Ppo, PpoSettings, Rollout
-from policy.training.run import Run
 from tpmppo.errors import InputError
 from tpmppo.model.lengths import OutputLengths
 from tpmppo.model.scheduler import Unplaced
@@ -55,37 +55,39 @@ class ContinuousActor(nn.Module):
         return tensors
 
 
-def train(run: Run, curve: Curve) -> PolicyFile:
-    if run.objective != "goodput" or not run.masked:
+def train(config: TrainingConfig, curve: Curve) -> PolicyFile:
+    if config.objective != "goodput" or not config.masked:
         raise InputError("Continuous batching trains only with the mask, and for --objective goodput.")
-    settings = replace(DEFAULTS, **run.tuning)
-    rng, hidden = np.random.default_rng(run.seed), settings.hidden_size
+    settings = replace(DEFAULTS, **config.tuning)
+    rng, hidden = np.random.default_rng(config.seed), settings.hidden_size
     actor = ContinuousActor(hidden)
     ppo = Ppo(actor, mlp(2 * STATE_SIZE, hidden, hidden, 1, output_gain=0.01), settings)
-    updates, shown = run.updates(settings.episodes_per_update), []
+    updates, shown = config.updates(settings.episodes_per_update), []
     for _, seeds in updates:
         shown += (
-            trajectories := [roll_out(run, _workload(run, seed), seed, teacher_scores, rng) for seed in seeds]
+            trajectories := [
+                roll_out(config, _workload(config, seed), seed, teacher_scores, rng) for seed in seeds
+            ]
         )
         curve.add([Tally(one.records) for one in trajectories], STEPS * len(trajectories))
-        if len(shown) >= min(run.episodes // 4, _MOST_IMITATED):
+        if len(shown) >= min(config.episodes // 4, _MOST_IMITATED):
             break
     _imitate(actor, shown, rng)
     for progress, seeds in updates:
         scorer, groups = Mlp(actor.tensors(), "actor", FEATURES, 2), []
         for first in range(0, len(seeds), ROLLOUTS):
-            workload = _workload(run, seed := seeds[first])
+            workload = _workload(config, seed := seeds[first])
             groups.append(
-                [roll_out(run, workload, seed, scorer, rng) for _ in seeds[first : first + ROLLOUTS]]
+                [roll_out(config, workload, seed, scorer, rng) for _ in seeds[first : first + ROLLOUTS]]
             )
         tallies = [Tally(one.records) for group in groups for one in group]
         curve.add(tallies, STEPS * len(tallies), ppo.update(_rollout(groups), progress))
-    return run.policy_file(FEATURE_VERSION, actor.tensors(), **asdict(settings))
+    return config.policy_file(FEATURE_VERSION, actor.tensors(), **asdict(settings))
 
 
-def _workload(run: Run, seed: int) -> Workload:
-    scenario = run.scenarios[np.random.default_rng(seed).integers(len(run.scenarios))]
-    return draw_workload(scenario, seed) if run.varied else Workload(scenario, [], OutputLengths())
+def _workload(config: TrainingConfig, seed: int) -> Workload:
+    scenario = config.scenarios[np.random.default_rng(seed).integers(len(config.scenarios))]
+    return draw_workload(scenario, seed) if config.varied else Workload(scenario, [], OutputLengths())
 
 
 def _imitate(actor: ContinuousActor, trajectories: Sequence[Trajectory], rng: np.random.Generator) -> None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from policy.training.draws import log_uniform
+from policy.training.config import log_uniform
 from tpmppo.model.forecast import Floats
 from tpmppo.model.latency import LatencyProfile, inference_s
 from tpmppo.model.lengths import OutputLengths

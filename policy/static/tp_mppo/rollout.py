@@ -13,7 +13,7 @@ from policy.static.tp_mppo.features import FEATURES
 from policy.static.tp_mppo.plan import Plan
 from policy.static.tp_mppo.scheduler import choices_of, make_plan, scores_of
 from policy.static.tp_mppo.workloads import varied_scenario, with_odd_requests
-from policy.training.run import Run
+from policy.training.config import TrainingConfig
 from tpmppo.model.outcome import goodput_objective, paper_reward
 from tpmppo.model.tally import Tally
 from tpmppo.simulator.episode import Episode
@@ -42,13 +42,13 @@ class Slot(NamedTuple):
     expected_rewards: Array  # episode, plan
 
 
-def _episode(run: Run, seed: int) -> tuple[Episode, float]:
+def _episode(config: TrainingConfig, seed: int) -> tuple[Episode, float]:
     """An episode, and the share of its requests that are odd."""
-    if not run.varied:
-        scenario = run.scenarios[seed % len(run.scenarios)]
+    if not config.varied:
+        scenario = config.scenarios[seed % len(config.scenarios)]
         return Episode(scenario, place_users(scenario, seed), every_slot=True), 0.0
     rng = np.random.default_rng(seed)
-    scenario, odd_share = varied_scenario(run.scenarios, rng)
+    scenario, odd_share = varied_scenario(config.scenarios, rng)
     users = place_users(scenario, seed)
     if odd_share:
         users = [with_odd_requests(user, odd_share, rng) for user in users]
@@ -56,9 +56,11 @@ def _episode(run: Run, seed: int) -> tuple[Episode, float]:
 
 
 class Lockstep:
-    def __init__(self, run: Run, seeds: Sequence[int], plans: int, rng: np.random.Generator) -> None:
-        self._run, self._plans, self._rng = run, plans, rng
-        started = [_episode(run, seed) for seed in seeds]
+    def __init__(
+        self, config: TrainingConfig, seeds: Sequence[int], plans: int, rng: np.random.Generator
+    ) -> None:
+        self._config, self._plans, self._rng = config, plans, rng
+        started = [_episode(config, seed) for seed in seeds]
         self._episodes = [episode for episode, _ in started]
         scenarios = [episode.scenario for episode in self._episodes]
         nodes = np.array([scenario.cell.nodes for scenario in scenarios])
@@ -72,8 +74,8 @@ class Lockstep:
         self._states = [self._states_after(Plan(self._cells()))[:, 0]]
         self._rewards: list[Array] = []
         # Keeps the critic's values near 1, whatever the cell's size and the objective.
-        requests_worth = 2 * nodes * (1 + run.failure_cost)
-        self.value_unit = np.ones(len(seeds)) if run.objective == "paper" else requests_worth
+        requests_worth = 2 * nodes * (1 + config.failure_cost)
+        self.value_unit = np.ones(len(seeds)) if config.objective == "paper" else requests_worth
 
     def play_slot(self, actor: Mlp) -> Slot:
         turns: list[Turn] = []
@@ -84,7 +86,7 @@ class Lockstep:
             turns.append(Turn(features, masks[open_cells], choices[open_cells], open_cells))
             return choices
 
-        plan = make_plan(self._cells(), choose, masked=self._run.masked)
+        plan = make_plan(self._cells(), choose, masked=self._config.masked)
         states = self._states_after(plan)
         self._states.append(states[:, 0])
         self._rewards.append(self._carry_out(plan))
@@ -108,13 +110,13 @@ class Lockstep:
 
     def _expected_rewards(self, plan: Plan) -> Array:
         """What each plan should earn above rejecting every request."""
-        run, cells, chances = self._run, plan.cells, plan.chances()
-        if run.objective == "paper":
+        config, cells, chances = self._config, plan.cells, plan.chances()
+        if config.objective == "paper":
             out_of_memory = (plan.batches.size * (plan.batches.free_memory < 0)).sum(axis=0)
             counts = zip(chances.sum(axis=0), out_of_memory, np.maximum(cells.requests, 1), strict=True)
             return np.array([paper_reward(*count) for count in counts])
-        weights = run.weight(cells.total_tokens[:, 0] / self._by_plan(self._mean_tokens))
-        stake = goodput_objective(1, 1, run.failure_cost) - goodput_objective(0, 1, run.failure_cost)
+        weights = config.weight(cells.total_tokens[:, 0] / self._by_plan(self._mean_tokens))
+        stake = goodput_objective(1, 1, config.failure_cost) - goodput_objective(0, 1, config.failure_cost)
         return np.asarray(stake * (weights * chances).sum(axis=0))
 
     def _carry_out(self, plan: Plan) -> Array:
@@ -124,7 +126,7 @@ class Lockstep:
         rewards = []
         for n, (episode, planned) in enumerate(zip(self._episodes, plan.choices.T[first], strict=True)):
             records = episode.step(choices_of(episode.snapshot, plan.cells.orders[n], planned))
-            rewards.append(self._run.reward(records, self._mean_tokens[n]))
+            rewards.append(self._config.reward(records, self._mean_tokens[n]))
             for record in records:
                 self.tallies[n].add(record)
         return np.array(rewards)

@@ -54,7 +54,7 @@ def choices_of(snapshot: Snapshot, order: list[int], planned: NDArray[np.int_]) 
     return choices
 
 
-class TpMppo:
+class StaticTpMppo:
     """Keeps nothing between slots, so threads may share one."""
 
     def __init__(self, policy: PolicyFile) -> None:

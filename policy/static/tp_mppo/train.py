@@ -13,10 +13,10 @@ from policy.static.tp_mppo.cells import Array
 from policy.static.tp_mppo.critic import STATE_SIZE
 from policy.static.tp_mppo.features import FEATURE_VERSION, FEATURES
 from policy.static.tp_mppo.rollout import NO_TURN, Lockstep, Slot
+from policy.training.config import TrainingConfig
 from policy.training.curve import Curve
 from policy.training.layers import masked_choice, mlp, tensors_of
 from policy.training.ppo import Ppo, PpoSettings, Rollout
-from policy.training.run import Run
 
 
 @dataclass(frozen=True)
@@ -48,14 +48,14 @@ class Actor(nn.Module):
         return masked_choice(nn.functional.pad(scores, (1, 0)), masks, choices)
 
 
-def train(run: Run, curve: Curve) -> PolicyFile:
-    settings = replace(Settings(), **run.tuning)
+def train(config: TrainingConfig, curve: Curve) -> PolicyFile:
+    settings = replace(Settings(), **config.tuning)
     actor = Actor(settings.hidden_size)
     critic = mlp(STATE_SIZE, settings.hidden_size, settings.hidden_size, 1, output_gain=0.1)
-    ppo, rng = Ppo(actor, critic, settings), np.random.default_rng(run.seed)
+    ppo, rng = Ppo(actor, critic, settings), np.random.default_rng(config.seed)
     finished: deque[tuple[Float32s, Float32s]] = deque(maxlen=settings.episodes_kept)
-    for progress, seeds in run.updates(settings.episodes_per_update):
-        episodes = Lockstep(run, seeds, settings.plans_per_slot, rng)
+    for progress, seeds in config.updates(settings.episodes_per_update):
+        episodes = Lockstep(config, seeds, settings.plans_per_slot, rng)
         for first in range(0, episodes.slots, settings.slots_per_update):
             player = Mlp(tensors_of(actor.network, "actor"), "actor", FEATURES, 1)
             count = min(settings.slots_per_update, episodes.slots - first)
@@ -65,7 +65,7 @@ def train(run: Run, curve: Curve) -> PolicyFile:
             diagnostics = ppo.update(_rollout(slots, advantages, [*episodes.so_far(), *finished]), progress)
         finished.extend(episodes.so_far())
         curve.add(episodes.tallies, len(seeds) * episodes.slots, diagnostics)
-    return run.policy_file(FEATURE_VERSION, tensors_of(actor.network, "actor"), **asdict(settings))
+    return config.policy_file(FEATURE_VERSION, tensors_of(actor.network, "actor"), **asdict(settings))
 
 
 def _advantages(slots: list[Slot], critic: Mlp, future_weight: Array) -> Float32s:

@@ -6,7 +6,7 @@ from dataclasses import asdict
 
 import numpy as np
 
-from policy.training.draws import log_uniform
+from policy.training.config import log_uniform
 from tpmppo.model.channel import UNREACHABLE, WIRED
 from tpmppo.model.scenario import Hardware, Profile, Scenario
 from tpmppo.simulator.users import SimulatedRequest, User

@@ -10,13 +10,15 @@ from policy.continuous.tp_mppo.scheduler import ContinuousTpMppo
 from policy.continuous.tp_mppo.train import ContinuousActor
 from policy.continuous.tp_mppo.workloads import draw_workload
 from policy.network import Mlp
-from policy.training.run import Run
+from policy.training.config import TrainingConfig
 from policy.training.train import train
 from tpmppo import Outcome, load_scenario, run_episode
 from tpmppo.errors import InputError
 
 A100 = load_scenario("trace-a100")
-SMALL = Run((A100.model_copy(update={"episode_slots": 40}),), episodes=5, tuning={"episodes_per_update": 2})
+SMALL = TrainingConfig(
+    (A100.model_copy(update={"episode_slots": 40}),), episodes=5, tuning={"episodes_per_update": 2}
+)
 
 
 def test_torch_trains_the_policy_that_numpy_plays():

@@ -12,8 +12,8 @@ from policy.static.paper_baselines.flat.scheduler import FlatPolicy, FlatPolicyW
 from policy.static.paper_baselines.flat.train import FlatActor
 from policy.static.paper_baselines.rewardless.scheduler import Rewardless
 from policy.static.paper_baselines.rewardless.world import MEMBERS, SlotFeatures, information_gain
+from policy.training.config import TrainingConfig
 from policy.training.layers import tensors_of
-from policy.training.run import Run
 from policy.training.train import train
 from tpmppo import REJECT, Node, Request, Snapshot, Tally, TpmppoError, load_scenario, run_episode
 from tpmppo.model.channel import WIRED
@@ -30,7 +30,7 @@ IDLE = Node("idle", PAPER.latency, PAPER.memory)
 
 
 def trained(algorithm, scenario=SMALL, episodes=2, seed=0, **tuning):
-    return train(Run((scenario,), algorithm, episodes, seed, tuning=tuning))[0]
+    return train(TrainingConfig((scenario,), algorithm, episodes, seed, tuning=tuning))[0]
 
 
 def ratio_of(scheduler, scenario):

@@ -7,7 +7,7 @@ from typer.testing import CliRunner
 
 from policy import load_scheduler
 from policy.policy_file import read_policy
-from policy.training.run import VALIDATION_SEEDS, Run
+from policy.training.config import VALIDATION_SEEDS, TrainingConfig
 from policy.training.train import train
 from testbed.cli import app
 from tpmppo import Outcome, Record, load_scenario, run_episode
@@ -33,11 +33,11 @@ RECORDS = [
     ],
 )
 def test_rewards(settings, reward):
-    assert Run((SHORT,), **settings).reward(RECORDS, mean_tokens=300) == pytest.approx(reward)
+    assert TrainingConfig((SHORT,), **settings).reward(RECORDS, mean_tokens=300) == pytest.approx(reward)
 
 
 def test_no_training_episode_is_played_twice_or_used_to_validate_or_evaluate():
-    runs = [Run((SHORT,), episodes=20, seed=seed) for seed in (0, 1)]
+    runs = [TrainingConfig((SHORT,), episodes=20, seed=seed) for seed in (0, 1)]
     seeds = {seed for run in runs for _, update in run.updates(8) for seed in update}
     assert len(seeds) == 40
     assert min(seeds) >= VALIDATION_SEEDS.stop
@@ -54,7 +54,9 @@ def test_no_training_episode_is_played_twice_or_used_to_validate_or_evaluate():
 )
 def test_the_seed_fixes_the_weights(settings):
     scenarios = SHORT, load_scenario("cpu-tiny").model_copy(update={"episode_slots": 6})
-    first, again, other = (train(Run(scenarios, episodes=4, seed=seed, **settings))[0] for seed in (0, 0, 1))
+    first, again, other = (
+        train(TrainingConfig(scenarios, episodes=4, seed=seed, **settings))[0] for seed in (0, 0, 1)
+    )
     for name, tensor in first.tensors.items():
         assert np.array_equal(tensor, again.tensors[name])
         assert np.isfinite(tensor).all()
@@ -64,7 +66,7 @@ def test_the_seed_fixes_the_weights(settings):
 @pytest.mark.parametrize("requests", [{"think_time_s": 1e9}, {"slo_s": (1e-6,) * 3}])
 def test_a_scenario_with_nothing_to_choose_still_trains(requests):
     changes = {"requests": SHORT.requests.model_copy(update=requests), "episode_slots": 1}
-    policy, (point,) = train(Run((SHORT.model_copy(update=changes),), episodes=1))
+    policy, (point,) = train(TrainingConfig((SHORT.model_copy(update=changes),), episodes=1))
     assert point.goodput == 0
     assert all(np.isfinite(tensor).all() for tensor in policy.tensors.values())
 

@@ -9,10 +9,10 @@ from torch import Tensor, nn
 from policy.network import Float32s, sampled_choice
 from policy.policy_file import PolicyFile
 from policy.static.paper_baselines.flat.scheduler import FEATURE_VERSION, FlatPolicy, FlatPolicyWithBands
+from policy.training.config import TrainingConfig
 from policy.training.curve import Curve
 from policy.training.layers import masked_choice, mlp, tensors_of
 from policy.training.ppo import Ppo, PpoSettings, Rollout
-from policy.training.run import Run
 from tpmppo.model.outcome import Record
 from tpmppo.model.tally import Tally
 from tpmppo.simulator.episode import Episode
@@ -46,27 +46,27 @@ class FlatActor(nn.Module):
         return (log_probs + band_log_probs * (actions[..., 0] > 0)).sum(-1), entropies.sum(-1)
 
 
-def train(run: Run, curve: Curve) -> PolicyFile:
-    run = replace(run, objective="paper")
-    settings = replace(SETTINGS[run.algorithm], **run.tuning)
-    view, hidden_size = FlatView.of(run.scenario), settings.hidden_size
-    kind = FlatPolicyWithBands if run.algorithm == "mppo" else FlatPolicy
+def train(config: TrainingConfig, curve: Curve) -> PolicyFile:
+    config = replace(config, objective="paper")
+    settings = replace(SETTINGS[config.algorithm], **config.tuning)
+    view, hidden_size = FlatView.of(config.scenario), settings.hidden_size
+    kind = FlatPolicyWithBands if config.algorithm == "mppo" else FlatPolicy
     actor = FlatActor(view, kind.bands, hidden_size)
     ppo = Ppo(actor, mlp(view.state_size, hidden_size, hidden_size, 1), settings)
 
     def policy_file() -> PolicyFile:
         tensors = tensors_of(actor.network, "actor")
-        return run.policy_file(FEATURE_VERSION, tensors, **asdict(settings), view=asdict(view))
+        return config.policy_file(FEATURE_VERSION, tensors, **asdict(settings), view=asdict(view))
 
-    for progress, seeds in run.updates(settings.episodes_per_update):
-        rollout, tallies = _play(run, kind(policy_file()), seeds, 1 - settings.gamma)
+    for progress, seeds in config.updates(settings.episodes_per_update):
+        rollout, tallies = _play(config, kind(policy_file()), seeds, 1 - settings.gamma)
         steps = len(rollout.steps)
         curve.add(tallies, steps, ppo.update(rollout, progress) if steps else None)
     return policy_file()
 
 
 def _play(
-    run: Run, policy: FlatPolicy, seeds: Sequence[int], reward_scale: float
+    config: TrainingConfig, policy: FlatPolicy, seeds: Sequence[int], reward_scale: float
 ) -> tuple[Rollout, list[Tally]]:
     """A step is a slot with at least one request. `reward_scale` keeps the critic's targets near 1."""
     view, rng = policy.view, np.random.default_rng(list(seeds))
@@ -74,7 +74,7 @@ def _play(
     rewards: list[Float32s] = []
     masks, actions, tallies = [], [], []
     for seed in seeds:
-        episode = Episode(run.scenario, place_users(run.scenario, seed), every_slot=True)
+        episode = Episode(config.scenario, place_users(config.scenario, seed), every_slot=True)
         seen, earned = [], []
         records: list[Record] = []
         while not episode.done:
@@ -90,7 +90,7 @@ def _play(
                 log_weights += rng.normal(0, _BAND_SPREAD, log_weights.shape)
             actions.append(np.concatenate([numbers[:, None], log_weights], axis=1, dtype=np.float32))
             ended = episode.step(*policy.carry_out(snapshot, numbers, log_weights))
-            earned.append(run.reward(ended, mean_tokens=1) * reward_scale)
+            earned.append(config.reward(ended, mean_tokens=1) * reward_scale)
             records += ended
         states.append(np.array([*seen, view.state(episode.snapshot)]))
         rewards.append(np.array(earned, dtype=np.float32))

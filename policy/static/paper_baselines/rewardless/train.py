@@ -16,9 +16,9 @@ from policy.static.paper_baselines.rewardless.world import (
     OUTCOMES,
     SlotFeatures,
 )
+from policy.training.config import TrainingConfig
 from policy.training.curve import Curve
 from policy.training.layers import mlp, tensors_of
-from policy.training.run import Run
 from tpmppo.model.scheduler import action_of
 from tpmppo.model.tally import Tally
 from tpmppo.simulator.episode import Episode
@@ -35,17 +35,17 @@ class RewardlessSettings:
     hidden_size: int = 32
 
 
-def train(run: Run, curve: Curve) -> PolicyFile:
-    settings = replace(RewardlessSettings(), **run.tuning)
+def train(config: TrainingConfig, curve: Curve) -> PolicyFile:
+    settings = replace(RewardlessSettings(), **config.tuning)
     world = mlp(FEATURES, settings.hidden_size, len(OUTCOMES) * MEMBERS)
     optimizer = torch.optim.Adam(world.parameters(), lr=settings.learning_rate, fused=True)
     memory = torch.empty(0, FEATURES), torch.empty(0, dtype=torch.long)
 
     def policy_file() -> PolicyFile:
-        return run.policy_file(FEATURE_VERSION, tensors_of(world, "world"), **asdict(settings))
+        return config.policy_file(FEATURE_VERSION, tensors_of(world, "world"), **asdict(settings))
 
-    for _, (seed,) in run.updates(1):
-        features, outcomes, tally = _play(run, Rewardless(policy_file(), seed), seed)
+    for _, (seed,) in config.updates(1):
+        features, outcomes, tally = _play(config, Rewardless(policy_file(), seed), seed)
         memory = (
             torch.cat([memory[0], torch.as_tensor(features)])[-settings.memory_size :],
             torch.cat([memory[1], torch.tensor(outcomes, dtype=torch.long)])[-settings.memory_size :],
@@ -55,7 +55,7 @@ def train(run: Run, curve: Curve) -> PolicyFile:
             optimizer.zero_grad()
             torch.autograd.backward(_loss(world, memory[0][rows], memory[1][rows]))
             optimizer.step()
-        curve.add([tally], run.scenario.episode_slots)
+        curve.add([tally], config.scenario.episode_slots)
     return policy_file()
 
 
@@ -66,9 +66,9 @@ def _loss(world: nn.Module, features: Tensor, outcomes: Tensor) -> Tensor:
     return (losses * (torch.rand_like(losses) < 0.5)).mean()
 
 
-def _play(run: Run, agent: Rewardless, seed: int) -> tuple[Float32s, list[int], Tally]:
+def _play(config: TrainingConfig, agent: Rewardless, seed: int) -> tuple[Float32s, list[int], Tally]:
     """The features and the outcome of each request that was sent to a node."""
-    episode = Episode(run.scenario, place_users(run.scenario, seed), every_slot=True)
+    episode = Episode(config.scenario, place_users(config.scenario, seed), every_slot=True)
     features, outcomes, tally = [np.empty((0, FEATURES), dtype=np.float32)], [], Tally()
     while not episode.done:
         snapshot = episode.snapshot

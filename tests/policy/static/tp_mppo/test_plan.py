@@ -11,7 +11,7 @@ from policy.network import Mlp, best_choice
 from policy.static.tp_mppo.cells import Cells
 from policy.static.tp_mppo.features import FEATURES
 from policy.static.tp_mppo.plan import Plan
-from policy.static.tp_mppo.scheduler import TpMppo, choices_of, make_plan, scores_of
+from policy.static.tp_mppo.scheduler import StaticTpMppo, choices_of, make_plan, scores_of
 from policy.static.tp_mppo.train import Actor
 from policy.training.layers import tensors_of
 from tests.policy.static.tp_mppo.snapshots import HARDWARE, random_policy, snapshots
@@ -70,9 +70,9 @@ def test_cells_in_lockstep_choose_as_each_does_alone(slots):
     plan = make_plan(cells, greedy(Mlp(policy.tensors, "actor", FEATURES, 1), seen), masked=True)
     assert all(np.abs(features).max() <= 4.001 for features, _ in seen)
     for n, snapshot in enumerate(slots):
-        assert choices_of(snapshot, cells.orders[n], plan.choices[:, 2 * n + 1]) == TpMppo(policy).decide(
-            snapshot
-        )
+        assert choices_of(snapshot, cells.orders[n], plan.choices[:, 2 * n + 1]) == StaticTpMppo(
+            policy
+        ).decide(snapshot)
 
 
 @given(snapshots())

@@ -7,8 +7,8 @@ import pytest
 from experiments.evaluation import episode_seeds
 from harness.static_cells import objectives, other_cells, paper_cell, run_episodes
 from policy import load_scheduler
-from policy.static.tp_mppo.scheduler import TpMppo
-from policy.training.run import Run
+from policy.static.tp_mppo.scheduler import StaticTpMppo
+from policy.training.config import TrainingConfig
 from policy.training.train import train
 from tpmppo import Tally
 
@@ -58,12 +58,14 @@ def test_the_shipped_policy_keeps_up_with_deadline_on_any_hardware(name):
 @pytest.mark.parametrize("seed", range(3))
 def test_training_from_scratch_passes_deadline(seed):
     cell = paper_cell(15, 3)
-    policy, _ = train(Run((cell,), episodes=64, seed=seed))
-    assert gain_over_deadline(cell, TpMppo(policy), 40) > 0
+    policy, _ = train(TrainingConfig((cell,), episodes=64, seed=seed))
+    assert gain_over_deadline(cell, StaticTpMppo(policy), 40) > 0
 
 
 def test_weighting_by_tokens_serves_more_of_the_largest_requests():
     cell = paper_cell(30, 3)
-    policies = (train(Run((cell,), episodes=32, token_weight=weight))[0] for weight in (0, 1))
-    by_count, by_tokens = (totals(cell, TpMppo(policy), 20)["by_class"]["512x1024"] for policy in policies)
+    policies = (train(TrainingConfig((cell,), episodes=32, token_weight=weight))[0] for weight in (0, 1))
+    by_count, by_tokens = (
+        totals(cell, StaticTpMppo(policy), 20)["by_class"]["512x1024"] for policy in policies
+    )
     assert by_tokens["goodput_ratio"] > by_count["goodput_ratio"] + 0.05

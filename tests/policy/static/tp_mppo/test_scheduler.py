@@ -10,7 +10,7 @@ from hypothesis import given, settings
 
 from policy import load_scheduler
 from policy.static.tp_mppo import scheduler
-from policy.static.tp_mppo.scheduler import TpMppo
+from policy.static.tp_mppo.scheduler import StaticTpMppo
 from tests.policy.static.tp_mppo.snapshots import HARDWARE, policies, random_policy, snapshots
 from tpmppo import REJECT, Batch, Node, Request, Snapshot
 from tpmppo.errors import InputError
@@ -53,7 +53,7 @@ def test_cutting_a_flood_short_changes_no_choice_and_spares_a_node_that_is_still
 @settings(max_examples=120)
 @given(snapshots(), policies)
 def test_masked_choices_are_never_taken(snapshot, policy):
-    choices = checked_choices(snapshot, TpMppo(policy).decide(snapshot))
+    choices = checked_choices(snapshot, StaticTpMppo(policy).decide(snapshot))
     for node, members in batches_of(choices).items():
         requests = [snapshot.requests[n] for n in members]
         assert reduce(Batch.adding, requests, Batch(snapshot, node)).fits
@@ -67,29 +67,29 @@ def test_a_lone_request_on_an_idle_cell_is_served_unless_it_is_hopeless(snapshot
     alone = {j: Batch(snapshot, j).adding(request) for j in snapshot.candidates(request)}
     hopeful = [j for j in alone if alone[j].fits and soonest_s(snapshot, request, j) <= request.remaining_s]
     sure = [j for j in hopeful if alone[j].all_on_time]
-    assert TpMppo(policy).decide(snapshot)[0] in (sure or hopeful or [REJECT])
+    assert StaticTpMppo(policy).decide(snapshot)[0] in (sure or hopeful or [REJECT])
 
 
 def test_no_request_joins_a_batch_where_it_adds_no_on_time_answer():
     # The long one would make the short one late, to gain at best itself.
     snapshot = wired_slot([(128, 128, 1.0), (512, 1024, 9.0)], nodes=1)
-    assert TpMppo(random_policy(0, bias=1e4)).decide(snapshot) == [0, REJECT]
+    assert StaticTpMppo(random_policy(0, bias=1e4)).decide(snapshot) == [0, REJECT]
 
 
 @given(snapshots(), policies)
 def test_without_the_mask_a_choice_that_cannot_be_carried_out_rejects(snapshot, policy):
-    choices = TpMppo(replace(policy, settings={"masked": False})).decide(snapshot)
+    choices = StaticTpMppo(replace(policy, settings={"masked": False})).decide(snapshot)
     assert checked_choices(snapshot, choices) == choices
 
 
 def test_without_the_mask_a_batch_may_outgrow_the_memory():
     snapshot = wired_slot([(512, 1024, 900.0)] * 20, nodes=1)
-    assert TpMppo(random_policy(0, bias=1e4)).decide(snapshot).count(0) == 13
-    assert TpMppo(random_policy(0, bias=1e4, masked=False)).decide(snapshot).count(0) == 20
+    assert StaticTpMppo(random_policy(0, bias=1e4)).decide(snapshot).count(0) == 13
+    assert StaticTpMppo(random_policy(0, bias=1e4, masked=False)).decide(snapshot).count(0) == 20
 
 
 def test_a_cell_with_no_nodes_rejects():
-    assert TpMppo(random_policy(0)).decide(wired_slot([(1, 1, 9.0)], nodes=0)) == [REJECT]
+    assert StaticTpMppo(random_policy(0)).decide(wired_slot([(1, 1, 9.0)], nodes=0)) == [REJECT]
 
 
 @pytest.mark.parametrize("hardware", HARDWARE, ids=lambda scenario: scenario.name)
@@ -121,7 +121,7 @@ def test_serving_imports_no_torch():
 
 def test_another_feature_version_is_refused():
     with pytest.raises(InputError, match="feature version 99"):
-        TpMppo(replace(random_policy(0), feature_version=99))
+        StaticTpMppo(replace(random_policy(0), feature_version=99))
 
 
 @pytest.mark.parametrize(
@@ -138,4 +138,4 @@ def test_tensors_of_the_wrong_shape_are_refused(changes):
     policy = random_policy(0)
     tensors = {name: tensor for name, tensor in (policy.tensors | changes).items() if tensor is not None}
     with pytest.raises(InputError, match="not a network"):
-        TpMppo(replace(policy, tensors=tensors))
+        StaticTpMppo(replace(policy, tensors=tensors))

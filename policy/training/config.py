@@ -5,6 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
+from numpy.random import Generator
+
 from policy.network import Float32s
 from policy.policy_file import PolicyFile
 from tpmppo.errors import InputError
@@ -19,7 +21,7 @@ VALIDATION_SEEDS = range(2**63, 2**64)
 
 
 @dataclass(frozen=True)
-class Run:
+class TrainingConfig:
     """`objective`, `failure_cost`, `token_weight`, `varied` and `masked` are `tp-mppo`'s alone.
 
     `varied` trains on cells of other sizes and on unusual requests too. `tuning` replaces some of the
@@ -82,3 +84,8 @@ class Run:
         own["scenarios"] = [scenario.name for scenario in self.scenarios]
         del own["algorithm"], own["tuning"]
         return PolicyFile(self.algorithm, self.scenario.batching, feature_version, own | settings, tensors)
+
+
+def log_uniform(rng: Generator, low: float, high: float) -> float:
+    """A draw for domain randomization: each factor of two between the bounds is equally likely."""
+    return math.exp(rng.uniform(math.log(low), math.log(high)))
