@@ -1,5 +1,6 @@
 """`tpmppo train`: learn a policy in the simulator."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -62,26 +63,23 @@ def train(
 
     from policy.policy_file import write_policy
     from policy.training import train as training
+    from policy.training.config import TrainingConfig
     from policy.training.curve import Point, write_curve
     from tpmppo.files.atomic import check_writable
     from tpmppo.files.scenario import load_scenario
 
     scenarios = tuple(map(load_scenario, scenario_names or ["paper"]))
-    config = TrainingConfig(
-        scenarios, algorithm, episodes, seed, objective, failure_cost, token_weight, varied
+    plain = TrainingConfig(scenarios[:1], algorithm, episodes, seed, objective)
+    config = replace(
+        plain, scenarios=scenarios, failure_cost=failure_cost, token_weight=token_weight, varied=varied
     )
     training.learner_of(config)
-    if algorithm != "tp-mppo" and config != TrainingConfig(
-        scenarios[:1], algorithm, episodes, seed, objective
-    ):
+    if algorithm != "tp-mppo" and config != plain:
         raise InputError(
             f"{algorithm} learns the paper's reward on one scenario. Leave out --failure-cost, "
             "--token-weight, --varied and any second --scenario, or train tp-mppo."
         )
-    if objective == "paper" and (failure_cost, token_weight) != (
-        TrainingConfig.failure_cost,
-        TrainingConfig.token_weight,
-    ):
+    if objective == "paper" and (failure_cost, token_weight) != (plain.failure_cost, plain.token_weight):
         raise InputError("The paper's reward has no --failure-cost and no --token-weight. Leave them out.")
     out = out or Path("runs", f"{algorithm}.safetensors")
     check_writable(out, "--out")
