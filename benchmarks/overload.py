@@ -10,7 +10,7 @@ import psutil
 from harness.cell import Cell, run_tpmppo
 
 SECONDS = 30
-# Three A100 nodes, and roughly the requests a second at which they begin to refuse.
+# Three A100 nodes, and roughly the requests a second at which they begin to reject.
 CAPACITY_PER_S = {"a100-llama2-7b": 4, "trace-a100": 12}
 LOADS = 1, 3, 10
 

@@ -1,4 +1,4 @@
-"""The front door beside vllm-router: the same real vLLM engines, requests and deadlines.
+"""The OpenAI API beside vllm-router: the same real vLLM engines, requests and deadlines.
 
 make bench-router [ARGS="--seconds 20 --seeds 3 --tuning-seconds 15 --shared-cores"]
 """
@@ -27,7 +27,7 @@ COLUMNS = (
     "Each seed",
     "Ratio",
     "Late",
-    "Refused",
+    "Rejected",
     "429 after, s",
     "Good tokens /s",
     "Own CPU, cores",
@@ -72,7 +72,7 @@ def compare(bench: Bench, client: Client, seconds: float, seeds: int, tuning_sec
     _print_row(COLUMNS)
     _print_row(["---"] * len(COLUMNS))
     for load, tuning in tunings.items():
-        systems = {DEFAULTS: bench.router(), TUNED: bench.router(tuning.flags), OURS: bench.front_door}
+        systems = {DEFAULTS: bench.router(), TUNED: bench.router(tuning.flags), OURS: bench.tpmppo}
         scores: dict[str, list[Score]] = {label: [] for label in systems}
         # In turn, so that a host whose speed drifts favours none of them.
         for seed in range(seeds):
@@ -88,7 +88,7 @@ def _figures(each: Sequence[Score], tuned: Score) -> list[str]:
         f"{score.good_per_s:.1f}",
         ", ".join(f"{one.good_per_s:.1f}" for one in each),
         *(f"{score.share(outcome):.3f}" for outcome in (Outcome.GOOD, Outcome.LATE, Outcome.REJECTED)),
-        f"{median(score.refusals_s):.2f}" if score.refusals_s else "",
+        f"{median(score.rejections_s):.2f}" if score.rejections_s else "",
         f"{score.good_tokens / score.seconds:.0f}",
         f"{score.system_cpu_s / score.seconds:.2f}",
         f"{score.good_per_s / tuned.good_per_s:.2f}",

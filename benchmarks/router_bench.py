@@ -53,7 +53,7 @@ class Bench:
         self._signal(signal.SIGSTOP)
 
     @contextmanager
-    def front_door(self) -> Iterator[Started]:
+    def tpmppo(self) -> Iterator[Started]:
         self._signal(signal.SIGCONT)
         self._cell.wait_ready()
         yield Started(self._cell.url, [service.pid for service in self._services])
@@ -104,7 +104,7 @@ class Bench:
             return [[await time_s(url) for url in urls] for _ in range(_LONE_REQUESTS)]
 
         self._wait_for_idle_engines()
-        with self.front_door() as (our_url, _), self.router()() as (their_url, _):
+        with self.tpmppo() as (our_url, _), self.router()() as (their_url, _):
             direct_s, theirs_s, ours_s = np.array(
                 asyncio.run(in_turn(self._engine_urls[0], their_url, our_url))
             ).T

@@ -40,7 +40,7 @@ class Score:
     outcomes: Counter[Outcome] = field(default_factory=Counter)
     good_tokens: int = 0
     system_cpu_s: float = 0.0
-    refusals_s: list[float] = field(default_factory=list)
+    rejections_s: list[float] = field(default_factory=list)
 
     @property
     def good_per_s(self) -> float:
@@ -53,15 +53,15 @@ class Score:
         return Score(*map(add, vars(self).values(), vars(other).values()))
 
 
-def completion(model: str, demand: SimulatedRequest, rng: np.random.Generator) -> dict[str, object]:
-    """The engine stops after `output_tokens`, but a front door sees only the cap, as with a real client."""
-    ids = random_prompt(rng, demand.input_tokens)
+def completion(model: str, request: SimulatedRequest, rng: np.random.Generator) -> dict[str, object]:
+    """The engine stops after `output_tokens`, but a proxy sees only the cap, as with a real client."""
+    ids = random_prompt(rng, request.input_tokens)
     return {
         "model": model,
         "prompt": "".join(_WORDS[id_ % len(_WORDS)] for id_ in ids),
-        "max_tokens": demand.max_output_tokens,
+        "max_tokens": request.max_output_tokens,
         "temperature": 0,
-        "min_tokens": demand.output_tokens - 1,
+        "min_tokens": request.output_tokens - 1,
         "stop_token_ids": [_STOP_TOKEN],
         "logit_bias": {str(_STOP_TOKEN): 100},
     }
@@ -93,24 +93,24 @@ class Client:
 
     def poisson(self, url: str, rate_per_s: float, seconds: float, seed: int) -> Score:
         """Arrivals that do not wait for answers."""
-        rng, demands = np.random.default_rng(seed), self._demands(seed)
+        rng, requests = np.random.default_rng(seed), self._requests(seed)
         arrivals, at_s, end_s = [], 0.0, WARM_UP_S + seconds + max(self.scenario.requests.slo_s)
         while (at_s := at_s + rng.exponential(1 / rate_per_s)) < end_s:
-            arrivals.append((at_s, next(demands)))
-        run = _Run(self, [url], seconds, seed)
-        return asyncio.run(run.scored(open_loop(arrivals, run.send)))
+            arrivals.append((at_s, next(requests)))
+        load = _ScoredLoad(self, [url], seconds, seed)
+        return asyncio.run(load.scored(open_loop(arrivals, load.send)))
 
     def back_to_back(self, urls: Sequence[str], each: int, seconds: float, seed: int) -> Score:
         """Users who ask again at once, `each` of them for every URL."""
-        run = _Run(self, urls, seconds, seed)
-        return asyncio.run(run.scored(closed_loop([self._demands(seed)] * (each * len(urls)), run.send)))
+        load = _ScoredLoad(self, urls, seconds, seed)
+        return asyncio.run(load.scored(closed_loop([self._requests(seed)] * (each * len(urls)), load.send)))
 
-    def _demands(self, seed: int) -> Iterator[SimulatedRequest]:
-        return (demand._replace(think_s=0.0) for demand in place_users(self.scenario, seed)[0])
+    def _requests(self, seed: int) -> Iterator[SimulatedRequest]:
+        return (request._replace(think_s=0.0) for request in place_users(self.scenario, seed)[0])
 
 
-class _Run:
-    """Only a stretch of the arrivals is scored. The load is on before it, and until the last of them ends.
+class _ScoredLoad:
+    """Only a window of the arrivals is scored. The load is on before it, and until the last of them ends.
 
     So no system gains from engines that are empty at the start, or free at the end for what it has held.
     """
@@ -119,18 +119,18 @@ class _Run:
         self._client, self._rng, self._score = client, np.random.default_rng(seed), Score(seconds)
         self._urls = cycle(urls)
         self._url_of: dict[str, str] = {}
-        self._requests: list[asyncio.Task[None]] = []
+        self._tasks: list[asyncio.Task[None]] = []
         self._scoring = False
         self._scored: list[tuple[float, asyncio.Task[None]]] = []
 
-    def send(self, user_id: str, demand: SimulatedRequest) -> asyncio.Task[None]:
+    def send(self, user_id: str, request: SimulatedRequest) -> asyncio.Task[None]:
         if user_id not in self._url_of:
             self._url_of[user_id] = next(self._urls)
         score = self._score if self._scoring else Score(0)
-        self._requests.append(request := asyncio.create_task(self._ask(self._url_of[user_id], demand, score)))
+        self._tasks.append(task := asyncio.create_task(self._send_one(self._url_of[user_id], request, score)))
         if self._scoring:
-            self._scored.append((time.monotonic() + demand.slo_s, request))
-        return request
+            self._scored.append((time.monotonic() + request.slo_s, task))
+        return task
 
     async def scored(self, arrivals: Coroutine[None, None, None]) -> Score:
         load = asyncio.create_task(arrivals)
@@ -138,25 +138,25 @@ class _Run:
         self._scoring = True
         await asyncio.sleep(self._score.seconds)
         self._scoring = False
-        deadlines_s, requests = zip(*self._scored, strict=True)
-        await first_of(asyncio.gather(*requests), asyncio.sleep(max(deadlines_s) - time.monotonic()))
+        deadlines_s, tasks = zip(*self._scored, strict=True)
+        await first_of(asyncio.gather(*tasks), asyncio.sleep(max(deadlines_s) - time.monotonic()))
         load.cancel()
         return self._score
 
-    async def _ask(self, url: str, demand: SimulatedRequest, score: Score) -> None:
-        body = completion(self._client.model, demand, self._rng)
+    async def _send_one(self, url: str, request: SimulatedRequest, score: Score) -> None:
+        body = completion(self._client.model, request, self._rng)
         started_s, outcome = time.monotonic(), Outcome.LATE
         try:
-            answer = await post(url, body, demand.slo_s)
+            answer = await post(url, body, request.slo_s)
             if answer.status != 200:
                 outcome = Outcome.REJECTED if answer.status in (408, 429) else Outcome.FAILED
-                score.refusals_s.append(time.monotonic() - started_s)
+                score.rejections_s.append(time.monotonic() - started_s)
                 return
-            outcome = answered(time.monotonic() - started_s, demand.slo_s)
+            outcome = answered(time.monotonic() - started_s, request.slo_s)
             usage = json.loads(answer.body)["usage"]
             lengths = usage["prompt_tokens"], usage["completion_tokens"]
-            assert lengths == (demand.input_tokens, demand.output_tokens), "The systems must do equal work"
-            score.good_tokens += demand.output_tokens * (outcome is Outcome.GOOD)
+            assert lengths == (request.input_tokens, request.output_tokens), "The systems must do equal work"
+            score.good_tokens += request.output_tokens * (outcome is Outcome.GOOD)
         except ConnectionError:
             outcome = Outcome.FAILED
         finally:

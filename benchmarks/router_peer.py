@@ -15,7 +15,11 @@ _LIMIT_STEP = 1.4
 
 
 class Tuning(NamedTuple):
-    """The router's limit is a token bucket, which an answer refills too: a slow refill makes it a cap."""
+    """vllm-router's flags.
+
+    Its limit is a token bucket, which each answer refills too. So with the slowest timed refill, it is a
+    limit on the requests in flight.
+    """
 
     policy: str = _POLICIES[0]
     max_concurrent_requests: int = 32768
@@ -51,7 +55,7 @@ def router(cell: Cell, engine_urls: Sequence[str], flags: Sequence[str] = ()) ->
 
 
 def tune_above_capacity(goodput: Goodput, start: Tuning, capacity_per_s: float) -> Tuning:
-    """One flag after another. The limit moves while that helps, so the best is never at a grid's edge."""
+    """Coordinate ascent. The limit moves for as long as that helps, so the best is never at a grid's edge."""
     best, goodput = start, cache(goodput)
     for step in (_LIMIT_STEP, 1 / _LIMIT_STEP):
         while True:
@@ -69,5 +73,5 @@ def tune_above_capacity(goodput: Goodput, start: Tuning, capacity_per_s: float) 
 
 
 def tune_below_capacity(goodput: Goodput, limited: Tuning) -> Tuning:
-    """With no limit, or with one that suits a higher load."""
+    """The best of each policy with no limit, and of the flags that suit a higher load."""
     return max([*(Tuning(policy) for policy in _POLICIES), limited], key=goodput)

@@ -32,8 +32,8 @@ CHECKPOINTS = 10
 
 
 def reward_of(scheduler, scenario):
-    played = (run_episode(scenario, scheduler, seed) for seed in episode_seeds(0, SCORED_EPISODES))
-    return Tally.pooled(map(Tally, played)).totals()["reward"]
+    episodes = (run_episode(scenario, scheduler, seed) for seed in episode_seeds(0, SCORED_EPISODES))
+    return Tally.pooled(map(Tally, episodes)).totals()["reward"]
 
 
 class Likeliest:
@@ -50,7 +50,7 @@ class Likeliest:
 
 
 class Checkpoints(BaseCallback):
-    """Keeps (CPU seconds of training, reward) at even stretches of the run, and at its end."""
+    """Keeps (CPU seconds of training, reward) at even intervals, and at its end."""
 
     def __init__(self, env, every_steps):
         super().__init__()

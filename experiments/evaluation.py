@@ -1,4 +1,4 @@
-"""Plays a scheduler over many episodes, and keeps what the tables and figures need."""
+"""Sums up a scheduler's episodes, and keeps what the tables and figures need."""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence

@@ -12,10 +12,10 @@ from scipy.special import stdtrit
 
 @dataclass(frozen=True)
 class Estimate:
-    """A value, with each episode's pull on it. Keeping the pulls lets two estimates be paired."""
+    """An estimate and its per-episode influence values, for a delta-method interval that can be paired."""
 
     value: float
-    pulls: Sequence[float]
+    influences: Sequence[float]
 
     @classmethod
     def mean(cls, samples: Sequence[float]) -> Self:
@@ -23,30 +23,28 @@ class Estimate:
 
     @classmethod
     def ratio(cls, parts: Sequence[float], wholes: Sequence[float]) -> Self:
-        """Summed before dividing; the pulls are the delta method's."""
+        """A ratio of sums."""
         whole = fmean(wholes) or 1.0
         ratio = fmean(parts) / whole
         return cls(ratio, [(p - ratio * w) / whole for p, w in zip(parts, wholes, strict=True)])
 
     def __sub__(self, other: "Estimate") -> "Estimate":
         """The difference on the same episodes."""
-        pulls = [own - theirs for own, theirs in zip(self.pulls, other.pulls, strict=True)]
-        return Estimate(self.value - other.value, pulls)
+        return Estimate(self.value - other.value, np.subtract(self.influences, other.influences).tolist())
 
     def gain_over(self, other: "Estimate") -> "Estimate":
         """The same difference, as a share of the other."""
         base = other.value or math.nan
         ratio = self.value / base
-        pulls = [(own - ratio * theirs) / base for own, theirs in zip(self.pulls, other.pulls, strict=True)]
-        return Estimate(ratio - 1, pulls)
+        influences = [(a - ratio * b) / base for a, b in zip(self.influences, other.influences, strict=True)]
+        return Estimate(ratio - 1, influences)
 
     @property
     def margin(self) -> float | None:
         """Half the width of Student's interval. One episode has none."""
-        count = len(self.pulls)
-        if count < 2:
+        if (count := len(self.influences)) < 2:
             return None
-        return float(stdtrit(count - 1, 0.975) * np.std(self.pulls, ddof=1) / math.sqrt(count))
+        return float(stdtrit(count - 1, 0.975) * np.std(self.influences, ddof=1) / math.sqrt(count))
 
     def __format__(self, spec: str) -> str:
         margin = self.margin

@@ -29,13 +29,11 @@ def run_episodes(scenario: Scenario, scheduler: Scheduler, seeds: Sequence[int])
     if not isinstance(scheduler, StaticTpMppo):
         return [Tally(run_episode(scenario, scheduler, seed)) for seed in seeds]
     episodes = [Episode(scenario, place_users(scenario, seed)) for seed in seeds]
-    tallies = [Tally() for _ in seeds]
-    while not episodes[0].done:
-        decided = scheduler.decide_many([episode.snapshot for episode in episodes])
-        for episode, choices, tally in zip(episodes, decided, tallies, strict=True):
-            for record in episode.step(choices):
-                tally.add(record)
-    return tallies
+    while running := [episode for episode in episodes if not episode.done]:
+        decided = scheduler.decide_many([episode.snapshot for episode in running])
+        for episode, choices in zip(running, decided, strict=True):
+            episode.step(choices)
+    return [Tally(episode.records) for episode in episodes]
 
 
 def objectives(tallies: Sequence[Tally]) -> list[float]:

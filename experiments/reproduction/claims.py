@@ -15,12 +15,16 @@ RULE = (
     "paper's. It *holds in direction* if ours is above zero with that confidence, but smaller. "
     "Gains are relative."
 )
-_ENOUGH = 0.75
-_CONVERGED = 0.95
-_RARE = 0.01
+# The gains that the paper reports over each baseline.
+_REWARD_GAINS = {"mppo": 0.333, "tp-ppo": 0.875, "rewardless": 0.714}
+_GAINS_AT_6_NODES = {"mppo": 0.054, "tp-ppo": 0.095, "heuristic": 0.071, "rewardless": 0.102}
+_GAINS_AT_30_USERS = {"mppo": 0.03, "tp-ppo": 0.073, "heuristic": 0.065, "rewardless": 0.07}
+_ENOUGH = 0.75  # of the claimed gain
+_CONVERGED = 0.95  # of the learning curve's whole rise
+_RARE = 0.01  # of the requests
 
 
-class Verdict(StrEnum):
+class ClaimStatus(StrEnum):
     HOLDS = "holds"
     IN_DIRECTION = "holds in direction"
     FAILS = "does not hold"
@@ -30,45 +34,31 @@ class Claim(NamedTuple):
     text: str
     paper: str
     ours: str
-    verdict: Verdict
+    status: ClaimStatus
 
 
 def claims(findings: Findings) -> list[Claim]:
-    paper, six_nodes, thirty_users = (
-        findings["figure3"]["paper"],
-        findings["figure5a"]["6"],
-        findings["figure5b"]["30"],
-    )
+    paper = findings["figure3"]["paper"]
     return [
-        *_gains("Fig. 3: reward", paper, "reward", {"mppo": 0.333, "tp-ppo": 0.875, "rewardless": 0.714}),
+        *_gains("Fig. 3: reward", paper, "reward", _REWARD_GAINS),
         *_learning(paper),
         *_model_sizes([point[FLAT] for point in findings["figure4"].values()]),
-        *_gains(
-            "Fig. 5a, 6 nodes: ratio",
-            six_nodes,
-            "goodput_ratio",
-            {"mppo": 0.054, "tp-ppo": 0.095, "heuristic": 0.071, "rewardless": 0.102},
-        ),
-        *_gains(
-            "Fig. 5b, 30 users: ratio",
-            thirty_users,
-            "goodput_ratio",
-            {"mppo": 0.03, "tp-ppo": 0.073, "heuristic": 0.065, "rewardless": 0.07},
-        ),
+        *_gains("Fig. 5a, 6 nodes: ratio", findings["figure5a"]["6"], "goodput_ratio", _GAINS_AT_6_NODES),
+        *_gains("Fig. 5b, 30 users: ratio", findings["figure5b"]["30"], "goodput_ratio", _GAINS_AT_30_USERS),
         _pooled_gpus(findings["figure5c"]),
         *(_ahead_everywhere(f"Fig. 5{part}", findings[f"figure5{part}"]) for part in "abc"),
         *_assumptions(paper),
     ]
 
 
-def judge_gain(ours: Estimate, claimed: float) -> Verdict:
+def judge_gain(ours: Estimate, claimed: float) -> ClaimStatus:
     if not ours.value > (ours.margin or 0.0):
-        return Verdict.FAILS
-    return Verdict.HOLDS if ours.value >= _ENOUGH * claimed else Verdict.IN_DIRECTION
+        return ClaimStatus.FAILS
+    return ClaimStatus.HOLDS if ours.value >= _ENOUGH * claimed else ClaimStatus.IN_DIRECTION
 
 
-def _either(holds: bool) -> Verdict:
-    return Verdict.HOLDS if holds else Verdict.FAILS
+def _either(holds: bool) -> ClaimStatus:
+    return ClaimStatus.HOLDS if holds else ClaimStatus.FAILS
 
 
 def _gains(
@@ -89,9 +79,9 @@ def _learning(paper: Mapping[str, Finding]) -> Iterator[Claim]:
     yield Claim("Fig. 3: converges", "within 200 episodes", ours, _either(converged <= 200))
 
     early = list(curve)[len(curve) // 4 - 1]
-    lead = curve[early].gain_over(unmasked[early])
-    ours = f"{lead:+.1%} reward over `tp-ppo` at episode {early}"
-    yield Claim("Fig. 3: the mask speeds up learning", "yes", ours, judge_gain(lead, 0))
+    gain = curve[early].gain_over(unmasked[early])
+    ours = f"{gain:+.1%} reward over `tp-ppo` at episode {early}"
+    yield Claim("Fig. 3: the mask speeds up learning", "yes", ours, judge_gain(gain, 0))
 
     goodputs = {name: paper[name]["goodput"].value for name in (FLAT, *PAPER_BASELINES)}
     best = max(PAPER_BASELINES, key=goodputs.__getitem__)
@@ -115,19 +105,14 @@ def _model_sizes(models: list[Finding]) -> Iterator[Claim]:
 
 def _pooled_gpus(study: Mapping[str, Mapping[str, Finding]]) -> Claim:
     fewest, *_, most = (point[FLAT]["goodput_ratio"] for point in study.values())
-    verdict = judge_gain(most.gain_over(fewest), 0.607 / 0.420 - 1)
+    status = judge_gain(most.gain_over(fewest), 0.607 / 0.420 - 1)
     ours = f"{fewest.value:.3f} to {most.value:.3f}"
-    return Claim("Fig. 5c: the ratio rises with the GPUs", "0.420 to 0.607", ours, verdict)
+    return Claim("Fig. 5c: the ratio rises with the GPUs", "0.420 to 0.607", ours, status)
 
 
 def _ahead_everywhere(figure: str, study: Mapping[str, Mapping[str, Finding]]) -> Claim:
-    ahead = sum(
-        all(
-            point[FLAT]["goodput_ratio"].value > point[name]["goodput_ratio"].value
-            for name in PAPER_BASELINES
-        )
-        for point in study.values()
-    )
+    ratios = [{name: own["goodput_ratio"].value for name, own in point.items()} for point in study.values()]
+    ahead = sum(all(ratio[FLAT] > ratio[name] for name in PAPER_BASELINES) for ratio in ratios)
     ours = f"at {ahead} of {len(study)} points"
     return Claim(f"{figure}: has the highest ratio", "at every point", ours, _either(ahead == len(study)))
 

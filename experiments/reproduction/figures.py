@@ -90,14 +90,8 @@ def _learning_curves(findings: Findings) -> Figure:
             curve = finding.curve()
             means, margins = np.array([(reward.value, reward.margin) for reward in curve.values()]).T
             axes.plot(list(curve), means, **_STYLES[name])
-            axes.fill_between(
-                list(curve),
-                means - margins,
-                means + margins,
-                color=_STYLES[name]["color"],
-                alpha=0.15,
-                linewidth=0,
-            )
+            band, colour = (means - margins, means + margins), _STYLES[name]["color"]
+            axes.fill_between(list(curve), *band, color=colour, alpha=0.15, linewidth=0)
     for name in ("random", "deadline"):
         colour = _STYLES[name]["color"]
         axes.axhline(paper[name]["reward"].value, color=colour, linestyle="--", linewidth=1, label=name)

@@ -12,7 +12,7 @@ from experiments.evaluation import Measure
 from experiments.intervals import Estimate
 from experiments.reproduction.studies import FLAT, SHIPPED, Study
 from experiments.reproduction.trial import Result, read_result
-from tpmppo.files.csv_writer import write_csv
+from tpmppo.files.atomic import write_csv
 
 _CURVE_POINTS = 20
 
@@ -29,10 +29,10 @@ class Finding:
         return Estimate.mean([e.value for e in estimates]) if len(estimates) > 1 else estimates[0]
 
     def curve(self) -> dict[int, Estimate]:
-        """The training reward over the seeds, in equal stretches, each under its last episode."""
+        """The training reward over the seeds, in bins of equal width, each keyed by its last episode."""
         rewards = np.array([result.rewards for result in self.results])
-        stretches = np.array_split(np.arange(rewards.shape[1]), min(_CURVE_POINTS, rewards.shape[1]))
-        return {int(s[-1]) + 1: Estimate.mean(rewards[:, s].mean(axis=1).tolist()) for s in stretches}
+        bins = np.array_split(np.arange(rewards.shape[1]), min(_CURVE_POINTS, rewards.shape[1]))
+        return {int(s[-1]) + 1: Estimate.mean(rewards[:, s].mean(axis=1).tolist()) for s in bins}
 
     def class_ratios(self) -> dict[tuple[int, int], float]:
         """The goodput ratio by prompt and cap."""
@@ -62,7 +62,7 @@ def read_findings(plan: Mapping[str, Study], folder: Path) -> Findings:
 
 
 def class_contenders(findings: Findings) -> dict[str, Finding]:
-    """Those whose treatment of the request classes is worth setting side by side."""
+    """The schedulers whose goodput ratio the report shows by request class."""
     paper = findings["figure3"]["paper"]
     return {name: paper[name] for name in ("heuristic", FLAT, "deadline", SHIPPED)} | {
         "tp-mppo, failure cost 0": findings["failure_cost"]["0"]["tp-mppo"],

@@ -4,11 +4,10 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from experiments.reproduction import cells
 from experiments.reproduction.trial import Trial
 from policy.training.config import TrainingConfig
 from tpmppo.files.scenario import load_scenario
-from tpmppo.model.scenario import Scenario
+from tpmppo.model.scenario import Model, Scenario
 
 FLAT = "tp-mppo-flat"
 SHIPPED = "tp-mppo (shipped)"
@@ -37,6 +36,16 @@ FULL = Budget(seeds=3, curve_episodes=320, training_episodes=200, evaluation_epi
 QUICK = Budget(seeds=3, curve_episodes=8, training_episodes=2, evaluation_episodes=2, episode_slots=10)
 
 
+def _llama(name: str, parameters: float, **shape: int) -> Model:
+    return Model.model_validate({"name": name, "bytes_per_value": 2, "weights_bytes": 2 * parameters} | shape)
+
+
+# The published shapes and parameter counts, in FP16. The paper does not name its smaller models.
+TINYLLAMA = _llama("TinyLlama-1.1B", 1.1e9, layers=22, hidden_size=2048, ffn_size=5632, heads=32, kv_heads=4)
+OPENLLAMA = _llama("OpenLLaMA-3B", 3.43e9, layers=26, hidden_size=3200, ffn_size=8640, heads=32, kv_heads=32)
+LLAMA_30B = _llama("Llama-30B", 32.5e9, layers=60, hidden_size=6656, ffn_size=17920, heads=52, kv_heads=52)
+
+
 def studies(budget: Budget) -> dict[str, Study]:
     paper = load_scenario("paper").model_copy(update={"episode_slots": budget.episode_slots})
 
@@ -44,8 +53,8 @@ def studies(budget: Budget) -> dict[str, Study]:
         return [Trial(cell, scheduler, budget.evaluation_episodes, even_bands=even_bands)]
 
     def trained(cell: Scenario, algorithm: str, **settings: Any) -> list[Trial]:
-        run = TrainingConfig((cell,), algorithm, **{"episodes": budget.training_episodes, **settings})
-        return [Trial(cell, algorithm, budget.evaluation_episodes, run)]
+        training = TrainingConfig((cell,), algorithm, **{"episodes": budget.training_episodes, **settings})
+        return [Trial(cell, algorithm, budget.evaluation_episodes, training)]
 
     def curves(algorithm: str) -> list[Trial]:
         same = {"episodes": budget.curve_episodes, "objective": "paper"}
@@ -60,9 +69,9 @@ def studies(budget: Budget) -> dict[str, Study]:
             for point, cell in points.items()
         }
 
-    models = cells.TINYLLAMA, cells.OPENLLAMA, paper.model
-    large = cells.with_model(paper, cells.LLAMA_30B)
-    bands = {khz: cells.with_band(paper, khz) for khz in (10, 100, 1000)}
+    models, weights = (TINYLLAMA, OPENLLAMA, paper.model), paper.model.weights_bytes
+    large = paper.model_copy(update={"model": LLAMA_30B})
+    bands = {khz: _with_band(paper, khz) for khz in (10, 100, 1000)}
     plain_gae = {"plans_per_slot": 1, "gamma": 0.9, "gae_lambda": 0.8}
     one_plan = trained(paper, "tp-mppo", objective="paper", tuning=plain_gae)
     return {
@@ -71,13 +80,15 @@ def studies(budget: Budget) -> dict[str, Study]:
             | {SHIPPED: named(paper, "tp-mppo")}
             | {rule: named(paper, rule) for rule in (*RULES, "slot-optimal")}
         },
-        "figure4": sweep({model.name: cells.with_model(paper, model) for model in models}, [FLAT]),
+        "figure4": sweep({model.name: paper.model_copy(update={"model": model}) for model in models}, [FLAT]),
         "figure5a": sweep({nodes: paper.resized(users=20, nodes=nodes) for nodes in range(2, 7)}),
         "figure5b": sweep({users: paper.resized(users=users) for users in range(10, 31, 5)}),
-        "figure5c": sweep({gpus: cells.with_pooled_gpus(large, gpus) for gpus in range(3, 9)}),
-        "compute": sweep({rate: cells.with_compute(paper, rate) for rate in (12, 24.1, 96.5)}),
+        "figure5c": sweep({gpus: _with_pooled_gpus(large, gpus) for gpus in range(3, 9)}),
+        "compute": sweep(
+            {tera: _with_gpu(paper, compute_flop_per_s=tera * 1e12) for tera in (12, 24.1, 96.5)}
+        ),
         "band": sweep(bands),
-        "memory": sweep({free: cells.with_free_memory(paper, free) for free in (1.5, 3, 10.5)}),
+        "memory": sweep({gb: _with_gpu(paper, memory_bytes=weights + gb * 1e9) for gb in (1.5, 3, 10.5)}),
         "failure_cost": {
             f"{cost:g}": {"tp-mppo": trained(paper, "tp-mppo", failure_cost=cost)}
             for cost in (0.0, 0.3, 1.0, 4.0)
@@ -115,3 +126,18 @@ def trials_of(plan: Mapping[str, Study]) -> list[Trial]:
     contenders = (each for study in plan.values() for point in study.values() for each in point.values())
     unique = {trial.name: trial for trials in contenders for trial in trials}
     return sorted(unique.values(), key=lambda trial: -trial.total_episodes)
+
+
+def _with_gpu(cell: Scenario, **values: float) -> Scenario:
+    return cell.model_copy(update={"gpu": cell.gpu.model_copy(update=values)})
+
+
+def _with_pooled_gpus(cell: Scenario, gpus: int) -> Scenario:
+    """Each node has the compute and the memory of several GPUs, at no cost for joining them."""
+    compute, memory = cell.gpu.compute_flop_per_s, cell.gpu.memory_bytes
+    return _with_gpu(cell, compute_flop_per_s=gpus * compute, memory_bytes=gpus * memory)
+
+
+def _with_band(cell: Scenario, kilohertz: float) -> Scenario:
+    bands = {"uplink_band_hz": kilohertz * 1e3, "downlink_band_hz": kilohertz * 1e3}
+    return cell.model_copy(update={"radio": cell.radio.model_copy(update=bands)})

@@ -1,1 +1,1 @@
-"""What all learners share: a run's settings, its learning curve, and one PPO."""
+"""What all learners share: what to train, the learning curve, and one PPO."""

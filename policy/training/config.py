@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from numpy.random import Generator
@@ -22,22 +22,18 @@ VALIDATION_SEEDS = range(2**63, 2**64)
 
 @dataclass(frozen=True)
 class TrainingConfig:
-    """`objective`, `failure_cost`, `token_weight`, `varied` and `masked` are `tp-mppo`'s alone.
-
-    `varied` trains on cells of other sizes and on unusual requests too. `tuning` replaces some of the
-    learner's own settings, by name.
-    """
+    """What `tpmppo train` is asked for. The fields from `objective` to `masked` are `tp-mppo`'s alone."""
 
     scenarios: tuple[Scenario, ...]
     algorithm: str = "tp-mppo"
     episodes: int = 400
     seed: int = 0
-    objective: Objective = "goodput"
+    objective: Objective = "goodput"  # good − failure cost × the others, or the paper's reward
     failure_cost: float = 1.0
-    token_weight: float = 0.0
-    varied: bool = False
-    masked: bool = True
-    tuning: Mapping[str, Any] = field(default_factory=dict)
+    token_weight: float = 0.0  # 0 counts requests alike; 1 counts their prompt + cap
+    varied: bool = False  # domain randomization: also other cell sizes, hardware and requests
+    masked: bool = True  # False drops the action mask, for the ablation
+    tuning: Mapping[str, Any] = field(default_factory=dict)  # replaces the learner's own settings, by name
 
     def __post_init__(self) -> None:
         if len({scenario.batching for scenario in self.scenarios}) != 1:
@@ -55,7 +51,7 @@ class TrainingConfig:
         return self.scenarios[0]
 
     def updates(self, episodes_per_update: int) -> Iterator[tuple[float, range]]:
-        """For each update, the share of the run that is done, and the seeds of the episodes to play."""
+        """For each update, the share of the training that is done, and the seeds of its episodes."""
         first = VALIDATION_SEEDS.stop * (self.seed + 1)
         seeds = range(first, first + self.episodes)
         for done in range(0, self.episodes, episodes_per_update):
@@ -79,9 +75,8 @@ class TrainingConfig:
         return goodput_objective(good_weight, all_weight, self.failure_cost)
 
     def policy_file(self, feature_version: int, tensors: dict[str, Float32s], **settings: Any) -> PolicyFile:
-        """The trained weights, with this run and the learner's own `settings` as their metadata."""
-        own = {part.name: getattr(self, part.name) for part in fields(self)}
-        own["scenarios"] = [scenario.name for scenario in self.scenarios]
+        """The trained weights, with this configuration and the learner's own `settings` as their metadata."""
+        own = vars(self) | {"scenarios": [scenario.name for scenario in self.scenarios]}
         del own["algorithm"], own["tuning"]
         return PolicyFile(self.algorithm, self.scenario.batching, feature_version, own | settings, tensors)
 

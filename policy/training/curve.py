@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from tpmppo.files.csv_writer import write_csv
+from tpmppo.files.atomic import write_csv
 from tpmppo.model.tally import Tally
 
 
@@ -17,8 +17,8 @@ class Diagnostics(NamedTuple):
     explained_variance: float
 
 
-class Point(NamedTuple):
-    """The first three count from the run's start. The totals are means over this update's episodes."""
+class CurvePoint(NamedTuple):
+    """`episodes`, `steps` and `cpu_s` count from the start. The scores are one update's means."""
 
     episodes: int
     steps: int
@@ -42,26 +42,29 @@ class Point(NamedTuple):
         return line
 
 
+OnPoint = Callable[[CurvePoint], object]
+
+
 class Curve:
-    def __init__(self, on_point: Callable[[Point], object] | None = None) -> None:
-        self.points: list[Point] = []
+    def __init__(self, on_point: OnPoint | None = None) -> None:
+        self.points: list[CurvePoint] = []
         self._on_point = on_point
         self._started_s = time.process_time()
 
     def add(self, episodes: Sequence[Tally], steps: int, diagnostics: Diagnostics | None = None) -> None:
-        """Record one update, which played these episodes in this many steps altogether."""
-        played = len(episodes)
+        """Record one update, which learned from these episodes, of this many steps in all."""
+        count = len(episodes)
         if self.points:
-            played, steps = played + self.points[-1].episodes, steps + self.points[-1].steps
+            count, steps = count + self.points[-1].episodes, steps + self.points[-1].steps
         cpu_s = time.process_time() - self._started_s
         totals = Tally.pooled(episodes).totals()
         scores = totals["reward"], totals["goodput"], totals["goodput_ratio"]
-        self.points.append(Point(played, steps, cpu_s, steps / max(cpu_s, 1e-9), *scores, diagnostics))
+        self.points.append(CurvePoint(count, steps, cpu_s, steps / max(cpu_s, 1e-9), *scores, diagnostics))
         if self._on_point:
             self._on_point(self.points[-1])
 
 
-def write_curve(path: Path, points: Sequence[Point]) -> None:
+def write_curve(path: Path, points: Sequence[CurvePoint]) -> None:
     """As CSV. A learner that does without PPO leaves the diagnostics empty."""
     rows = ([*point[:-1], *(point.diagnostics or [None] * len(Diagnostics._fields))] for point in points)
-    write_csv(path, Point._fields[:-1] + Diagnostics._fields, rows)
+    write_csv(path, CurvePoint._fields[:-1] + Diagnostics._fields, rows)

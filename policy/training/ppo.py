@@ -15,21 +15,21 @@ from policy.training.curve import Diagnostics
 
 @dataclass(frozen=True)
 class PpoSettings:
-    gamma: float = 0.9
+    gamma: float = 0.9  # the discount per step
     gae_lambda: float = 0.8  # the paper's advantage is GAE with λ = 1
-    clip: float = 0.2
-    learning_rate: float = 3e-3  # Adam's, falling linearly to 0 over the run
+    clip: float = 0.2  # how far an update may move an action's probability, as a share of it
+    learning_rate: float = 3e-3  # Adam's, falling linearly to 0 over the training
     episodes_per_update: int = 8
-    epochs: int = 4
-    minibatches: int = 4
+    epochs: int = 4  # passes over each rollout
+    minibatches: int = 4  # per pass
     entropy_weight: float = 0.01  # falls with the learning rate
-    max_grad_norm: float = 0.5
-    hidden_size: int = 64
+    max_grad_norm: float = 0.5  # for each network on its own
+    hidden_size: int = 64  # of each of a network's two hidden layers
 
 
 @dataclass(frozen=True)
 class Rollout:
-    """Some episodes, played with the current actor.
+    """Some episodes, sampled from the current actor.
 
     The critic values *steps* (slots). Each episode has one reward per step, and one state more: the one
     at which it was truncated. The actor makes *decisions*, any number to a step, which share that step's
@@ -68,7 +68,7 @@ class Ppo:
         self._optimizer = torch.optim.Adam([*actor.parameters(), *critic.parameters()], eps=1e-5, fused=True)
 
     def update(self, rollout: Rollout, progress: float) -> Diagnostics:
-        """Learn from one rollout. `progress` is the share of the run that came before it."""
+        """Learn from one rollout. `progress` is the share of the training that came before it."""
         settings = self._settings
         self._optimizer.param_groups[0]["lr"] = settings.learning_rate * (1 - progress)
         states, values, advantages = self._estimate(rollout)

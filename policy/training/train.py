@@ -4,15 +4,18 @@ import gc
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib import import_module
+from typing import cast
 
 from policy.policy_file import PolicyFile
 from policy.registry import learners
 from policy.training.config import TrainingConfig
-from policy.training.curve import Curve, Point
+from policy.training.curve import Curve, CurvePoint, OnPoint
 from tpmppo.errors import InputError, require_extra
 
+Trainer = Callable[[TrainingConfig, Curve], PolicyFile]
 
-def learner_of(config: TrainingConfig) -> Callable[[TrainingConfig, Curve], PolicyFile]:
+
+def trainer_of(config: TrainingConfig) -> Trainer:
     known = learners(config.scenario.batching)
     if config.algorithm not in known:
         raise InputError(
@@ -20,20 +23,15 @@ def learner_of(config: TrainingConfig) -> Callable[[TrainingConfig, Curve], Poli
             f"Choose from: {', '.join(known)}."
         )
     require_extra("train", "torch")
-    learner: Callable[[TrainingConfig, Curve], PolicyFile] = import_module(
-        known[config.algorithm].trainer
-    ).train
-    return learner
+    return cast(Trainer, import_module(known[config.algorithm].trainer).train)
 
 
-def train(
-    config: TrainingConfig, on_point: Callable[[Point], object] | None = None
-) -> tuple[PolicyFile, list[Point]]:
-    """The trained policy and its learning curve. The same run gives the same weights."""
-    learner = learner_of(config)
+def train(config: TrainingConfig, on_point: OnPoint | None = None) -> tuple[PolicyFile, list[CurvePoint]]:
+    """The trained policy and its learning curve. The same configuration gives the same weights."""
+    trainer = trainer_of(config)
     with _training_mode(config.seed):
         curve = Curve(on_point)
-        return learner(config, curve), curve.points
+        return trainer(config, curve), curve.points
 
 
 @contextmanager

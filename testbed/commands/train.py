@@ -52,9 +52,7 @@ def train(
     ] = 0.0,
     varied: Annotated[
         bool,
-        typer.Option(
-            "--varied", help="Also other cell sizes, speeds and requests.", rich_help_panel=_TP_MPPO
-        ),
+        typer.Option("--varied", help="Randomize sizes, speeds and requests.", rich_help_panel=_TP_MPPO),
     ] = False,
 ) -> None:
     """Train a policy in the simulator. The same command gives the same weights."""
@@ -64,39 +62,37 @@ def train(
     from policy.policy_file import write_policy
     from policy.training import train as training
     from policy.training.config import TrainingConfig
-    from policy.training.curve import Point, write_curve
+    from policy.training.curve import CurvePoint, write_curve
     from tpmppo.files.atomic import check_writable
     from tpmppo.files.scenario import load_scenario
 
     scenarios = tuple(map(load_scenario, scenario_names or ["paper"]))
     plain = TrainingConfig(scenarios[:1], algorithm, episodes, seed, objective)
-    config = replace(
-        plain, scenarios=scenarios, failure_cost=failure_cost, token_weight=token_weight, varied=varied
-    )
-    training.learner_of(config)
+    weighted = replace(plain, failure_cost=failure_cost, token_weight=token_weight)
+    config = replace(weighted, scenarios=scenarios, varied=varied)
+    training.trainer_of(config)
     if algorithm != "tp-mppo" and config != plain:
         raise InputError(
             f"{algorithm} learns the paper's reward on one scenario. Leave out --failure-cost, "
             "--token-weight, --varied and any second --scenario, or train tp-mppo."
         )
-    if objective == "paper" and (failure_cost, token_weight) != (plain.failure_cost, plain.token_weight):
+    if objective == "paper" and weighted != plain:
         raise InputError("The paper's reward has no --failure-cost and no --token-weight. Leave them out.")
     out = out or Path("runs", f"{algorithm}.safetensors")
     check_writable(out, "--out")
     curve_path = out.with_name(f"{out.stem}.curve.csv")
-    points: list[Point] = []
     console = Console(stderr=True, highlight=False, markup=False, soft_wrap=True)
     with Progress(*Progress.get_default_columns(), MofNCompleteColumn(), console=console) as progress:
         bar = progress.add_task(f"Training {algorithm}", total=episodes)
 
-        def show(point: Point) -> None:
-            tenths_before = 10 * points[-1].episodes // episodes if points else -1
-            points.append(point)
+        def show(point: CurvePoint) -> None:
+            """Print the first point, and then one for each tenth of the episodes."""
+            before = progress.tasks[bar].completed
             progress.update(bar, completed=point.episodes)
-            if 10 * point.episodes // episodes > tenths_before:
+            if not before or 10 * point.episodes // episodes > 10 * before // episodes:
                 console.print(point.summary())
 
-        policy, _ = training.train(config, show)
+        policy, points = training.train(config, show)
     write_policy(out, policy)
     write_curve(curve_path, points)
     typer.echo(f"Wrote {out} and {curve_path}. Try it with `tpmppo evaluate --scheduler {out}`.")

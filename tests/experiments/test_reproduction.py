@@ -8,10 +8,18 @@ import pytest
 
 from experiments.evaluation import episode_seeds, evaluation_of
 from experiments.intervals import Estimate
-from experiments.reproduction import cells
-from experiments.reproduction.claims import Verdict, judge_gain
+from experiments.reproduction.claims import ClaimStatus, judge_gain
 from experiments.reproduction.findings import Finding
-from experiments.reproduction.studies import FULL, PAPER_LEARNERS, QUICK, studies, trials_of
+from experiments.reproduction.studies import (
+    FULL,
+    LLAMA_30B,
+    OPENLLAMA,
+    PAPER_LEARNERS,
+    QUICK,
+    TINYLLAMA,
+    studies,
+    trials_of,
+)
 from experiments.reproduction.trial import Trial, read_result
 from policy.training.config import TrainingConfig
 from testbed.commands.reproduce import reproduce
@@ -43,19 +51,19 @@ def test_neighbouring_seeds_share_no_episode():
 
 
 @pytest.mark.parametrize(
-    ("samples", "verdict"),
+    ("samples", "status"),
     [
-        ([0.29, 0.30, 0.31], Verdict.HOLDS),
-        ([0.04, 0.05, 0.06], Verdict.IN_DIRECTION),
-        ([-0.3, 0.3, 0.9], Verdict.FAILS),
-        ([-0.31, -0.30, -0.29], Verdict.FAILS),
+        ([0.29, 0.30, 0.31], ClaimStatus.HOLDS),
+        ([0.04, 0.05, 0.06], ClaimStatus.IN_DIRECTION),
+        ([-0.3, 0.3, 0.9], ClaimStatus.FAILS),
+        ([-0.31, -0.30, -0.29], ClaimStatus.FAILS),
     ],
 )
-def test_a_claim_needs_confidence_and_size(samples, verdict):
-    assert judge_gain(Estimate.mean(samples), claimed=0.333) is verdict
+def test_a_claim_needs_confidence_and_size(samples, status):
+    assert judge_gain(Estimate.mean(samples), claimed=0.333) is status
 
 
-@pytest.mark.parametrize("model", [cells.TINYLLAMA, cells.OPENLLAMA, cells.LLAMA_30B])
+@pytest.mark.parametrize("model", [TINYLLAMA, OPENLLAMA, LLAMA_30B])
 def test_a_models_shape_adds_up_to_its_size(model):
     h, vocabulary = model.hidden_size, 32_000
     layer = 2 * h * h * (1 + model.kv_heads / model.heads) + 3 * h * model.ffn_size

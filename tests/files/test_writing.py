@@ -3,8 +3,7 @@ import csv
 import pytest
 
 from tpmppo.errors import InputError
-from tpmppo.files.atomic import check_writable, write_text
-from tpmppo.files.csv_writer import write_csv
+from tpmppo.files.atomic import check_writable, write_csv, write_text
 
 
 def test_text_stays_text_and_numbers_stay_numbers(tmp_path):

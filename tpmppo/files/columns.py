@@ -17,7 +17,7 @@ def folded(name: str) -> str:
 
 @dataclass(frozen=True)
 class Layout:
-    """A kind of table. Both mappings go from what we call a column to what the file calls it."""
+    """A kind of table. Both mappings go from a column's role in the code to its name in the file."""
 
     name: str
     required: Mapping[str, str]

@@ -65,7 +65,7 @@ def _moment(cell: str, order: tuple[str, ...]) -> datetime | None:
 @lru_cache(maxsize=1024)
 def _date(text: str, order: tuple[str, ...]) -> date | None:
     if re.fullmatch(r"\d\d?\.\d\d?\.\d+", text):
-        order = _DAY_FIRST  # Nobody who writes dots puts the month first.
+        order = _DAY_FIRST  # By convention, a date with dots has the day first.
     words = " ".join(re.findall(r"\w+", text))
     for spelling in (*_PLAIN, *order):
         with suppress(ValueError):

@@ -34,7 +34,7 @@ def counts(column: Column, *, least: int, most: int) -> NDArray[np.int64]:
 
 
 def _read(column: Column, *, whole: bool) -> Numbers:
-    """One column has one decimal mark, so any cell that shows it settles the others."""
+    """A column has one decimal mark, so an unambiguous cell such as 1.5 settles how to read 1.234."""
     cells = column.cells
     if column.decimal_point or not any("." in cell for cell in cells):
         with suppress(ValueError):
@@ -52,7 +52,7 @@ def _read(column: Column, *, whole: bool) -> Numbers:
     if len(readings) == 1 or (point == comma).all():
         return readings[0]
     if whole:
-        # Nobody writes one count as 374 and the next as 2.000, unless that is two thousand.
+        # Among counts such as 374, a cell 2.000 means two thousand: its mark separates thousands.
         bare = any(cell.isdigit() for cell in cells)
         if bare or (np.minimum(point, comma) % 1 != 0).any():
             return np.where(point > comma, point, comma)

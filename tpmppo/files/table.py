@@ -1,6 +1,7 @@
-"""The one table reader: CSV as people save it, or JSON records."""
+"""Reads a table: CSV as people save it, or JSON records, one a line, over lines or in an array."""
 
 import csv
+import json
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
@@ -9,7 +10,6 @@ from pathlib import Path
 
 from tpmppo.errors import InputError
 from tpmppo.files.columns import Column, Layout, Table, folded, unknown_layout
-from tpmppo.files.json_records import is_json, json_rows
 from tpmppo.files.text import read_text
 
 _DELIMITERS = ",;\t|"
@@ -17,6 +17,10 @@ _HEADER_WITHIN_LINES = 100
 _LONGEST_HEADER = 20_000
 _TOTALS = {"total", "totals", "grandtotal", "sum"}
 _DIGIT = re.compile(r"\d")
+_BETWEEN_RECORDS = re.compile(r"(?:[\s,\[\]]+|(?://|#).*)*+")
+_FIRST_KEY = re.compile(r"\{\s*[\"']")
+# Numbers stay text, so that they meet the same checks as those of a CSV file.
+_DECODER = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)
 
 Rows = Iterator[tuple[int, list[str]]]
 
@@ -26,8 +30,8 @@ def read_table(path: Path, layouts: Sequence[Layout]) -> Table:
     text = read_text(path, lenient=True)
     if not text or text.isspace():
         raise InputError(f"{path} is empty. Export or download it again.")
-    if is_json(text):
-        rows, decimal_point = json_rows(path, text), True
+    if _FIRST_KEY.match(text, _next_record(text, 0)):
+        rows, decimal_point = _json_rows(path, text), True
     else:
         lines = text.split("\n")
         start, delimiter = _find_header(path, lines, layouts)
@@ -103,3 +107,45 @@ def _is_decoration(row: list[str], header: list[str]) -> bool:
     if row == header or not (_DIGIT.search(text) or folded(text)):
         return True
     return row[0].startswith("# ") or folded(row[0]) in _TOTALS
+
+
+def _json_rows(path: Path, text: str) -> Rows:
+    """The keys as a header, then each record's values, with their line numbers."""
+    spellings: dict[str, str] = {}
+    records = []
+    for line, record in _records(path, text):
+        for key in record.keys() - spellings.keys():
+            spellings[key] = folded(key)
+        records.append((line, {spellings[key]: _as_text(value) for key, value in record.items()}))
+    header = sorted(set(spellings.values()))
+    yield records[0][0], header
+    for line, values in records:
+        yield line, [values.get(key, "") for key in header]
+
+
+def _records(path: Path, text: str) -> Iterator[tuple[int, dict[str, object]]]:
+    line, start, end = 1, 0, 0
+    while (position := _next_record(text, end)) < len(text):
+        line, start = line + text.count("\n", start, position), position
+        try:
+            record, end = _DECODER.raw_decode(text, start)
+        except json.JSONDecodeError as error:
+            raise InputError(
+                f"{path}, line {line}: this record is not valid JSON ({error}). Correct or delete it."
+            ) from error
+        except RecursionError as error:
+            raise InputError(f"{path}, line {line}: this record is nested too deeply. Flatten it.") from error
+        if not isinstance(record, dict):
+            raise InputError(f"{path}, line {line}: this is not a JSON object. Correct or delete it.")
+        yield line, record
+
+
+def _next_record(text: str, position: int) -> int:
+    gap = _BETWEEN_RECORDS.match(text, position)
+    return gap.end() if gap else position
+
+
+def _as_text(value: object) -> str:
+    if isinstance(value, str):
+        return value
+    return "" if value is None else "[...]" if isinstance(value, list | dict) else json.dumps(value)

@@ -26,9 +26,9 @@ _FENCE = re.compile(r"^```\w* *$", re.MULTILINE)
 
 
 def read_text(path: Path, *, lenient: bool = False) -> str:
-    """The file's text, with plain line ends and spaces, and with every line at its own number.
+    """The file's text, with plain line ends and spaces, and with no line added or removed.
 
-    No legacy code page can be told from another, so their bytes are an error. With `lenient` they become
+    Legacy code pages cannot be told apart, so bytes of one are an error. With `lenient` they become
     `UNREADABLE`, for readers that use only a part of the file.
     """
     data = _read_bytes(path)
@@ -46,7 +46,7 @@ def read_text(path: Path, *, lenient: bool = False) -> str:
 
 
 def excerpt(text: str) -> str:
-    """A file's text, short and inert enough for a message."""
+    """A file's text for an error message: cut short, quoted, and with control characters escaped."""
     return repr(text if len(text) <= 100 else f"{text[:100]}...")
 
 

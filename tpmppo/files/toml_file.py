@@ -21,7 +21,7 @@ _SECTION_OR_KEY = re.compile(r"\s*(?:\[(?P<section>[^\[\]]+)\]\s*(?:#.*)?$|(?P<k
 
 @dataclass(frozen=True)
 class TomlFile:
-    """`values` is all but the version."""
+    """A parsed file. `values` holds every key but `version`."""
 
     path: Path
     text: str
@@ -55,7 +55,7 @@ def read_toml(path: Path, newest: int) -> TomlFile:
 
 
 def invalid(error: ValidationError, files: Sequence[TomlFile], known: Sequence[str], if_missing: str) -> str:
-    """One line for each problem. Of the `files` that set a key, the first counts."""
+    """One line for each problem, which points at the first of the `files` that sets its key."""
     lines = []
     # An unknown key comes first, since it is often why another one is missing.
     problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
@@ -85,7 +85,7 @@ def _describe(problem: ErrorDetails, key: str, known: Sequence[str], if_missing:
 
 
 def _nearest(key: str, known: Sequence[str]) -> str:
-    """Also across sections: a key in the wrong one is as common a slip as a misspelt one."""
+    """The most similar known key, of any section: a key in the wrong section is a common slip too."""
 
     def likeness(candidate: str) -> tuple[float, float]:
         own = SequenceMatcher(None, key.rpartition(".")[2], candidate.rpartition(".")[2])

@@ -19,9 +19,11 @@ Flags = NDArray[np.bool_]
 
 # Stands in for infinity, which arithmetic would turn into NaN.
 FOREVER_S = 1e9
-# Outputs are imagined at three lengths, which are equally likely and average to the expected one.
-SHORT, EXPECTED, AT_CAP = range(3)
+# An output is unknown, so it is modelled by three equally likely lengths that average to the expected one.
+SHORT, EXPECTED, AT_CAP = LENGTHS = range(3)
+_SHORTEST_SHARE = 0.25  # of the expected length
 
+# For each kind of latency model, one that takes no time.
 _NO_TIME = PaperLatency(0, 0, 0, 1.0), LatencyProfile()
 _node_values = attrgetter(
     "available",
@@ -35,10 +37,11 @@ _request_values = attrgetter("input_tokens", "max_output_tokens", "remaining_s")
 
 
 class Cells:
-    """The axes are [request,] [output length,] node, cell. Requests come smallest first.
+    """One slot of several cells, as arrays whose axes are [request,] [output length,] node, cell.
 
-    Cells with fewer nodes or requests than the largest are padded with ones that can never be chosen.
-    Each snapshot fills `copies` cells in a row.
+    Requests come smallest first, one a *turn*; `orders` gives their indices in each snapshot. All cells are
+    padded to `turns` requests and `width` nodes, with ones that can never be chosen. Each snapshot fills
+    `copies` cells in a row.
     """
 
     def __init__(self, snapshots: Sequence[Snapshot], copies: int = 1) -> None:
@@ -50,6 +53,7 @@ class Cells:
         self._read_requests(snapshots)
 
     def inference_s(self, batch: BatchShape[Array]) -> Array:
+        """Each node's own latency. In a mixed cell, the models of the other kinds add nothing to it."""
         first, *others = (inference_s(latency, batch) for latency in self._latencies)
         return sum(others, first)
 
@@ -66,10 +70,9 @@ class Cells:
             (s.slot_s, s.arrivals_per_slot, s.output_fraction, len(s.nodes), len(order))
             for s, order in zip(snapshots, self.orders, strict=True)
         ]
-        self.slot_s, self.arrivals, fraction, self.nodes, self.requests = self._copied(
-            np.array(rows, float).T
-        )
-        short = np.maximum(2 * fraction - 1, fraction / 4)
+        columns = self._copied(np.array(rows, float).T)
+        self.slot_s, self.arrivals, fraction, self.nodes, self.requests = columns
+        short = np.maximum(2 * fraction - 1, _SHORTEST_SHARE * fraction)
         self.fractions: Array = np.array([short, fraction, np.ones_like(fraction)])[:, None]
 
     def _read_nodes(self, snapshots: Sequence[Snapshot]) -> None:
@@ -83,9 +86,7 @@ class Cells:
         self._latencies = list({node.latency for node in nodes})
         if len(self._latencies) > 1:
             kinds = set(map(type, self._latencies))
-            self._latencies = [
-                self._stacked(nodes, no_time) for no_time in _NO_TIME if type(no_time) in kinds
-            ]
+            self._latencies = [self._stacked(nodes, zero) for zero in _NO_TIME if type(zero) in kinds]
 
     def _stacked(self, nodes: list[Node], no_time: Any) -> LatencyModel:
         """One latency model with arrays for its fields. It takes no time on the nodes of another kind."""

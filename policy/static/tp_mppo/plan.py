@@ -5,14 +5,20 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from policy.static.tp_mppo.cells import AT_CAP, EXPECTED, FOREVER_S, Array, Cells
+from policy.static.tp_mppo.cells import AT_CAP, EXPECTED, FOREVER_S, LENGTHS, Array, Cells
 from tpmppo.model.memory import padded_tokens
 from tpmppo.model.scheduler import REJECT_ACTION
 from tpmppo.model.shape import BatchShape
 
+# The rows of `Batches.expected`: late answers, the span in slots, that rounded up, and whether it
+# outlasts one slot and two.
+LATE, SPAN, WHOLE_SLOTS, OVER_ONE_SLOT, OVER_TWO_SLOTS = _MEASURES = range(5)
+
+# Column m holds the probabilities that the longest of m outputs is short, as expected, or at its cap.
+# The maximum of m draws has the m-th power of one draw's distribution function.
 _MOST_DRAWS = 32
-# Column m holds the odds that the longest of m outputs is short, as expected, or at its cap.
-_ODDS = np.diff(np.linspace(0, 1, 4)[:, None] ** np.arange(_MOST_DRAWS + 1).clip(min=1), axis=0)
+_ONE_DRAW_CDF = np.linspace(0, 1, len(LENGTHS) + 1)[:, None]
+_LONGEST_PROBABILITIES = np.diff(_ONE_DRAW_CDF ** np.arange(_MOST_DRAWS + 1).clip(min=1), axis=0)
 
 
 class Batches(NamedTuple):
@@ -21,40 +27,35 @@ class Batches(NamedTuple):
     size: Array
     longest_input: Array
     longest_cap: Array
-    with_longest_cap: Array
+    with_longest_cap: Array  # how many requests have that cap
     input_tokens: Array
     output_tokens: Array
     cached_tokens: Array
     reserved_tokens: Array
-    transfer_s: Array
-    tightest_s: Array
-    free_memory: Array
-    span_s: Array  # for each length of the longest output
-    odds: Array  # of each such length
-    outlook: Array  # averaged over them: see `Plan._outlook`
-
-    @property
-    def late(self) -> Array:
-        """The expected number of late answers."""
-        late: Array = self.outlook[0]
-        return late
+    transfer_s: Array  # uploads and downloads
+    tightest_s: Array  # the time until the earliest deadline
+    free_memory: Array  # the share of the KV cache left; negative if the batch does not fit
+    span_s: Array  # upload, inference and download, for each of the `LENGTHS` of the longest output
+    probabilities: Array  # of each such length
+    expected: Array  # the rows LATE to OVER_TWO_SLOTS, averaged over those lengths
 
 
 class Plan:
-    """For each turn: look at `with_request(turn)`, then `place` that request."""
+    """An action per request of each cell. In each turn, look at `with_request`, then `place` the request."""
 
     def __init__(self, cells: Cells) -> None:
         self.cells = cells
         by_node = cells.idle.shape
         self.batches = Batches._make(np.zeros((len(Batches._fields), *by_node)))._replace(
             tightest_s=np.full(by_node, FOREVER_S),
-            span_s=np.zeros((3, *by_node)),
-            odds=np.zeros((3, *by_node)),
-            outlook=np.zeros((5, *by_node)),
+            span_s=np.zeros((len(LENGTHS), *by_node)),
+            probabilities=np.zeros((len(LENGTHS), *by_node)),
+            expected=np.zeros((len(_MEASURES), *by_node)),
         )
-        self.choices = np.full((cells.turns, by_node[1]), REJECT_ACTION)
-        nodes = np.arange(cells.width)[:, None]
-        self._choice_of_node = np.where(cells.idle & cells.reachable, 1 + nodes, -1)
+        self.actions = np.full((cells.turns, by_node[1]), REJECT_ACTION)
+        self._action_of_node = 1 + np.arange(cells.width)[:, None]
+        self._open = cells.idle & cells.reachable
+        # The time left to each request placed so far, by its position in its batch.
         self._deadlines_s = np.full((cells.turns, 1, *by_node), np.inf)
         self._largest_size = 0
 
@@ -74,7 +75,7 @@ class Plan:
         )
         transfer_s = old.transfer_s + cells.transfer_s[turn]
         span_s = transfer_s + cells.inference_s(shape)
-        odds = _ODDS.take(with_longest_cap.astype(np.intp), axis=1, mode="clip")
+        probabilities = _LONGEST_PROBABILITIES.take(with_longest_cap.astype(np.intp), axis=1, mode="clip")
         reserved_tokens = old.reserved_tokens + cells.reserved_tokens[turn]
         tokens = np.where(cells.padded, padded_tokens(shape)[AT_CAP], reserved_tokens)
         return Batches(
@@ -90,34 +91,34 @@ class Plan:
             tightest_s=np.minimum(old.tightest_s, cells.remaining_s[turn]),
             free_memory=1 - tokens / cells.capacity_tokens,
             span_s=span_s,
-            odds=odds,
-            outlook=np.add.reduce(odds * self._outlook(turn, span_s), axis=1),
+            probabilities=probabilities,
+            expected=np.add.reduce(probabilities * self._measures(turn, span_s), axis=1),
         )
 
-    def _outlook(self, turn: int, span_s: Array) -> Array:
-        """Late answers, the span in slots and in whole slots, and whether it outlasts one slot and two."""
+    def _measures(self, turn: int, span_s: Array) -> Array:
+        """The rows LATE to OVER_TWO_SLOTS, for each length of the longest output."""
         late = np.add.reduce(span_s > self._deadlines_s[: self._largest_size], dtype=np.float64)
         late += span_s > self.cells.remaining_s[turn]
         span = span_s / self.cells.slot_s
         return np.array([late, span, np.ceil(span), span > 1, span > 2])
 
-    def place(self, turn: int, choices: NDArray[np.intp], grown: Batches) -> None:
-        """Carry out one choice per cell. One for a node that is busy or out of reach rejects."""
-        chosen = choices == self._choice_of_node[turn]
+    def place(self, turn: int, actions: NDArray[np.intp], grown: Batches) -> None:
+        """Carry out one action per cell. One for a node that is busy or out of reach rejects."""
+        chosen = (actions == self._action_of_node) & self._open[turn]
         nodes, cells = chosen.nonzero()
         if not len(cells):
             return
-        self.choices[turn, cells] = choices[cells]
-        seats = self.batches.size[chosen].astype(np.intp)
-        self._deadlines_s[seats, 0, nodes, cells] = self.cells.remaining_s[turn, 0, cells]
-        self._largest_size = max(self._largest_size, 1 + max(seats.tolist()))
+        self.actions[turn, cells] = actions[cells]
+        positions = self.batches.size[chosen].astype(np.intp)
+        self._deadlines_s[positions, 0, nodes, cells] = self.cells.remaining_s[turn, 0, cells]
+        self._largest_size = max(self._largest_size, 1 + max(positions.tolist()))
         for old, new in zip(self.batches, grown, strict=True):
             np.copyto(old, new, where=chosen)
 
     def chances(self) -> Array:
         """For each request of each cell, the chance that it is on time under this plan."""
         batches = self.batches
-        where = np.maximum(self.choices - 1, 0), np.arange(self.choices.shape[1])
+        where = np.maximum(self.actions - 1, 0), np.arange(self.actions.shape[1])
         in_time = batches.span_s[:, *where] <= self.cells.remaining_s[:, 0]
-        runs = (self.choices != REJECT_ACTION) & (batches.free_memory[where] >= 0)
-        return np.asarray((batches.odds[:, *where] * in_time).sum(axis=0) * runs)
+        runs = (self.actions != REJECT_ACTION) & (batches.free_memory[where] >= 0)
+        return np.asarray((batches.probabilities[:, *where] * in_time).sum(axis=0) * runs)

@@ -1,4 +1,4 @@
-"""Episodes played in lockstep, with several plans drawn for each slot."""
+"""Rollouts of several episodes in lockstep, with several plans sampled for each slot."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,128 +8,109 @@ from numpy.typing import NDArray
 
 from policy.network import Float32s, Mlp, sampled_choice
 from policy.static.tp_mppo.cells import Array, Cells, Flags
-from policy.static.tp_mppo.critic import describe, node_speeds, states_after
-from policy.static.tp_mppo.features import FEATURES
+from policy.static.tp_mppo.critic import node_speeds, scenario_features, states_after
 from policy.static.tp_mppo.plan import Plan
 from policy.static.tp_mppo.scheduler import choices_of, make_plan, scores_of
-from policy.static.tp_mppo.workloads import varied_scenario, with_odd_requests
+from policy.static.tp_mppo.workloads import training_episode
 from policy.training.config import TrainingConfig
 from tpmppo.model.outcome import goodput_objective, paper_reward
-from tpmppo.model.tally import Tally
-from tpmppo.simulator.episode import Episode
-from tpmppo.simulator.users import place_users
+
+_TYPICAL_BATCH_SIZE = 2
+
+StatesAndRewards = tuple[Float32s, Float32s]
 
 
 class Turn(NamedTuple):
-    """The choices of one turn, in the cells that had any."""
+    """The actions of one turn, in those cells that had more than one to choose from."""
 
     features: Float32s
     masks: Flags
-    choices: NDArray[np.intp]
+    actions: NDArray[np.intp]
     cells: NDArray[np.intp]
 
 
-NO_TURN = Turn(
-    np.empty((0, FEATURES), np.float32), np.empty((0, 2), bool), np.empty(0, int), np.empty(0, int)
-)
-
-
-class Slot(NamedTuple):
+class SampledSlot(NamedTuple):
     """One slot of every episode. Of each episode's plans the first is carried out."""
 
     turns: list[Turn]
-    states: Float32s  # episode, plan, feature
+    states: Float32s  # episode, plan, feature: what the critic sees after each plan
     expected_rewards: Array  # episode, plan
 
 
-def _episode(config: TrainingConfig, seed: int) -> tuple[Episode, float]:
-    """An episode, and the share of its requests that are odd."""
-    if not config.varied:
-        scenario = config.scenarios[seed % len(config.scenarios)]
-        return Episode(scenario, place_users(scenario, seed), every_slot=True), 0.0
-    rng = np.random.default_rng(seed)
-    scenario, odd_share = varied_scenario(config.scenarios, rng)
-    users = place_users(scenario, seed)
-    if odd_share:
-        users = [with_odd_requests(user, odd_share, rng) for user in users]
-    return Episode(scenario, users, every_slot=True), odd_share
+class LockstepEpisodes:
+    """Each episode fills `plans` cells in a row of `Cells`, so that one pass samples all the plans."""
 
-
-class Lockstep:
     def __init__(
         self, config: TrainingConfig, seeds: Sequence[int], plans: int, rng: np.random.Generator
     ) -> None:
         self._config, self._plans, self._rng = config, plans, rng
-        started = [_episode(config, seed) for seed in seeds]
-        self._episodes = [episode for episode, _ in started]
-        scenarios = [episode.scenario for episode in self._episodes]
+        self.episodes, outlier_shares = zip(*(training_episode(config, seed) for seed in seeds), strict=True)
+        scenarios = [episode.scenario for episode in self.episodes]
         nodes = np.array([scenario.cell.nodes for scenario in scenarios])
         self.slots = min(scenario.episode_slots for scenario in scenarios)
-        self.tallies = [Tally() for _ in scenarios]
         self._mean_tokens = [sum(scenario.requests.mean_lengths) for scenario in scenarios]
-        self._descriptions = self._by_plan([describe(episode.scenario, odd) for episode, odd in started])
+        self._scenarios = self._by_plan(list(map(scenario_features, scenarios, outlier_shares)))
         width = nodes.max()
         self._speeds = self._by_plan([np.pad(node_speeds(s), (0, width - s.cell.nodes)) for s in scenarios])
-        self._held_users = np.zeros_like(self._speeds)
+        self._running_sizes = np.zeros_like(self._speeds)
         self._states = [self._states_after(Plan(self._cells()))[:, 0]]
-        self._rewards: list[Array] = []
-        # Keeps the critic's values near 1, whatever the cell's size and the objective.
-        requests_worth = 2 * nodes * (1 + config.failure_cost)
-        self.value_unit = np.ones(len(seeds)) if config.objective == "paper" else requests_worth
+        self._rewards: list[list[float]] = []
+        # The gain from an on-time answer over a rejection.
+        cost = config.failure_cost
+        self._stake = goodput_objective(1, 1, cost) - goodput_objective(0, 1, cost)
+        # A slot's typical reward. In this unit the critic's values stay near 1, whatever the cell's size.
+        typical_reward = _TYPICAL_BATCH_SIZE * nodes * self._stake
+        self.value_unit = np.ones(len(seeds)) if config.objective == "paper" else typical_reward
 
-    def play_slot(self, actor: Mlp) -> Slot:
+    def step(self, actor: Mlp) -> SampledSlot:
         turns: list[Turn] = []
 
         def choose(features: Float32s, masks: Flags) -> NDArray[np.intp]:
-            choices = sampled_choice(scores_of(actor, features, masks), masks, self._rng)
+            actions = sampled_choice(scores_of(actor, features, masks), masks, self._rng)
             open_cells = np.flatnonzero(masks[:, 1:].any(axis=1))
-            turns.append(Turn(features, masks[open_cells], choices[open_cells], open_cells))
-            return choices
+            turns.append(Turn(features, masks[open_cells], actions[open_cells], open_cells))
+            return actions
 
         plan = make_plan(self._cells(), choose, masked=self._config.masked)
         states = self._states_after(plan)
         self._states.append(states[:, 0])
         self._rewards.append(self._carry_out(plan))
-        return Slot(turns, states, self._expected_rewards(plan).reshape(-1, self._plans))
+        return SampledSlot(turns, states, self._expected_rewards(plan).reshape(-1, self._plans))
 
-    def so_far(self) -> list[tuple[Float32s, Float32s]]:
-        """Each episode's states and rewards, for the critic.
+    def trajectories(self) -> list[StatesAndRewards]:
+        """Each episode's states and rewards so far, for the critic.
 
-        The rewards are less their episode's mean. How good a whole cell is has no bearing on any choice,
-        and a critic that must learn it too misjudges the far smaller differences that do.
+        The rewards are centred on their episode's mean. How good a whole cell is has no bearing on any
+        choice, and a critic that must learn it too misjudges the far smaller differences that do.
         """
         rewards = (np.array(self._rewards) - np.mean(self._rewards, axis=0)) / self.value_unit
         return list(zip(np.stack(self._states, axis=1), rewards.T.astype(np.float32), strict=True))
 
     def _cells(self) -> Cells:
-        return Cells([episode.snapshot for episode in self._episodes], self._plans)
+        return Cells([episode.snapshot for episode in self.episodes], self._plans)
 
     def _states_after(self, plan: Plan) -> Float32s:
-        states = states_after(plan, self._descriptions, self._speeds, self._held_users)
-        return states.reshape(len(self._episodes), self._plans, -1)
+        states = states_after(plan, self._scenarios, self._speeds, self._running_sizes)
+        return states.reshape(len(self.episodes), self._plans, -1)
 
     def _expected_rewards(self, plan: Plan) -> Array:
         """What each plan should earn above rejecting every request."""
-        config, cells, chances = self._config, plan.cells, plan.chances()
-        if config.objective == "paper":
+        cells, chances = plan.cells, plan.chances()
+        if self._config.objective == "paper":
             out_of_memory = (plan.batches.size * (plan.batches.free_memory < 0)).sum(axis=0)
             counts = zip(chances.sum(axis=0), out_of_memory, np.maximum(cells.requests, 1), strict=True)
             return np.array([paper_reward(*count) for count in counts])
-        weights = config.weight(cells.total_tokens[:, 0] / self._by_plan(self._mean_tokens))
-        stake = goodput_objective(1, 1, config.failure_cost) - goodput_objective(0, 1, config.failure_cost)
-        return np.asarray(stake * (weights * chances).sum(axis=0))
+        weights = self._config.weight(cells.total_tokens[:, 0] / self._by_plan(self._mean_tokens))
+        return np.asarray(self._stake * (weights * chances).sum(axis=0))
 
-    def _carry_out(self, plan: Plan) -> Array:
+    def _carry_out(self, plan: Plan) -> list[float]:
+        """Step each episode by its first plan, and return the rewards."""
         first = slice(None, None, self._plans)
         sizes = np.repeat(plan.batches.size[:, first], self._plans, axis=1)
-        self._held_users = np.where(plan.cells.idle, sizes, self._held_users)
-        rewards = []
-        for n, (episode, planned) in enumerate(zip(self._episodes, plan.choices.T[first], strict=True)):
-            records = episode.step(choices_of(episode.snapshot, plan.cells.orders[n], planned))
-            rewards.append(self._config.reward(records, self._mean_tokens[n]))
-            for record in records:
-                self.tallies[n].add(record)
-        return np.array(rewards)
+        self._running_sizes = np.where(plan.cells.idle, sizes, self._running_sizes)
+        planned = zip(self.episodes, plan.cells.orders, plan.actions.T[first], strict=True)
+        records = [one.step(choices_of(one.snapshot, order, actions)) for one, order, actions in planned]
+        return list(map(self._config.reward, records, self._mean_tokens))
 
     def _by_plan(self, by_episode: Sequence[object]) -> Array:
         return np.repeat(np.array(by_episode, float).T, self._plans, axis=-1)

@@ -1,4 +1,7 @@
-"""Place the requests smallest first. The network scores each allowed node; rejecting scores 0."""
+"""Place the requests smallest first. The network scores each node that the mask allows; rejecting scores 0.
+
+The mask is what holds whatever the network says. Its actions are: reject, then each node.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -8,50 +11,18 @@ from numpy.typing import NDArray
 from policy.network import Float32s, Mlp, best_choice, check_features
 from policy.policy_file import PolicyFile
 from policy.static.tp_mppo.cells import Cells, Flags
-from policy.static.tp_mppo.features import FEATURE_VERSION, FEATURES, Features
-from policy.static.tp_mppo.mask import Mask, NoMask
-from policy.static.tp_mppo.plan import Plan
+from policy.static.tp_mppo.features import FEATURE_VERSION, FEATURES, StaticFeatures
+from policy.static.tp_mppo.plan import LATE, Batches, Plan
 from tpmppo.model.scheduler import REJECT, REJECT_ACTION, Choice, choice_of
 from tpmppo.model.snapshot import Snapshot
 
-# In a flood, the rest of a slot is rejected unseen once this many requests in a row have been.
-PATIENCE = 100
+# In a flood, once this many requests in a row have been rejected, so is the rest of the slot, unscored.
+FLOOD_REJECTIONS = 100
+# A request that adds this many late answers adds no on-time one. Just under 1, for rounding.
+_ONE_LATE_ANSWER = 1 - 1e-9
 
 Chooser = Callable[[Float32s, Flags], NDArray[np.intp]]
-"""From the allowed pairs' features and the mask (cell, choice) to one choice per cell."""
-
-
-def make_plan(cells: Cells, choose: Chooser, *, masked: bool) -> Plan:
-    plan = Plan(cells)
-    masks, features = (Mask if masked else NoMask)(plan), Features(plan)
-    for n, turn in enumerate(np.flatnonzero(masks.hopeful.any(axis=(1, 2))).tolist()):
-        if n and not n % PATIENCE and _is_full(plan, turn):
-            break
-        grown = plan.with_request(turn)
-        mask = masks.of(turn, grown)
-        if mask[1:].any():
-            plan.place(turn, choose(features.of(turn, grown, mask[1:]), mask.T), grown)
-    return plan
-
-
-def _is_full(plan: Plan, turn: int) -> bool:
-    """Every idle node has a batch, and none took any of the last requests. Those to come are larger."""
-    lately = plan.choices[turn - PATIENCE : turn]
-    return bool((lately == REJECT_ACTION).all() and plan.batches.size[plan.cells.idle].all())
-
-
-def scores_of(network: Mlp, features: Float32s, mask: Flags) -> Float32s:
-    scores = np.zeros(mask.shape, np.float32)
-    scores[:, 1:][mask[:, 1:]] = network(features)[:, 0]
-    return scores
-
-
-def choices_of(snapshot: Snapshot, order: list[int], planned: NDArray[np.int_]) -> list[Choice]:
-    """One cell's column of a plan, back in the snapshot's order."""
-    choices: list[Choice] = [REJECT] * len(snapshot.requests)
-    for n, action in zip(order, planned.tolist(), strict=False):
-        choices[n] = choice_of(action)
-    return choices
+"""From the allowed pairs' features and the mask (cell, action) to one action per cell."""
 
 
 class StaticTpMppo:
@@ -71,7 +42,63 @@ class StaticTpMppo:
         """Slots of several cells at once, which costs little more than the longest of them."""
         cells = Cells(snapshots)
         plan = make_plan(cells, self._choose, masked=self._masked)
-        return list(map(choices_of, snapshots, cells.orders, plan.choices.T))
+        return list(map(choices_of, snapshots, cells.orders, plan.actions.T))
 
     def _choose(self, features: Float32s, mask: Flags) -> NDArray[np.intp]:
         return best_choice(scores_of(self._network, features, mask), mask)
+
+
+def make_plan(cells: Cells, choose: Chooser, *, masked: bool) -> Plan:
+    """In each turn, every cell places one request. Not `masked` is the ablation: any node may be chosen."""
+    plan = Plan(cells)
+    features = StaticFeatures(plan)
+    real_pairs = cells.exists & (np.arange(cells.turns)[:, None, None] < cells.requests)
+    candidates = _feasible(cells) if masked else real_pairs
+    for n, turn in enumerate(np.flatnonzero(candidates.any(axis=(1, 2))).tolist()):
+        if n and not n % FLOOD_REJECTIONS and _is_full(plan, turn):
+            break
+        grown = plan.with_request(turn)
+        mask = np.concatenate([np.ones((1, len(cells.nodes)), bool), candidates[turn]])
+        if masked:
+            _narrow(mask, plan, turn, grown)
+        if mask[1:].any():
+            plan.place(turn, choose(features.of(turn, grown, mask[1:]), mask.T), grown)
+    return plan
+
+
+def _feasible(cells: Cells) -> Flags:
+    """For each request, the idle nodes in reach where it would be on time alone with one output token."""
+    soonest_s = cells.upload_s + cells.identical_s(1, np.ones(1)) + cells.downlink_s_per_token
+    in_context = cells.total_tokens <= cells.context_tokens
+    return np.asarray(cells.idle & cells.reachable & in_context & (soonest_s <= cells.remaining_s))
+
+
+def _narrow(mask: Flags, plan: Plan, turn: int, grown: Batches) -> None:
+    """Allow only the nodes where the request fits, and raises the expected number of on-time answers."""
+    cells, late = plan.cells, grown.expected[LATE]
+    fitting = mask[1:] & (grown.free_memory >= 0)
+    mask[1:] = fitting & (late - plan.batches.expected[LATE] < _ONE_LATE_ANSWER)
+    if turn == 0 and (lone := (cells.requests == 1) & (cells.idle == cells.exists).all(axis=0)).any():
+        # A lone request on an idle cell is served, where its chance is best.
+        best = fitting & (late <= late.min(axis=0, where=fitting, initial=np.inf))
+        served = lone & fitting.any(axis=0)
+        mask[REJECT_ACTION, served], mask[1:, served] = False, best[:, served]
+
+
+def _is_full(plan: Plan, turn: int) -> bool:
+    """Every idle node has a batch, and none took any of the last requests. Those to come are larger."""
+    lately = plan.actions[turn - FLOOD_REJECTIONS : turn]
+    return bool((lately == REJECT_ACTION).all() and plan.batches.size[plan.cells.idle].all())
+
+
+def scores_of(network: Mlp, features: Float32s, mask: Flags) -> Float32s:
+    """Each cell's score for each action. `features` has a row for each node that the mask allows."""
+    scores = np.zeros(mask.shape, np.float32)
+    scores[:, 1:][mask[:, 1:]] = network(features)[:, 0]
+    return scores
+
+
+def choices_of(snapshot: Snapshot, order: list[int], actions: NDArray[np.int_]) -> list[Choice]:
+    """One cell's column of a plan, back in the snapshot's order."""
+    action_of = dict(zip(order, actions.tolist(), strict=False))
+    return [choice_of(action_of.get(row, REJECT_ACTION)) for row in range(len(snapshot.requests))]

@@ -1,4 +1,4 @@
-"""Training `tp-mppo`: PPO on the choices of several plans for each slot, judged against one another."""
+"""Trains static `tp-mppo` by PPO. Several plans are sampled for a slot, and their mean is the baseline."""
 
 from collections import deque
 from dataclasses import asdict, dataclass, replace
@@ -12,16 +12,21 @@ from policy.policy_file import PolicyFile
 from policy.static.tp_mppo.cells import Array
 from policy.static.tp_mppo.critic import STATE_SIZE
 from policy.static.tp_mppo.features import FEATURE_VERSION, FEATURES
-from policy.static.tp_mppo.rollout import NO_TURN, Lockstep, Slot
+from policy.static.tp_mppo.rollout import LockstepEpisodes, SampledSlot, StatesAndRewards, Turn
 from policy.training.config import TrainingConfig
 from policy.training.curve import Curve
 from policy.training.layers import masked_choice, mlp, tensors_of
 from policy.training.ppo import Ppo, PpoSettings, Rollout
+from tpmppo.model.tally import Tally
+
+# Keeps an episode whose plans hardly differ from having its noise magnified. A share of the mean spread.
+_SPREAD_FLOOR = 0.25
+_NO_TURN = Turn(np.empty((0, FEATURES), np.float32), np.empty((0, 2), bool), *np.empty((2, 0), int))
 
 
 @dataclass(frozen=True)
-class Settings(PpoSettings):
-    """An update learns from `slots_per_update` slots of each of `episodes_per_update` episodes."""
+class StaticSettings(PpoSettings):
+    """`PpoSettings` explains those that it shares."""
 
     gamma: float = 0.99
     gae_lambda: float = 0.6
@@ -29,66 +34,70 @@ class Settings(PpoSettings):
     entropy_weight: float = 0.06
     epochs: int = 1
     minibatches: int = 16
-    episodes_per_update: int = 16
-    slots_per_update: int = 20
-    plans_per_slot: int = 6
+    episodes_per_update: int = 16  # run in lockstep
+    slots_per_update: int = 20  # of each of those episodes
+    plans_per_slot: int = 6  # sampled for the baseline; with 1, the advantage is the paper's GAE
     episodes_kept: int = 80  # the critic also learns from this many earlier ones
 
 
-class Actor(nn.Module):
+class StaticActor(nn.Module):
     """The torch side of `scheduler.scores_of`."""
 
     def __init__(self, hidden_size: int) -> None:
         super().__init__()
         self.network = mlp(FEATURES, hidden_size, hidden_size, 1, output_gain=0.01)
 
-    def forward(self, features: Tensor, masks: Tensor, choices: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, features: Tensor, masks: Tensor, actions: Tensor) -> tuple[Tensor, Tensor]:
         allowed = masks[:, 1:]
         scores = torch.zeros(allowed.shape).masked_scatter(allowed, self.network(features[allowed]))
-        return masked_choice(nn.functional.pad(scores, (1, 0)), masks, choices)
+        return masked_choice(nn.functional.pad(scores, (1, 0)), masks, actions)
 
 
 def train(config: TrainingConfig, curve: Curve) -> PolicyFile:
-    settings = replace(Settings(), **config.tuning)
-    actor = Actor(settings.hidden_size)
+    settings = replace(StaticSettings(), **config.tuning)
+    actor = StaticActor(settings.hidden_size)
     critic = mlp(STATE_SIZE, settings.hidden_size, settings.hidden_size, 1, output_gain=0.1)
     ppo, rng = Ppo(actor, critic, settings), np.random.default_rng(config.seed)
-    finished: deque[tuple[Float32s, Float32s]] = deque(maxlen=settings.episodes_kept)
+    finished: deque[StatesAndRewards] = deque(maxlen=settings.episodes_kept)
     for progress, seeds in config.updates(settings.episodes_per_update):
-        episodes = Lockstep(config, seeds, settings.plans_per_slot, rng)
-        for first in range(0, episodes.slots, settings.slots_per_update):
-            player = Mlp(tensors_of(actor.network, "actor"), "actor", FEATURES, 1)
-            count = min(settings.slots_per_update, episodes.slots - first)
-            slots = [episodes.play_slot(player) for _ in range(count)]
-            judge = Mlp(tensors_of(critic, "critic"), "critic", STATE_SIZE, 1)
-            advantages = _advantages(slots, judge, settings.gamma * episodes.value_unit)
-            diagnostics = ppo.update(_rollout(slots, advantages, [*episodes.so_far(), *finished]), progress)
-        finished.extend(episodes.so_far())
-        curve.add(episodes.tallies, len(seeds) * episodes.slots, diagnostics)
+        lockstep = LockstepEpisodes(config, seeds, settings.plans_per_slot, rng)
+        for first in range(0, lockstep.slots, settings.slots_per_update):
+            numpy_actor = Mlp(tensors_of(actor.network, "actor"), "actor", FEATURES, 1)
+            count = min(settings.slots_per_update, lockstep.slots - first)
+            slots = [lockstep.step(numpy_actor) for _ in range(count)]
+            numpy_critic = Mlp(tensors_of(critic, "critic"), "critic", STATE_SIZE, 1)
+            advantages = _advantages(slots, numpy_critic, settings.gamma * lockstep.value_unit)
+            rollout = _rollout(slots, advantages, [*lockstep.trajectories(), *finished])
+            diagnostics = ppo.update(rollout, progress)
+        finished.extend(lockstep.trajectories())
+        curve.add([Tally(one.records) for one in lockstep.episodes], len(seeds) * lockstep.slots, diagnostics)
     return config.policy_file(FEATURE_VERSION, tensors_of(actor.network, "actor"), **asdict(settings))
 
 
-def _advantages(slots: list[Slot], critic: Mlp, future_weight: Array) -> Float32s:
-    """A plan's expected reward plus the value of the state that it leaves, less the mean of that over the
-    slot's plans. They all met the same requests, so the luck of the arrivals cancels."""
+def _advantages(slots: list[SampledSlot], critic: Mlp, future_weight: Array) -> Float32s:
+    """By slot, episode and plan: the plan's estimated return, less the mean over the slot's plans.
+
+    They all met the same requests, so this baseline cancels the luck of the arrivals.
+    """
     values = critic(np.array([slot.states for slot in slots]))[..., 0]
-    worth = np.array([slot.expected_rewards for slot in slots]) + future_weight[:, None] * values
-    advantages = worth - worth.mean(axis=-1, keepdims=True)
-    # Evened out between episodes, or the cells with the most at stake would drown out the others.
+    returns = np.array([slot.expected_rewards for slot in slots]) + future_weight[:, None] * values
+    advantages = returns - returns.mean(axis=-1, keepdims=True)
+    # Normalized per episode, or the cells with the most at stake would drown out the others.
     spreads = advantages.std(axis=(0, 2), keepdims=True)
-    return np.asarray(advantages / (spreads + spreads.mean() / 4 + 1e-8), np.float32)
+    return np.asarray(advantages / (spreads + _SPREAD_FLOOR * spreads.mean() + 1e-8), np.float32)
 
 
-def _rollout(slots: list[Slot], advantages: Float32s, episodes: list[tuple[Float32s, Float32s]]) -> Rollout:
+def _rollout(slots: list[SampledSlot], advantages: Float32s, episodes: list[StatesAndRewards]) -> Rollout:
     """The actor learns from all the plans of the newest slots, and the critic from whole `episodes`."""
     states, rewards = zip(*episodes, strict=True)
-    turns = [turn for slot in slots for turn in slot.turns] or [NO_TURN]
-    features, masks, choices, cells = map(np.concatenate, zip(*turns, strict=True))
+    turns = [turn for slot in slots for turn in slot.turns] or [_NO_TURN]
+    features, masks, actions, cells = map(np.concatenate, zip(*turns, strict=True))
     observations = np.zeros((*masks[:, 1:].shape, FEATURES), np.float32)
     observations[masks[:, 1:]] = features
     slot_of = np.repeat(range(len(slots)), [sum(len(turn.cells) for turn in slot.turns) for slot in slots])
     episode_of, plan_of = np.divmod(cells, plans := advantages.shape[-1])
+    # The slots are the last steps of their episode, and the episodes lie end to end.
     steps = (episode_of + 1) * len(rewards[0]) - len(slots) + slot_of
-    # A single plan has none to be judged against, which leaves the paper's GAE.
+    # A single plan has no baseline, which leaves the paper's GAE.
     own = advantages[slot_of, episode_of, plan_of] if plans > 1 else None
-    return Rollout(states, rewards, observations, masks, choices, steps, own)
+    return Rollout(states, rewards, observations, masks, actions, steps, own)

@@ -1,61 +1,67 @@
-"""Cells and requests unlike the scenarios' own, so that one policy serves whatever it meets."""
+"""Domain randomization: cells and requests unlike the scenarios' own, so that one policy serves any.
+
+A pair of bounds is the range of a log-uniform factor on the scenario's value. A `_SHARE` is a probability.
+"""
 
 import math
-from collections.abc import Sequence
 from dataclasses import asdict
 
 import numpy as np
 
-from policy.training.config import log_uniform
+from policy.training.config import TrainingConfig, log_uniform
 from tpmppo.model.channel import UNREACHABLE, WIRED
 from tpmppo.model.scenario import Hardware, Profile, Scenario
-from tpmppo.simulator.users import SimulatedRequest, User
+from tpmppo.simulator.episode import Episode
+from tpmppo.simulator.users import SimulatedRequest, User, place_users
 
+_UNCHANGED_SHARE, _QUIET_SHARE, _OTHER_HARDWARE_SHARE, _NARROW_BAND_SHARE = 0.2, 0.2, 0.3, 0.3
 _NODES = 1, 2, 2, 3, 3, 3, 3, 3, 4, 4, 5, 6, 6, 6
+_QUIET_LOAD, _BUSY_LOAD = (0.03, 0.6), (0.6, 2.4)  # on the users per node
+_SLOWDOWN, _MEMORY, _SLO, _BAND = (0.15, 2.5), (0.1, 2), (0.6, 2), (0.01, 1)
+_SPEED_SPREADS = 1, 2  # how far a node's speed may be from the cell's, as a factor
 _OUTPUT_FRACTIONS = (1.0,), (0.8, 0.9, 1.0), (0.1, 0.55, 1.0), (0.5, 0.75, 1.0), (0.5, 0.75, 1.0)
+# Outliers come mostly to quiet cells, where the policy must learn to turn nobody away.
+_QUIET_WITH_OUTLIERS_SHARE, _BUSY_WITH_OUTLIERS_SHARE = 0.7, 0.1
+_OUTLIER_PROMPT, _OUTLIER_CAP, _OUTLIER_SLO = (0.02, 8), (0.02, 5), (0.15, 30)
+_WIRED_SHARE, _PARTLY_IN_REACH_SHARE, _LINK_IN_REACH_SHARE = 0.5, 0.5, 0.6
 
 
-def varied_scenario(scenarios: Sequence[Scenario], rng: np.random.Generator) -> tuple[Scenario, float]:
-    """One of the scenarios, mostly at another size and load, and the share of its requests to make odd.
+def training_episode(config: TrainingConfig, seed: int) -> tuple[Episode, float]:
+    """An episode, and the share of its requests that are outliers."""
+    scenarios, rng = config.scenarios, np.random.default_rng(seed)
+    scenario = scenarios[int(rng.integers(len(scenarios))) if config.varied else seed % len(scenarios)]
+    outlier_share = 0.0
+    if config.varied and rng.random() >= _UNCHANGED_SHARE:
+        nodes, quiet = int(rng.choice(_NODES)), rng.random() < _QUIET_SHARE
+        load = log_uniform(rng, *(_QUIET_LOAD if quiet else _BUSY_LOAD))
+        cell = scenario.cell
+        scenario = scenario.resized(users=math.ceil(nodes * load * cell.users / cell.nodes), nodes=nodes)
+        if rng.random() < (_QUIET_WITH_OUTLIERS_SHARE if quiet else _BUSY_WITH_OUTLIERS_SHARE):
+            outlier_share = rng.random()
+        if rng.random() < _OTHER_HARDWARE_SHARE:
+            scenario = _on_other_hardware(scenario, rng)
+    users = [_with_outliers(user, outlier_share, rng) for user in place_users(scenario, seed)]
+    return Episode(scenario, users, every_slot=True), outlier_share
 
-    Odd requests are commonest in quiet cells, where the policy must learn to turn nobody away.
-    """
-    scenario = scenarios[int(rng.integers(len(scenarios)))]
-    if rng.random() < 0.2:
-        return scenario, 0.0
-    nodes = int(rng.choice(_NODES))
-    quiet = rng.random() < 0.2
-    load = log_uniform(rng, 0.03, 0.6) if quiet else log_uniform(rng, 0.6, 2.4)
-    users = math.ceil(nodes * load * scenario.cell.users / scenario.cell.nodes)
-    scenario = scenario.resized(users=users, nodes=nodes)
-    odd_share = rng.random() if rng.random() < (0.7 if quiet else 0.1) else 0.0
-    return _unusual(scenario, rng) if rng.random() < 0.3 else scenario, odd_share
 
-
-def _unusual(scenario: Scenario, rng: np.random.Generator) -> Scenario:
+def _on_other_hardware(scenario: Scenario, rng: np.random.Generator) -> Scenario:
     """Other speeds and cache sizes, with other deadlines, output lengths and bands too."""
-    slowdown, spread, patience = log_uniform(rng, 0.15, 2.5), rng.choice([1, 2]), log_uniform(rng, 0.6, 2)
+    slowdown, spread = log_uniform(rng, *_SLOWDOWN), rng.choice(_SPEED_SPREADS)
+    slo_factor = log_uniform(rng, *_SLO)
     node_mix = tuple(
-        _changed(
-            scenario.hardware(node), slowdown * log_uniform(rng, 1 / spread, spread), log_uniform(rng, 0.1, 2)
-        )
-        for node in range(scenario.cell.nodes)
+        _scaled(hardware, slowdown * log_uniform(rng, 1 / spread, spread), log_uniform(rng, *_MEMORY))
+        for hardware in map(scenario.hardware, range(scenario.cell.nodes))
     )
-    requests = {
-        "slo_s": tuple(patience * slo_s for slo_s in scenario.requests.slo_s),
-        "output_fractions": _OUTPUT_FRACTIONS[rng.integers(len(_OUTPUT_FRACTIONS))],
-    }
-    radio, narrowing = scenario.radio, log_uniform(rng, 0.01, 1) if rng.random() < 0.3 else 1.0
-    bands = {key: narrowing * getattr(radio, key) for key in ("uplink_band_hz", "downlink_band_hz")}
-    changes = {
-        "node_mix": node_mix,
-        "requests": scenario.requests.model_copy(update=requests),
-        "radio": radio.model_copy(update=bands),
-    }
-    return scenario.model_copy(update=changes)
+    slos_s = tuple(slo_factor * slo_s for slo_s in scenario.requests.slo_s)
+    fractions = _OUTPUT_FRACTIONS[rng.integers(len(_OUTPUT_FRACTIONS))]
+    requests = scenario.requests.model_copy(update={"slo_s": slos_s, "output_fractions": fractions})
+    narrowing = log_uniform(rng, *_BAND) if rng.random() < _NARROW_BAND_SHARE else 1.0
+    bands = {key: narrowing * getattr(scenario.radio, key) for key in ("uplink_band_hz", "downlink_band_hz")}
+    radio = scenario.radio.model_copy(update=bands)
+    return scenario.model_copy(update={"node_mix": node_mix, "requests": requests, "radio": radio})
 
 
-def _changed(hardware: Hardware, slowdown: float, memory: float) -> Hardware:
+def _scaled(hardware: Hardware, slowdown: float, memory: float) -> Hardware:
     """The same GPU and model at another speed and cache size. Training never mixes different ones."""
     kv_tokens = max(round(memory * hardware.memory.capacity_tokens), hardware.memory.block_tokens)
     gpu = {"compute_flop_per_s": hardware.gpu.compute_flop_per_s / slowdown, "kv_tokens": kv_tokens}
@@ -63,22 +69,21 @@ def _changed(hardware: Hardware, slowdown: float, memory: float) -> Hardware:
     return Hardware(gpu=hardware.gpu.model_copy(update=gpu), model=hardware.model, profile=profile)
 
 
-def with_odd_requests(user: User, share: float, rng: np.random.Generator) -> User:
-    return (_odd(demand, rng) if rng.random() < share else demand for demand in user)
+def _with_outliers(user: User, share: float, rng: np.random.Generator) -> User:
+    return (_outlier(request, rng) if rng.random() < share else request for request in user)
 
 
-def _odd(demand: SimulatedRequest, rng: np.random.Generator) -> SimulatedRequest:
+def _outlier(request: SimulatedRequest, rng: np.random.Generator) -> SimulatedRequest:
     """Tiny or huge, with a loose or a hopeless deadline, and maybe wired or out of some nodes' reach."""
-    cap = math.ceil(demand.max_output_tokens * log_uniform(rng, 0.02, 5))
-    links = demand.links
-    if rng.random() < 0.5:
+    cap, links = math.ceil(request.max_output_tokens * log_uniform(rng, *_OUTLIER_CAP)), request.links
+    if rng.random() < _WIRED_SHARE:
         links = (WIRED,) * len(links)
-    elif rng.random() < 0.5:
-        links = tuple(link if rng.random() < 0.6 else UNREACHABLE for link in links)
-    return demand._replace(
-        input_tokens=math.ceil(demand.input_tokens * log_uniform(rng, 0.02, 8)),
+    elif rng.random() < _PARTLY_IN_REACH_SHARE:
+        links = tuple(link if rng.random() < _LINK_IN_REACH_SHARE else UNREACHABLE for link in links)
+    return request._replace(
+        input_tokens=math.ceil(request.input_tokens * log_uniform(rng, *_OUTLIER_PROMPT)),
         max_output_tokens=cap,
-        output_tokens=math.ceil(cap * demand.output_tokens / demand.max_output_tokens),
-        slo_s=demand.slo_s * log_uniform(rng, 0.15, 30),
+        output_tokens=math.ceil(cap * request.output_tokens / request.max_output_tokens),
+        slo_s=request.slo_s * log_uniform(rng, *_OUTLIER_SLO),
         links=links,
     )

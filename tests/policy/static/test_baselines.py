@@ -11,7 +11,7 @@ from policy.policy_file import write_policy
 from policy.static.paper_baselines.flat.scheduler import FlatPolicy, FlatPolicyWithBands
 from policy.static.paper_baselines.flat.train import FlatActor
 from policy.static.paper_baselines.rewardless.scheduler import Rewardless
-from policy.static.paper_baselines.rewardless.world import MEMBERS, SlotFeatures, information_gain
+from policy.static.paper_baselines.rewardless.world import ENSEMBLE_SIZE, SlotFeatures, information_gain
 from policy.training.config import TrainingConfig
 from policy.training.layers import tensors_of
 from policy.training.train import train
@@ -107,8 +107,8 @@ def test_the_world_model_sees_each_requests_own_batch():
     np.testing.assert_allclose(np.exp(features[0, :, :3]), [[1, 2, 2], [1, 2, 2], [0.5, 0.5, 0.5]], rtol=1e-5)
 
 
-def test_information_gain_is_the_members_disagreement():
-    unsure = np.full((2, MEMBERS), 0.5)
-    split = np.tile([[1, 1e-12], [1e-12, 1]], MEMBERS // 2)
+def test_information_gain_is_the_ensembles_disagreement():
+    unsure = np.full((2, ENSEMBLE_SIZE), 0.5)
+    split = np.tile([[1, 1e-12], [1e-12, 1]], ENSEMBLE_SIZE // 2)
     assert information_gain(unsure) == pytest.approx(0)
     assert information_gain(split) == pytest.approx(np.log(2))

@@ -21,8 +21,8 @@ A100 = load_scenario("a100-llama2-7b")
 
 def on_time(snapshot, outputs, choices):
     count = 0
-    for node, members in batches_of(checked_choices(snapshot, choices)).items():
-        batch = snapshot, node, [snapshot.requests[n] for n in members], [outputs[n] for n in members]
+    for node, rows in batches_of(checked_choices(snapshot, choices)).items():
+        batch = snapshot, node, [snapshot.requests[n] for n in rows], [outputs[n] for n in rows]
         if not out_of_memory(*batch):
             timings = zip(batch_timings(*batch), batch[2], strict=True)
             count += sum(answered(timing.e2e_s, r.slo_s) is Outcome.GOOD for timing, r in timings)
@@ -59,15 +59,15 @@ def test_it_equals_brute_force(slot):
 
 def test_no_scheduler_beats_it_on_any_slot():
     rivals = [load_scheduler(name, PAPER) for name in ("tp-mppo", "deadline", "heuristic", "random")]
-    leads, cell = [], PAPER.resized(users=10, nodes=2).model_copy(update={"episode_slots": 50})
+    gains, cell = [], PAPER.resized(users=10, nodes=2).model_copy(update={"episode_slots": 50})
     for driver in rivals:
         episode = Episode(cell, place_users(cell, 0))
         while not episode.done:
             snapshot, outputs = episode.snapshot, episode.true_outputs
             best = on_time(snapshot, outputs, SlotOptimal().decide_knowing(snapshot, outputs))
-            leads.append(best - max(on_time(snapshot, outputs, rival.decide(snapshot)) for rival in rivals))
+            gains.append(best - max(on_time(snapshot, outputs, rival.decide(snapshot)) for rival in rivals))
             episode.step(driver.decide(snapshot))
-    assert min(leads) == 0 < max(leads)
+    assert min(gains) == 0 < max(gains)
 
 
 def test_an_episode_tells_it_the_true_outputs():

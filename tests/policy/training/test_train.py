@@ -36,9 +36,9 @@ def test_rewards(settings, reward):
     assert TrainingConfig((SHORT,), **settings).reward(RECORDS, mean_tokens=300) == pytest.approx(reward)
 
 
-def test_no_training_episode_is_played_twice_or_used_to_validate_or_evaluate():
-    runs = [TrainingConfig((SHORT,), episodes=20, seed=seed) for seed in (0, 1)]
-    seeds = {seed for run in runs for _, update in run.updates(8) for seed in update}
+def test_no_training_episode_is_used_twice_or_used_to_validate_or_evaluate():
+    configs = [TrainingConfig((SHORT,), episodes=20, seed=seed) for seed in (0, 1)]
+    seeds = {seed for config in configs for _, update in config.updates(8) for seed in update}
     assert len(seeds) == 40
     assert min(seeds) >= VALIDATION_SEEDS.stop
 

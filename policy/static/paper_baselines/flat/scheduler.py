@@ -14,12 +14,13 @@ from tpmppo.model.snapshot import Snapshot
 from tpmppo.simulator.flat_view import FlatView
 
 FEATURE_VERSION = 1
+_MAX_LOG_WEIGHT = 20  # keeps every share of a band above zero
 
 
 class FlatPolicy:
     """`tp-mppo-flat`, or without the mask `tp-ppo`. The solvers split the bands."""
 
-    bands = 0
+    bands = 0  # how many the network shares out itself
 
     def __init__(self, policy: PolicyFile) -> None:
         check_features(policy, FEATURE_VERSION)
@@ -41,15 +42,18 @@ class FlatPolicy:
         rows = self._actor(state).reshape(self.view.users, -1)
         return rows[:, : self.view.nodes + 1], rows[:, self.view.nodes + 1 :]
 
-    def carry_out(
-        self, snapshot: Snapshot, numbers: NDArray[np.intp], log_weights: Float32s
+    def decode(
+        self, snapshot: Snapshot, actions: NDArray[np.intp], log_weights: Float32s
     ) -> tuple[list[Choice], list[BandWeights]]:
-        rows = np.exp(log_weights[: len(snapshot.requests)].clip(-20, 20)).tolist() if self.bands else []
-        return self.view.choices(snapshot, numbers.tolist()), [BandWeights(*row) for row in rows]
+        """The users' actions as choices, with their band weights if the network gives any."""
+        rows = np.exp(log_weights[: len(snapshot.requests)].clip(-_MAX_LOG_WEIGHT, _MAX_LOG_WEIGHT))
+        return self.view.choices(snapshot, actions.tolist()), [
+            BandWeights(*row) for row in rows.tolist() if row
+        ]
 
     def _likeliest(self, snapshot: Snapshot) -> tuple[list[Choice], list[BandWeights]]:
         scores, log_weights = self.outputs(self.view.state(snapshot))
-        return self.carry_out(snapshot, best_choice(scores, self.mask(snapshot)), log_weights)
+        return self.decode(snapshot, best_choice(scores, self.mask(snapshot)), log_weights)
 
 
 class FlatPolicyWithBands(FlatPolicy, BandSplitter):

@@ -1,4 +1,4 @@
-"""Trains `tp-mppo-flat`, `mppo` and `tp-ppo` on the paper's reward, with the one PPO core."""
+"""Trains `tp-mppo-flat`, `mppo` and `tp-ppo` on the paper's reward, by PPO."""
 
 from collections.abc import Sequence
 from dataclasses import asdict, replace
@@ -6,14 +6,13 @@ from dataclasses import asdict, replace
 import numpy as np
 from torch import Tensor, nn
 
-from policy.network import Float32s, sampled_choice
+from policy.network import sampled_choice
 from policy.policy_file import PolicyFile
 from policy.static.paper_baselines.flat.scheduler import FEATURE_VERSION, FlatPolicy, FlatPolicyWithBands
 from policy.training.config import TrainingConfig
 from policy.training.curve import Curve
 from policy.training.layers import masked_choice, mlp, tensors_of
 from policy.training.ppo import Ppo, PpoSettings, Rollout
-from tpmppo.model.outcome import Record
 from tpmppo.model.tally import Tally
 from tpmppo.simulator.episode import Episode
 from tpmppo.simulator.flat_view import FlatView
@@ -25,7 +24,7 @@ SETTINGS = {
     "mppo": PpoSettings(learning_rate=1e-3, gae_lambda=0.3, episodes_per_update=4),
     "tp-ppo": PpoSettings(learning_rate=1e-2, gae_lambda=0.3, episodes_per_update=4),
 }
-# The spread of the logarithm of mppo's band weights while it explores.
+# The standard deviation of the logarithm of mppo's band weights while it explores.
 _BAND_SPREAD = 0.5
 
 
@@ -59,42 +58,33 @@ def train(config: TrainingConfig, curve: Curve) -> PolicyFile:
         return config.policy_file(FEATURE_VERSION, tensors, **asdict(settings), view=asdict(view))
 
     for progress, seeds in config.updates(settings.episodes_per_update):
-        rollout, tallies = _play(config, kind(policy_file()), seeds, 1 - settings.gamma)
+        rollout, tallies = _roll_out(config, kind(policy_file()), seeds, 1 - settings.gamma)
         steps = len(rollout.steps)
         curve.add(tallies, steps, ppo.update(rollout, progress) if steps else None)
     return policy_file()
 
 
-def _play(
+def _roll_out(
     config: TrainingConfig, policy: FlatPolicy, seeds: Sequence[int], reward_scale: float
 ) -> tuple[Rollout, list[Tally]]:
     """A step is a slot with at least one request. `reward_scale` keeps the critic's targets near 1."""
     view, rng = policy.view, np.random.default_rng(list(seeds))
-    states: list[Float32s] = []
-    rewards: list[Float32s] = []
-    masks, actions, tallies = [], [], []
+    masks, actions, states, rewards, tallies = [], [], [], [], []
     for seed in seeds:
-        episode = Episode(config.scenario, place_users(config.scenario, seed), every_slot=True)
-        seen, earned = [], []
-        records: list[Record] = []
+        episode = Episode(config.scenario, place_users(config.scenario, seed))
+        own_states, own_rewards = [view.state(episode.snapshot)], []
         while not episode.done:
-            snapshot = episode.snapshot
-            if not snapshot.requests:
-                episode.step([])
-                continue
-            seen.append(view.state(snapshot))
-            masks.append(policy.mask(snapshot))
-            scores, log_weights = policy.outputs(seen[-1])
-            numbers = sampled_choice(scores, masks[-1], rng)
-            if policy.bands:
-                log_weights += rng.normal(0, _BAND_SPREAD, log_weights.shape)
-            actions.append(np.concatenate([numbers[:, None], log_weights], axis=1, dtype=np.float32))
-            ended = episode.step(*policy.carry_out(snapshot, numbers, log_weights))
-            earned.append(config.reward(ended, mean_tokens=1) * reward_scale)
-            records += ended
-        states.append(np.array([*seen, view.state(episode.snapshot)]))
-        rewards.append(np.array(earned, dtype=np.float32))
-        tallies.append(Tally(records))
+            masks.append(policy.mask(episode.snapshot))
+            scores, log_weights = policy.outputs(own_states[-1])
+            nodes = sampled_choice(scores, masks[-1], rng)
+            log_weights += rng.normal(0, _BAND_SPREAD, log_weights.shape)
+            actions.append(np.concatenate([nodes[:, None], log_weights], axis=1, dtype=np.float32))
+            records = episode.step(*policy.decode(episode.snapshot, nodes, log_weights))
+            own_rewards.append(config.reward(records, mean_tokens=1) * reward_scale)
+            own_states.append(view.state(episode.snapshot))
+        states.append(np.array(own_states))
+        rewards.append(np.array(own_rewards, dtype=np.float32))
+        tallies.append(Tally(episode.records))
     observations = np.concatenate([episode_states[:-1] for episode_states in states])
     steps = np.arange(len(observations))
     return Rollout(states, rewards, observations, np.array(masks), np.array(actions), steps), tallies

@@ -5,20 +5,22 @@ import numpy as np
 from policy.network import Float32s, check_features, sampled_choice
 from policy.policy_file import PolicyFile
 from policy.static.paper_baselines.rewardless.world import (
+    ENSEMBLE_SIZE,
     FEATURE_VERSION,
-    MEMBERS,
+    OUTCOMES,
     Plans,
     SlotFeatures,
     WorldModel,
     information_gain,
 )
 from tpmppo.errors import InputError
+from tpmppo.model.outcome import Outcome
 from tpmppo.model.scheduler import REJECT, REJECT_ACTION, Choice, action_of, choice_of
 from tpmppo.model.snapshot import Snapshot
 
-_ROUNDS = 3
-_PLANS = 24
-_ELITE = 6
+# Each round samples plans, keeps the best few, and draws the next ones from their counts of each action.
+_ROUNDS, _PLANS, _ELITE = 3, 24, 6
+_PSEUDOCOUNT = np.float32(0.5)  # so that no action is ruled out
 
 
 class Rewardless:
@@ -39,19 +41,19 @@ class Rewardless:
             allowed[n, [REJECT_ACTION, *map(action_of, snapshot.candidates(request))]] = True
         if not allowed[:, 1:].any():
             return [REJECT] * len(snapshot.requests)
-        features, numbers = SlotFeatures(snapshot), np.arange(allowed.shape[1])
+        features, actions = SlotFeatures(snapshot), np.arange(allowed.shape[1])
         counts = np.ones(allowed.shape, dtype=np.float32)
         elite: Plans = np.empty((0, len(allowed)), dtype=np.intp)
         for _ in range(_ROUNDS):
             scores = np.log(counts)[None].repeat(_PLANS - len(elite), axis=0)
             plans = np.concatenate([elite, sampled_choice(scores, allowed, self._rng)])
             elite = plans[self._free_energy(features, plans).argsort()[:_ELITE]]
-            counts = (elite[:, :, None] == numbers).sum(axis=0, dtype=np.float32) + np.float32(0.5)
+            counts = (elite[:, :, None] == actions).sum(axis=0, dtype=np.float32) + _PSEUDOCOUNT
         return list(map(choice_of, elite[0].tolist()))
 
     def _free_energy(self, features: SlotFeatures, plans: Plans) -> Float32s:
-        """Up to a constant. A rejection teaches nothing, and is never on time."""
+        """Of each plan, up to a constant. A rejection teaches nothing, and is never on time."""
         probabilities = self._world(features(plans))
-        preferred = self._preference * probabilities[0].sum(axis=0) / MEMBERS
-        energy: Float32s = -((information_gain(probabilities) + preferred) * (plans > 0)).sum(axis=1)
-        return energy
+        on_time = probabilities[OUTCOMES.index(Outcome.GOOD)]
+        preferred = self._preference * on_time.sum(axis=0) / ENSEMBLE_SIZE
+        return np.asarray(-((information_gain(probabilities) + preferred) * (plans > 0)).sum(axis=1))

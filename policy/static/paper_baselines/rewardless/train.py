@@ -1,4 +1,4 @@
-"""Trains `rewardless`: play an episode, then refit the world model to all that has been seen."""
+"""Trains `rewardless`: run an episode, then refit the world model to all that has been seen."""
 
 from dataclasses import asdict, dataclass, replace
 
@@ -10,16 +10,16 @@ from policy.network import Float32s
 from policy.policy_file import PolicyFile
 from policy.static.paper_baselines.rewardless.scheduler import Rewardless
 from policy.static.paper_baselines.rewardless.world import (
+    ENSEMBLE_SIZE,
     FEATURE_VERSION,
     FEATURES,
-    MEMBERS,
     OUTCOMES,
     SlotFeatures,
 )
 from policy.training.config import TrainingConfig
 from policy.training.curve import Curve
 from policy.training.layers import mlp, tensors_of
-from tpmppo.model.scheduler import action_of
+from tpmppo.model.scheduler import REJECT_ACTION, action_of
 from tpmppo.model.tally import Tally
 from tpmppo.simulator.episode import Episode
 from tpmppo.simulator.users import place_users
@@ -27,17 +27,17 @@ from tpmppo.simulator.users import place_users
 
 @dataclass(frozen=True)
 class RewardlessSettings:
-    preference: float = 1.0
+    preference: float = 1.0  # see `Rewardless`
     learning_rate: float = 1e-2
     fit_steps: int = 8  # after each episode
     batch_size: int = 256
-    memory_size: int = 50_000  # the newest requests that the model is fitted to
+    memory_size: int = 50_000  # the replay buffer: the newest requests that the model is fitted to
     hidden_size: int = 32
 
 
 def train(config: TrainingConfig, curve: Curve) -> PolicyFile:
     settings = replace(RewardlessSettings(), **config.tuning)
-    world = mlp(FEATURES, settings.hidden_size, len(OUTCOMES) * MEMBERS)
+    world = mlp(FEATURES, settings.hidden_size, len(OUTCOMES) * ENSEMBLE_SIZE)
     optimizer = torch.optim.Adam(world.parameters(), lr=settings.learning_rate, fused=True)
     memory = torch.empty(0, FEATURES), torch.empty(0, dtype=torch.long)
 
@@ -45,7 +45,7 @@ def train(config: TrainingConfig, curve: Curve) -> PolicyFile:
         return config.policy_file(FEATURE_VERSION, tensors_of(world, "world"), **asdict(settings))
 
     for _, (seed,) in config.updates(1):
-        features, outcomes, tally = _play(config, Rewardless(policy_file(), seed), seed)
+        features, outcomes, tally = _roll_out(config, Rewardless(policy_file(), seed), seed)
         memory = (
             torch.cat([memory[0], torch.as_tensor(features)])[-settings.memory_size :],
             torch.cat([memory[1], torch.tensor(outcomes, dtype=torch.long)])[-settings.memory_size :],
@@ -60,24 +60,22 @@ def train(config: TrainingConfig, curve: Curve) -> PolicyFile:
 
 
 def _loss(world: nn.Module, features: Tensor, outcomes: Tensor) -> Tensor:
-    """Cross-entropy, with each member given its own random half of the batch."""
-    logits = world(features).unflatten(-1, (len(OUTCOMES), MEMBERS))
-    losses = nn.functional.cross_entropy(logits, outcomes[:, None].expand(-1, MEMBERS), reduction="none")
+    """Cross-entropy, with each model of the ensemble given its own random half of the batch."""
+    logits = world(features).unflatten(-1, (len(OUTCOMES), ENSEMBLE_SIZE))
+    losses = nn.functional.cross_entropy(
+        logits, outcomes[:, None].expand(-1, ENSEMBLE_SIZE), reduction="none"
+    )
     return (losses * (torch.rand_like(losses) < 0.5)).mean()
 
 
-def _play(config: TrainingConfig, agent: Rewardless, seed: int) -> tuple[Float32s, list[int], Tally]:
+def _roll_out(config: TrainingConfig, agent: Rewardless, seed: int) -> tuple[Float32s, list[int], Tally]:
     """The features and the outcome of each request that was sent to a node."""
-    episode = Episode(config.scenario, place_users(config.scenario, seed), every_slot=True)
-    features, outcomes, tally = [np.empty((0, FEATURES), dtype=np.float32)], [], Tally()
+    episode = Episode(config.scenario, place_users(config.scenario, seed))
+    features = [np.empty((0, FEATURES), dtype=np.float32)]
     while not episode.done:
-        snapshot = episode.snapshot
-        choices = agent.decide(snapshot)
+        choices = agent.decide(episode.snapshot)
         plan = np.array(list(map(action_of, choices)))
-        if plan.any():
-            features.append(SlotFeatures(snapshot)(plan[None])[0, plan > 0])
-        for record in episode.step(choices):
-            tally.add(record)
-            if record.outcome in OUTCOMES:
-                outcomes.append(OUTCOMES.index(record.outcome))
-    return np.concatenate(features), outcomes, tally
+        features.append(SlotFeatures(episode.snapshot)(plan[None])[0, plan != REJECT_ACTION])
+        episode.step(choices)
+    outcomes = [OUTCOMES.index(record.outcome) for record in episode.records if record.outcome in OUTCOMES]
+    return np.concatenate(features), outcomes, Tally(episode.records)

@@ -11,13 +11,16 @@ from tpmppo.model.snapshot import Snapshot
 
 FEATURE_VERSION = 1
 FEATURES = 6
-MEMBERS = 4
+ENSEMBLE_SIZE = 4
 OUTCOMES = Outcome.GOOD, Outcome.LATE, Outcome.OOM
-# Token counts are centred on this, so that the features lie near zero.
-_USUAL_TOKENS = 256
+# The features are logarithms of a value over its typical one, so that they lie near zero.
+_TYPICAL_TOKENS, _TYPICAL_BATCH_SIZE, _TYPICAL_SLOTS_LEFT = 256, 2, 4
+# These keep them finite, for a request that is overdue and for a link that is out of reach.
+_LEAST_SLOTS_LEFT, _MOST_TRANSFER_SLOTS = 0.01, 100
+_MAX_LOGIT = 30  # keeps every probability above zero
 
 Plans = NDArray[np.intp]
-"""A row per plan and a column per request: 0 to reject, or a node's number."""
+"""Actions, with a row per plan and a column per request."""
 
 
 class SlotFeatures:
@@ -26,47 +29,48 @@ class SlotFeatures:
     def __init__(self, snapshot: Snapshot) -> None:
         requests, slot_s = snapshot.requests, snapshot.slot_s
         self._nodes = len(snapshot.nodes)
-        self._prompts = np.array([r.input_tokens / _USUAL_TOKENS for r in requests], dtype=np.float32)
-        self._caps = np.array([r.max_output_tokens / _USUAL_TOKENS for r in requests], dtype=np.float32)
-        self._time_left = np.log([max(r.remaining_s / slot_s, 0.01) / 4 for r in requests])
+        sizes = np.array([(r.input_tokens, r.max_output_tokens) for r in requests]) / _TYPICAL_TOKENS
+        self._prompts, self._caps = sizes.T.astype(np.float32)[:, :, None, None]
+        self._slots_left = np.array([max(r.remaining_s / slot_s, _LEAST_SLOTS_LEFT) for r in requests])
+        # For each request and action; a rejection transfers nothing.
         transfers_s = [
             [0.0, *(r.input_tokens * up_s + r.max_output_tokens * down_s for up_s, down_s in r.links)]
             for r in requests
         ]
-        self._transfers = np.minimum(np.array(transfers_s) / slot_s, 100)
+        self._transfers = np.minimum(np.array(transfers_s) / slot_s, _MOST_TRANSFER_SLOTS)
 
     def __call__(self, plans: Plans) -> Float32s:
-        """Per plan and request: its batch's size, longest prompt, cap and transfers; time left; node."""
-        # The batch's members come first, since NumPy reduces fastest over the leading axis.
+        """The features by plan and request."""
+        # Whether two requests share a batch. The other one's axis is first, where NumPy reduces fastest.
         together = plans.T[:, :, None] == plans
         transfers = self._transfers[np.arange(plans.shape[1]), plans]
-        features = np.empty((*plans.shape, FEATURES), dtype=np.float32)
-        features[..., 0] = np.log(together.sum(axis=0) / 2)
-        features[..., 1] = np.log((together * self._prompts[:, None, None]).max(axis=0))
-        features[..., 2] = np.log((together * self._caps[:, None, None]).max(axis=0))
-        features[..., 3] = np.log1p((together * transfers.T[:, :, None]).sum(axis=0))
-        features[..., 4] = self._time_left
-        features[..., 5] = plans / self._nodes - 0.5
-        return features
+        features = {
+            "the size of its batch": np.log(together.sum(axis=0) / _TYPICAL_BATCH_SIZE),
+            "the batch's longest prompt": np.log((together * self._prompts).max(axis=0)),
+            "the batch's longest cap": np.log((together * self._caps).max(axis=0)),
+            "the batch's transfers, in slots": np.log1p((together * transfers.T[:, :, None]).sum(axis=0)),
+            "the time until its deadline": np.log(self._slots_left / _TYPICAL_SLOTS_LEFT),
+            "its node's number, from -0.5 to 0.5": plans / self._nodes - 0.5,
+        }
+        return np.stack(np.broadcast_arrays(*features.values()), axis=-1, dtype=np.float32)
 
 
 class WorldModel:
-    """The members share their hidden layer, and each has an output layer of its own."""
+    """The ensemble's models share their hidden layer, and each has an output layer of its own."""
 
     def __init__(self, tensors: Mapping[str, Float32s]) -> None:
-        self._network = Mlp(tensors, "world", FEATURES, len(OUTCOMES) * MEMBERS)
+        self._network = Mlp(tensors, "world", FEATURES, len(OUTCOMES) * ENSEMBLE_SIZE)
 
     def __call__(self, features: Float32s) -> Float32s:
-        """Probabilities, indexed by outcome, then member, then the features' own leading axes."""
+        """Probabilities, indexed by outcome, then model, then the features' own leading axes."""
         logits = np.ascontiguousarray(self._network(features.reshape(-1, FEATURES)).T)
-        odds = np.exp(logits.clip(-30, 30)).reshape(len(OUTCOMES), MEMBERS, *features.shape[:-1])
-        probabilities: Float32s = odds / odds.sum(axis=0)
-        return probabilities
+        odds = np.exp(logits.clip(-_MAX_LOGIT, _MAX_LOGIT))
+        odds = odds.reshape(len(OUTCOMES), ENSEMBLE_SIZE, *features.shape[:-1])
+        return np.asarray(odds / odds.sum(axis=0))
 
 
 def information_gain(probabilities: Float32s) -> Float32s:
-    """What an outcome would tell of which member is right: the mean's entropy less the mean entropy."""
-    mean = probabilities.sum(axis=1) / MEMBERS
-    members = (probabilities * np.log(probabilities)).sum(axis=(0, 1)) / MEMBERS
-    gain: Float32s = members - (mean * np.log(mean)).sum(axis=0)
-    return gain
+    """The mutual information between outcome and model: the entropy of the mean, less the mean entropy."""
+    mean = probabilities.sum(axis=1) / ENSEMBLE_SIZE
+    models = (probabilities * np.log(probabilities)).sum(axis=(0, 1)) / ENSEMBLE_SIZE
+    return np.asarray(models - (mean * np.log(mean)).sum(axis=0))

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from policy.network import Mlp, best_choice
 from policy.static.tp_mppo.cells import Cells
 from policy.static.tp_mppo.features import FEATURES
-from policy.static.tp_mppo.plan import Plan
+from policy.static.tp_mppo.plan import LATE, Plan
 from policy.static.tp_mppo.scheduler import StaticTpMppo, choices_of, make_plan, scores_of
-from policy.static.tp_mppo.train import Actor
+from policy.static.tp_mppo.train import StaticActor
 from policy.training.layers import tensors_of
 from tests.policy.static.tp_mppo.snapshots import HARDWARE, random_policy, snapshots
 from tpmppo import Batch, Node, Request, Snapshot
@@ -50,7 +50,9 @@ def test_the_forecast_is_the_mean_over_every_way_that_the_outputs_can_fall(hardw
         max(t.on_node_s for t in batch_timings(snapshot, 0, snapshot.requests, o))
         for o in itertools.product(*outputs)
     ]
-    assert np.sum(plan.batches.odds * plan.batches.span_s) == pytest.approx(np.mean(spans_s), rel=0.02)
+    assert np.sum(plan.batches.probabilities * plan.batches.span_s) == pytest.approx(
+        np.mean(spans_s), rel=0.02
+    )
     batch = reduce(Batch.adding, snapshot.requests, Batch(snapshot, 0))
     assert plan.batches.free_memory.item() == pytest.approx(batch.free_memory)
 
@@ -60,7 +62,7 @@ def test_a_deadline_between_two_spans_is_met_as_often_as_the_outputs_allow():
     _, plan = all_on_one_node(HARDWARE[0], [(128, 128, 1.5), (128, 1024, 1.9), (128, 1024, 9)])
     assert plan.batches.span_s.ravel() == pytest.approx([0.85, 1.2, 1.55], abs=0.06)
     assert plan.chances().ravel() == pytest.approx([1 / 9, 4 / 9, 1])
-    assert plan.batches.late.item() == pytest.approx(3 - 14 / 9)
+    assert plan.batches.expected[LATE].item() == pytest.approx(3 - 14 / 9)
 
 
 @given(st.lists(snapshots(), min_size=1, max_size=3))
@@ -70,7 +72,7 @@ def test_cells_in_lockstep_choose_as_each_does_alone(slots):
     plan = make_plan(cells, greedy(Mlp(policy.tensors, "actor", FEATURES, 1), seen), masked=True)
     assert all(np.abs(features).max() <= 4.001 for features, _ in seen)
     for n, snapshot in enumerate(slots):
-        assert choices_of(snapshot, cells.orders[n], plan.choices[:, 2 * n + 1]) == StaticTpMppo(
+        assert choices_of(snapshot, cells.orders[n], plan.actions[:, 2 * n + 1]) == StaticTpMppo(
             policy
         ).decide(snapshot)
 
@@ -78,7 +80,7 @@ def test_cells_in_lockstep_choose_as_each_does_alone(slots):
 @given(snapshots())
 def test_numpy_gives_the_probabilities_that_torch_does(snapshot):
     torch.manual_seed(0)
-    actor, seen = Actor(hidden_size=16), []
+    actor, seen = StaticActor(hidden_size=16), []
     torch.nn.init.normal_(actor.network[-1].weight)
     network = Mlp(tensors_of(actor.network, "actor"), "actor", FEATURES, 1)
     make_plan(Cells([snapshot]), greedy(network, seen), masked=True)

@@ -45,7 +45,7 @@ def test_cutting_a_flood_short_changes_no_choice_and_spares_a_node_that_is_still
         replace(flood, nodes=(*flood.nodes[:2], replace(flood.nodes[2], available=False))),
     )
     choices = list(map(policy.decide, slots))
-    monkeypatch.setattr(scheduler, "PATIENCE", 1000)
+    monkeypatch.setattr(scheduler, "FLOOD_REJECTIONS", 1000)
     assert choices == list(map(policy.decide, slots))
     assert choices[0][-1] == 2
 
@@ -54,8 +54,8 @@ def test_cutting_a_flood_short_changes_no_choice_and_spares_a_node_that_is_still
 @given(snapshots(), policies)
 def test_masked_choices_are_never_taken(snapshot, policy):
     choices = checked_choices(snapshot, StaticTpMppo(policy).decide(snapshot))
-    for node, members in batches_of(choices).items():
-        requests = [snapshot.requests[n] for n in members]
+    for node, rows in batches_of(choices).items():
+        requests = [snapshot.requests[n] for n in rows]
         assert reduce(Batch.adding, requests, Batch(snapshot, node)).fits
         assert all(soonest_s(snapshot, request, node) <= request.remaining_s for request in requests)
 
