@@ -11,6 +11,8 @@ from fastapi import FastAPI
 from controller.api.openai.proxy import Proxy
 from controller.api.openai.routes import openai_routes
 from controller.api.openai.shedding import LoadShedder
+from controller.api.openai.sizing import Sizer
+from controller.api.openai.targets import Targets
 from controller.api.routes import node_routes, user_routes
 from controller.api.token_counting import TokenCounter
 from controller.monitoring.history import History
@@ -23,7 +25,7 @@ from controller.state.cell import CellState
 from policy import load_scheduler
 from tpmppo.model.scenario import Scenario
 from tpmppo.model.scheduler import Scheduler
-from tpmppo.service.app import service_app
+from tpmppo.service.app import WebSettings, service_app
 from tpmppo.service.client import HttpClient
 from tpmppo.service.server import is_loopback, serve
 
@@ -44,6 +46,8 @@ class ControllerSettings:
     secret: str
     default_slo_s: float
     default_max_tokens: int
+    strict_models: bool
+    web: WebSettings
     api_key: str | None = None
 
 
@@ -53,7 +57,9 @@ def build_controller(settings: ControllerSettings, client: HttpClient) -> tuple[
     metrics.watch(cell)
 
     counter, shedder = TokenCounter(client), LoadShedder(cell.clock, lambda: cell.holding)
-    proxy = Proxy(cell, client, counter, settings.default_slo_s, settings.default_max_tokens, shedder)
+    targets = Targets(cell, strict_models=settings.strict_models)
+    sizer = Sizer(scenario, counter, settings.default_max_tokens)
+    proxy = Proxy(cell, client, targets, sizer, shedder, settings.default_slo_s)
     fallback = load_scheduler("deadline", scenario)
     runner = SchedulerRunner(settings.scheduler, fallback, max(scenario.slot_s, _LEAST_DECISION_BUDGET_S))
     dry_run = DryRun(cell, SchedulerRunner(settings.plan_scheduler, fallback, _PLAN_BUDGET_S))
@@ -66,13 +72,14 @@ def build_controller(settings: ControllerSettings, client: HttpClient) -> tuple[
     app = service_app(
         "tpmppo controller",
         secret=settings.secret,
+        web=settings.web,
         registry=metrics.registry,
         unready_because=unready_because,
         api_key_for=lambda path: settings.api_key if path.startswith(_USER_PATHS) else None,
     )
     # The busiest routes go first, and not by include_router, which adds a layer of routing to each request.
     app.router.routes[:0] = user_routes(cell, dry_run, counter).routes
-    app.include_router(openai_routes(cell, proxy))
+    app.include_router(openai_routes(cell, proxy, counter))
     app.include_router(node_routes(cell))
     guarded = settings.api_key is not None
     app.include_router(live_routes(cell, history, scheduler_name=settings.scheduler_name, guarded=guarded))

@@ -13,22 +13,33 @@ from prometheus_client import CollectorRegistry
 from edge_node.heartbeat import Heartbeats
 from edge_node.metrics import NodeMetrics
 from edge_node.node import EdgeNode
-from tpmppo.protocol.generate import GenerateAnswer, GenerateRequest, TokenCountAnswer, TokenizeRequest
-from tpmppo.protocol.internal import ANNOUNCE_PATH, COMPLETE_PATH, TOKENIZE_PATH, Announcement, Completion
-from tpmppo.service.app import service_app
+from tpmppo.protocol.generate import GenerateAnswer, GenerateRequest
+from tpmppo.protocol.inference import Endpoint
+from tpmppo.protocol.internal import (
+    ANNOUNCE_PATH,
+    COMPLETE_PATH,
+    TICKET_HEADER,
+    TOKENIZE_PATH,
+    Announcement,
+    PromptTokens,
+)
+from tpmppo.service.app import WebSettings, service_app
 from tpmppo.service.client import HttpClient
 from tpmppo.service.errors import documented
 from tpmppo.service.server import serve
 from tpmppo.service.streaming import ProxyResponse, unless_client_leaves
 from tpmppo.service.tasks import first_of
+from tpmppo.service.tracing import trace_headers
 
 log = logging.getLogger(__name__)
 
 
-def node_app(node: EdgeNode, secret: str) -> FastAPI:
+def node_app(node: EdgeNode, secret: str, web: WebSettings) -> FastAPI:
     registry = CollectorRegistry()
     registry.register(NodeMetrics(node))
-    app = service_app("tpmppo node", secret=secret, registry=registry, unready_because=node.unready_because)
+    app = service_app(
+        "tpmppo node", secret=secret, web=web, registry=registry, unready_because=node.unready_because
+    )
 
     @app.post("/generate", tags=["users"], responses=documented(403, 409, 410, 413, 422, 502, 507))
     async def generate(body: GenerateRequest, request: Request) -> GenerateAnswer:
@@ -39,13 +50,14 @@ def node_app(node: EdgeNode, secret: str) -> FastAPI:
     async def announce(announcement: Announcement) -> None:
         node.announce(announcement)
 
-    @app.post(TOKENIZE_PATH, include_in_schema=False)
-    async def tokenize(body: TokenizeRequest) -> TokenCountAnswer:
-        return TokenCountAnswer(input_tokens=await node.count_tokens(body))
+    @app.post(TOKENIZE_PATH + "{endpoint:path}", include_in_schema=False)
+    async def tokenize(endpoint: Endpoint, request: Request) -> PromptTokens:
+        return PromptTokens(counts=await node.count_tokens(endpoint, await request.json()))
 
-    @app.post(COMPLETE_PATH, include_in_schema=False)
-    async def complete(completion: Completion) -> Response:
-        return ProxyResponse(partial(node.complete, completion))
+    @app.post(COMPLETE_PATH + "{endpoint:path}", include_in_schema=False)
+    async def complete(endpoint: Endpoint, request: Request) -> Response:
+        ticket, headers = request.headers.get(TICKET_HEADER, ""), trace_headers(request.scope)
+        return ProxyResponse(partial(node.complete, ticket, endpoint, await request.json(), headers))
 
     return app
 
@@ -59,7 +71,13 @@ def own_url(listener: socket.socket) -> str:
 
 
 async def run_node(
-    node: EdgeNode, listener: socket.socket, secret: str, controller_url: str, url: str, public_url: str
+    node: EdgeNode,
+    listener: socket.socket,
+    secret: str,
+    controller_url: str,
+    url: str,
+    public_url: str,
+    web: WebSettings,
 ) -> None:
     async def drain() -> None:
         node.drain()
@@ -75,4 +93,4 @@ async def run_node(
             finally:
                 node.worker.abort_all(502, "engine_failed", "The node was stopped. Ask /schedule again.")
 
-        await serve(node_app(node, secret), listener, work, drain)
+        await serve(node_app(node, secret, web), listener, work, drain)

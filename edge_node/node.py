@@ -1,20 +1,25 @@
 """A node as its callers see it: announcements, prompts, proxied requests and its own state."""
 
+import logging
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
-from pydantic_core import to_json
+from pydantic import ValidationError
 
-from edge_node.engines.base import Engine, EngineBadRequest, EngineError, Json, greedy_body
+from edge_node.engines.base import Engine, EngineBadRequest, EngineError, greedy_body
 from edge_node.engines.health import EngineHealth
 from edge_node.serving.job import Job
 from edge_node.serving.worker import Worker
 from tpmppo.model.latency import LatencyProfile, PaperLatency
-from tpmppo.protocol.generate import GenerateAnswer, GenerateRequest, TokenizeRequest
-from tpmppo.protocol.internal import Announcement, Completion, Endpoint, Heartbeat, HeartbeatAnswer
+from tpmppo.protocol.generate import GenerateAnswer, GenerateRequest
+from tpmppo.protocol.inference import Endpoint, Json, dump_json, read_request
+from tpmppo.protocol.internal import Announcement, Heartbeat, HeartbeatAnswer
 from tpmppo.service.errors import ApiError
 from tpmppo.service.streaming import Reply
+from tpmppo.service.tracing import REQUEST_ID
+
+log = logging.getLogger(__name__)
 
 _LONGEST_TOKEN_CHARACTERS = 256
 
@@ -36,47 +41,58 @@ class EdgeNode:
             raise ApiError(409, "unready", reason)
         self.worker.admit(announcement)
 
-    async def count_tokens(self, request: TokenizeRequest) -> int:
+    async def count_tokens(self, endpoint: Endpoint, body: Json) -> list[int]:
         if self.health.state != "ready":
             raise ApiError(503, "unready", self.health.detail)
-        with self._engine_errors(invalid_status=400):
-            return await self.engine.count_tokens(request)
+        try:
+            return await self.engine.count_tokens(endpoint, body)
+        except ValidationError as error:  # A chat that `/tokenize` passed on is beyond a prompt's limit.
+            raise ApiError(422, "invalid_input", error.errors()[0]["msg"]) from None
+        except EngineError as error:
+            self.health.probe_now()
+            raise ApiError(502, "engine_failed", str(error)) from None
 
     async def generate(self, request: GenerateRequest) -> GenerateAnswer:
+        """Serve a user of `/schedule`."""
         async with self.worker.serving(request.ticket) as job:
-            with self._engine_errors(invalid_status=422):
+            with self._engine_errors(job.admission.request_id, invalid_status=422):
                 await self._measure(request, job)
                 body = greedy_body(request.prompt, job.output_tokens, exact=request.output_tokens is not None)
-                choice = (await self._answer(job, "completions", body))["choices"][0]
+                async with self.worker.on_engine(job):
+                    headers = {REQUEST_ID: job.admission.request_id}
+                    answer, usage = await self.engine.answer("completions", body, headers)
+                    job.finished(usage)
         return GenerateAnswer(
             request_id=job.admission.request_id,
-            output=choice["text"],
-            input_tokens=job.input_tokens,
+            output=answer["choices"][0]["text"],
+            input_tokens=job.prompt_tokens[0],
             output_tokens=job.output_tokens,
-            finish_reason=choice["finish_reason"],
+            finish_reason=answer["choices"][0]["finish_reason"],
             engine=self.engine.name,
             downlink_share=job.downlink_share,
             downlink_s=job.downlink_s,
         )
 
-    async def complete(self, completion: Completion, reply: Reply) -> None:
-        """Serve a request that the controller proxies."""
-        async with self.worker.serving(completion.ticket) as job:
+    async def complete(
+        self, ticket: str, endpoint: Endpoint, body: Json, headers: Mapping[str, str], reply: Reply
+    ) -> None:
+        """Serve a request that the controller proxies. The controller has seen to it that it has a cap."""
+        async with self.worker.serving(ticket) as job:
 
             async def write(events: bytes) -> None:
                 if job.first_token_at_s is None:
                     job.first_token_at_s = self.worker.clock()
                 await reply.write(events)
 
-            endpoint, body, answer = completion.endpoint, _capped(completion.body, job), None
-            with self._engine_errors(invalid_status=400):
-                if body.get("stream"):
-                    async with self.worker.on_engine(job):
-                        job.output_tokens = await self.engine.stream(endpoint, body, write)
-                else:
-                    answer = await self._answer(job, endpoint, body)
+            with self._engine_errors(headers[REQUEST_ID]):
+                async with self.worker.on_engine(job):
+                    if streamed := read_request(endpoint, body).stream:
+                        last_events, usage = await self.engine.stream(endpoint, body, headers, write)
+                    else:
+                        answer, usage = await self.engine.answer(endpoint, body, headers)
+                    job.finished(usage)
         # The end is sent only now that the job is reported, so a client that leaves at once cannot cancel it.
-        await (reply.write_json(to_json(answer)) if answer else reply.write(b"data: [DONE]\n\n", last=True))
+        await (reply.write(last_events, last=True) if streamed else reply.write_json(dump_json(answer)))
 
     def drain(self) -> None:
         """Take no more work. Once all that was taken has ended, the node is `stopped`."""
@@ -94,6 +110,7 @@ class EdgeNode:
             detail=self.unready_because() or "",
             engine=self.engine.name,
             model=self.engine.model,
+            models=self.engine.models,
             latency=resources.correction.latency if resources else None,
             margin=resources.correction.margin if resources else 1.0,
             memory=resources.ledger.memory if resources else None,
@@ -118,28 +135,26 @@ class EdgeNode:
             detail = f"output_tokens is above the ticket's max_output_tokens of {declared.max_output_tokens}."
             raise ApiError(422, "invalid_input", detail)
         # Counting a huge text takes seconds, and the rest of its batch would wait.
-        if len(request.prompt) > _LONGEST_TOKEN_CHARACTERS * declared.input_tokens:
-            raise _too_long("far more", declared.input_tokens)
-        to_count = TokenizeRequest.model_construct(prompt=request.prompt)
-        job.input_tokens = await self.engine.count_tokens(to_count)
-        if job.input_tokens > declared.input_tokens:
-            raise _too_long(job.input_tokens, declared.input_tokens)
-
-    async def _answer(self, job: Job, endpoint: Endpoint, body: Json) -> Json:
-        async with self.worker.on_engine(job):
-            answer = await self.engine.answer(endpoint, body)
-            job.output_tokens = answer["usage"]["completion_tokens"]
-        return answer
+        [declared_tokens] = declared.prompt_tokens
+        if len(request.prompt) > _LONGEST_TOKEN_CHARACTERS * declared_tokens:
+            raise _too_long("far more", declared_tokens)
+        job.prompt_tokens = await self.engine.count_tokens("completions", {"prompt": request.prompt})
+        if job.prompt_tokens[0] > declared_tokens:
+            raise _too_long(job.prompt_tokens[0], declared_tokens)
 
     @contextmanager
-    def _engine_errors(self, invalid_status: int) -> Iterator[None]:
+    def _engine_errors(self, request_id: str, invalid_status: int | None = None) -> Iterator[None]:
+        """After any error the engine is probed, since one that refuses every request is broken too."""
         try:
             yield
         except EngineBadRequest as error:
             self.health.probe_now()
-            raise ApiError(invalid_status, "invalid_input", str(error)) from None
+            if invalid_status:
+                raise ApiError(invalid_status, "invalid_input", error.detail) from None
+            raise
         except EngineError as error:
             self.health.probe_now()
+            log.warning("Request %s failed: %s", request_id, error)
             raise ApiError(502, "engine_failed", str(error)) from None
 
 
@@ -150,9 +165,3 @@ def _too_long(tokens: int | str, declared_tokens: int) -> ApiError:
         f"The ticket is for {declared_tokens} prompt tokens, and the prompt has {tokens}. "
         "Count them with the controller's /tokenize, and get a new ticket.",
     )
-
-
-def _capped(body: Json, job: Job) -> Json:
-    """The ledger holds only if the engine stops at the ticket's cap, which OpenAI has two names for."""
-    others = {key: value for key, value in body.items() if key != "max_completion_tokens"}
-    return others | {"max_tokens": job.admission.max_output_tokens}

@@ -1,9 +1,14 @@
-"""Writes a real Llama architecture with random weights, 16M parameters. Run it with vLLM's Python."""
+"""Writes a real Llama architecture with random weights, 16M parameters, and a LoRA adapter for it.
 
+Run it with vLLM's Python.
+"""
+
+import json
 import sys
 from pathlib import Path
 
 import torch
+from safetensors.torch import save_file
 from transformers import AutoTokenizer, LlamaConfig, LlamaForCausalLM
 
 CHAT_TEMPLATE = (
@@ -32,5 +37,20 @@ def write_model(folder):
     LlamaForCausalLM(config).to(torch.bfloat16).save_pretrained(folder)
 
 
+def write_adapter(folder):
+    """In PEFT's format, and strong enough to change the greedy text."""
+    folder.mkdir(parents=True, exist_ok=True)
+    config = {"peft_type": "LORA", "r": 8, "lora_alpha": 16, "target_modules": ["o_proj"], "bias": "none"}
+    (folder / "adapter_config.json").write_text(json.dumps(config))
+    torch.manual_seed(1)
+    weights = {
+        f"base_model.model.model.layers.{layer}.self_attn.o_proj.lora_{half}.weight": 0.2 * torch.randn(shape)
+        for layer in range(4)
+        for half, shape in (("A", (8, 256)), ("B", (256, 8)))
+    }
+    save_file(weights, folder / "adapter_model.safetensors")
+
+
 if __name__ == "__main__":
+    write_adapter(Path(sys.argv[1], "adapter"))
     write_model(Path(sys.argv[1]))

@@ -26,14 +26,16 @@ CPU_SETTINGS = dict(
 
 
 @contextmanager
-def running(model, *arguments, count=1):
+def running(model, *arguments, count=1, environment=None):
     """The URLs of `count` servers, which start side by side."""
     assert Path(TINY_LLAMA).is_dir(), "vLLM is not set up. Run: make test-vllm"
     arguments = [*shlex.split(CPU_SETTINGS["TPMPPO_VLLM_ARGS"]), *arguments]
     with ExitStack() as stack:
         servers = []
         for _ in range(count):
-            servers.append(VllmServer(str(PYTHON), model, arguments, os.environ | CPU_SETTINGS))
+            servers.append(
+                VllmServer(str(PYTHON), model, arguments, os.environ | CPU_SETTINGS | (environment or {}))
+            )
             stack.callback(servers[-1].stop)
         for server in servers:
             wait_until(lambda server=server: _is_up(server), START_S, "vLLM to start")

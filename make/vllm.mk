@@ -11,7 +11,7 @@ up-vllm: .venv/.serve $(VLLM_READY)  ## A local cell on real vLLM, on the CPU
 	TPMPPO_VLLM_ARGS="$$TPMPPO_VLLM_ARGS --num-gpu-blocks-override 65" && \
 	exec $(BIN)/tpmppo up --engine vllm --scenario cpu-tiny --model $(TINY_LLAMA) $(ARGS)
 
-test-vllm: .venv/.dev .venv-guidellm/.installed $(VLLM_READY)  ## The tests on real vLLM; a skipped one fails
+test-vllm: .venv/.dev .venv-guidellm/.installed .venv-litellm/.installed $(VLLM_READY)  ## The tests on real vLLM; a skipped one fails
 	$(BIN)/pytest -m vllm tests/vllm
 
 bench-router: .venv/.dev .venv-router/.installed $(VLLM_READY)  ## The OpenAI API beside vllm-router
@@ -35,4 +35,9 @@ $(VLLM_READY): harness/tiny_llama.py | $(VLLM_VENV)/.installed
 .venv-guidellm/.installed:
 	$(PYTHON) -m venv .venv-guidellm
 	.venv-guidellm/bin/pip install --quiet torch==2.13.0 guidellm==0.8.1
+	touch $@
+
+.venv-litellm/.installed:
+	$(PYTHON) -m venv .venv-litellm
+	.venv-litellm/bin/pip install --quiet litellm==1.114.1
 	touch $@

@@ -55,7 +55,11 @@ def user_routes(cell: CellState, dry_run: DryRun, counter: TokenCounter) -> APIR
     @router.post("/tokenize")
     async def tokenize(body: TokenizeRequest) -> TokenCountAnswer:
         """Counts a prompt's tokens as the nodes' model does."""
-        return TokenCountAnswer(input_tokens=await counter.count(cell.nodes.ready(cell.clock()), body))
+        if isinstance(body.prompt, list):
+            return TokenCountAnswer(input_tokens=len(body.prompt))
+        ready, fields = cell.nodes.ready(cell.clock()), body.model_dump(exclude_none=True)
+        [count] = await counter.count(ready, "completions" if body.prompt else "chat/completions", fields)
+        return TokenCountAnswer(input_tokens=count)
 
     @router.get("/nodes")
     async def nodes() -> list[NodeInfo]:
@@ -95,7 +99,7 @@ def node_url_for(host_header: str, node: Heartbeat) -> str:
 
 def _tracked(cell: CellState, body: ScheduleRequest, arrived_s: float) -> TrackedRequest:
     """A user's message as a request, with its channels turned into links."""
-    request = TrackedRequest(body.user_id, body.input_tokens, body.max_output_tokens, body.slo_s, arrived_s)
+    request = TrackedRequest(body.user_id, [body.input_tokens], body.max_output_tokens, body.slo_s, arrived_s)
     if body.channels is not None:
         _check_node_names(cell, body.channels, "channels")
         uplinks_db = [channel.uplink_snr_db for channel in body.channels.values()]

@@ -5,8 +5,8 @@ from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 
 from controller.state.nodes import RegisteredNode
-from tpmppo.protocol.generate import TokenCountAnswer, TokenizeRequest
-from tpmppo.protocol.internal import TOKENIZE_PATH
+from tpmppo.protocol.inference import Endpoint, Json, dump_json
+from tpmppo.protocol.internal import TOKENIZE_PATH, PromptTokens
 from tpmppo.protocol.schedule import Reason
 from tpmppo.service.client import NETWORK_ERRORS, HttpClient
 from tpmppo.service.errors import ApiError
@@ -24,7 +24,7 @@ class LifoSemaphore:
     """A semaphore that serves its newest waiter first. Under overload, a fair queue makes everyone late."""
 
     def __init__(self, permits: int, timeout_s: float) -> None:
-        self._free, self._patience_s = permits, timeout_s
+        self._free, self._timeout_s = permits, timeout_s
         self._waiters: dict[asyncio.Event, None] = {}
 
     @asynccontextmanager
@@ -34,7 +34,7 @@ class LifoSemaphore:
         self._waiters[admitted] = None
         try:
             self._admit()
-            async with asyncio.timeout(self._patience_s):
+            async with asyncio.timeout(self._timeout_s):
                 await admitted.wait()
             yield
         finally:
@@ -53,24 +53,23 @@ class TokenCounter:
         self._client = client
         self._semaphore = LifoSemaphore(COUNTS_AT_ONCE, QUEUE_TIMEOUT_S)
 
-    async def count(self, nodes: Sequence[RegisteredNode], body: TokenizeRequest) -> int:
-        if isinstance(body.prompt, list):
-            return len(body.prompt)
+    async def count(self, nodes: Sequence[RegisteredNode], endpoint: Endpoint, body: Json) -> list[int]:
+        """The tokens of each prompt in a request to `endpoint`."""
         try:
             async with self._semaphore.acquired():
-                return await self._first_answer(nodes, body)
+                return await self._first_answer(nodes, TOKENIZE_PATH + endpoint, dump_json(body))
         except TimeoutError:
             detail = "Too many prompts are waiting to be counted. Ask again later."
             raise ApiError(429, Reason.OVERLOADED, detail, _RETRY) from None
 
-    async def _first_answer(self, nodes: Sequence[RegisteredNode], body: TokenizeRequest) -> int:
+    async def _first_answer(self, nodes: Sequence[RegisteredNode], path: str, body: bytes) -> list[int]:
         """Asks the node heard from last, and another if that one is slow, since it may have hung."""
         unasked = sorted(nodes, key=lambda node: node.heard_s)[-_MOST_NODES_ASKED:]
-        asking: set[asyncio.Task[int | ApiError | None]] = set()
+        asking: set[asyncio.Task[list[int] | ApiError | None]] = set()
         try:
             while unasked or asking:
                 if unasked:
-                    asking.add(asyncio.create_task(self._ask(unasked.pop(), body)))
+                    asking.add(asyncio.create_task(self._ask(unasked.pop().heartbeat.url + path, body)))
                 done, asking = await asyncio.wait(
                     asking, timeout=_ASK_ANOTHER_S, return_when=asyncio.FIRST_COMPLETED
                 )
@@ -84,13 +83,13 @@ class TokenCounter:
                 task.cancel()
         raise ApiError(503, Reason.NO_READY_NODE, "No node is ready to count tokens. See /nodes.", _RETRY)
 
-    async def _ask(self, node: RegisteredNode, body: TokenizeRequest) -> int | ApiError | None:
+    async def _ask(self, url: str, body: bytes) -> list[int] | ApiError | None:
         """The count, or what is wrong with the prompt, or None if the node is at fault."""
         try:
-            answer = await self._client.call(node.heartbeat.url + TOKENIZE_PATH, body, _COUNT_TIMEOUT_S)
+            answer = await self._client.call(url, body, _COUNT_TIMEOUT_S)
         except NETWORK_ERRORS:
             return None
         if answer.ok:
-            return TokenCountAnswer.model_validate_json(answer.body).input_tokens
+            return PromptTokens.model_validate_json(answer.body).counts
         error = answer.error()
         return ApiError(422, error.code, error.detail) if error.blames_the_request else None

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from controller.state.nodes import NodeRegistry, RegisteredNode
-from controller.state.requests import TRANSITIONS, RequestIds, State, TrackedRequest, WaitingQueue
+from controller.state.requests import TRANSITIONS, Pinned, RequestIds, State, TrackedRequest, WaitingQueue
 from tpmppo.model.outcome import Outcome, Record
 from tpmppo.model.scenario import Scenario
 from tpmppo.model.snapshot import Node, Snapshot, SnapshotBuilder
@@ -80,7 +80,9 @@ class CellState:
         return [node.info(self.clock()) for node in self.nodes]
 
     def snapshot(self, requests: Sequence[TrackedRequest], nodes: Sequence[Node], now_s: float) -> Snapshot:
-        return self._snapshots.build([request.view(nodes, now_s) for request in requests], nodes)
+        """It has one row for each sequence of each request."""
+        pinned: Pinned = {}
+        return self._snapshots.build((v for r in requests for v in r.views(nodes, now_s, pinned)), nodes)
 
     def rejection_error(self, reason: Reason, detail: str, status: int = 429) -> ApiError:
         """A rejection as an HTTP error, which asks the client to come back after a slot."""
@@ -92,7 +94,7 @@ class CellState:
     def submit(self, request: TrackedRequest) -> None:
         """Queue a new request. Raises ApiError if the controller is stopping, or the queue is full."""
         self.open_requests += 1
-        self._arrivals += 1
+        self._arrivals += len(request.prompt_tokens)
         request.slot = self._slot
         if self.draining:
             self.reject(request, Reason.SHUTTING_DOWN)
@@ -140,7 +142,9 @@ class CellState:
         """Carry out a slot's decisions. Users and nodes may have left while they were being made."""
         dispatches: dict[RegisteredNode, Dispatch] = {}
         self.holding = any(isinstance(decision, Held) for decision in decisions)
-        for request, decision in zip(slot.requests, decisions, strict=True):
+        rows = iter(decisions)
+        for request in slot.requests:
+            decision = _joint_decision([next(rows) for _ in request.prompt_tokens], slot)
             if request.state is not State.WAITING:
                 continue
             if isinstance(decision, Rejection) and not _keeps_waiting(
@@ -156,7 +160,10 @@ class CellState:
         return list(dispatches.values())
 
     def reject(self, request: TrackedRequest, reason: Reason) -> None:
-        self._end(request, Outcome.REJECTED, reason)
+        if request.proxied and reason is Reason.NODE_LOST:  # A fault, which must not pass for overload.
+            self._end(request, Outcome.FAILED)
+        else:
+            self._end(request, Outcome.REJECTED, reason)
         wait_s = self.clock() - request.arrived_s
         request.answer = Rejected(request_id=request.id, slot=request.slot, wait_s=wait_s, reason=reason)
         request.answered.set()
@@ -197,6 +204,7 @@ class CellState:
             self._mark_down(replaced)
         previous_s = node.heard_s
         node.heartbeat, node.heard_s, node.down = heartbeat, self.clock(), False
+        self.nodes.offered_models.update(node.models)
         for report in heartbeat.reports:
             self._reported(node, report)
         active = {progress.request_id for progress in heartbeat.active}
@@ -214,12 +222,14 @@ class CellState:
         record, request = report.record, node.in_flight.get(report.request_id)
         if request is None:
             if self._ids.inherit(report.request_id):
-                self._count(record)
+                self._count(record, sequences=report.sequences)
         elif request.state is State.ANNOUNCING or record.outcome in (Outcome.FAILED, Outcome.CANCELLED):
             self._interrupt(request, record.outcome)
         else:
             self._transition(request, State.ENDED)
-            self._count(record)
+            self._count(record, sequences=report.sequences)
+            if request.on_usage and report.usage:
+                request.on_usage(report.usage)
 
     def _mark_down(self, node: RegisteredNode) -> None:
         node.down = True
@@ -243,7 +253,7 @@ class CellState:
             Admission(
                 request_id=request.id,
                 ticket=secrets.token_urlsafe(18),
-                input_tokens=request.input_tokens,
+                prompt_tokens=request.prompt_tokens,
                 max_output_tokens=request.max_output_tokens,
                 waited_s=now_s - request.arrived_s,
                 remaining_s=request.remaining_s(now_s),
@@ -271,7 +281,7 @@ class CellState:
     def _end(self, request: TrackedRequest, outcome: Outcome, reason: Reason | None = None) -> None:
         """End a request that has no answer."""
         self._transition(request, State.ENDED)
-        sizes = request.input_tokens, request.max_output_tokens
+        sizes = max(request.prompt_tokens), request.max_output_tokens
         self._count(
             Record(outcome, request.slot, *sizes, node=request.node.name if request.node else None), reason
         )
@@ -294,12 +304,25 @@ class CellState:
         elif state is State.ENDED:
             self.open_requests -= 1
 
-    def _count(self, record: Record, reason: Reason | None = None) -> None:
+    def _count(self, record: Record, reason: Reason | None = None, sequences: int = 1) -> None:
         if record.timing and record.output_tokens:
-            lengths = self._snapshots.lengths
-            lengths.observe(record.input_tokens, record.max_output_tokens, record.output_tokens)
+            each_tokens = math.ceil(record.output_tokens / sequences)
+            self._snapshots.lengths.observe(record.input_tokens, record.max_output_tokens, each_tokens)
         for observer in self._observers:
             observer.ended(record, reason)
+
+
+def _joint_decision(decisions: list[Decision], slot: ClosedSlot) -> Decision:
+    """One decision for a request's sequences, which run all together or not at all."""
+    if len(decisions) == 1:
+        return decisions[0]
+    if rejections := [decision for decision in decisions if isinstance(decision, Rejection)]:
+        return rejections[0]
+    plans = [decision for decision in decisions if isinstance(decision, Planned)]
+    # Sequences that were held still have a prospect. If their node is empty, waiting cannot improve it.
+    if not plans or (len(plans) < len(decisions) and slot.nodes[plans[0].node].in_flight):
+        return Held()
+    return max(plans, key=lambda plan: plan.predicted_e2e_s)
 
 
 def _keeps_waiting(request: TrackedRequest, reason: Reason, now_s: float) -> bool:

@@ -10,9 +10,11 @@ from controller.state.requests import TrackedRequest
 from tpmppo.model.bandwidth import SharedBand
 from tpmppo.model.channel import Link
 from tpmppo.model.latency import LatencyModel, PaperLatency
+from tpmppo.model.memory import KvMemory
 from tpmppo.model.scenario import Batching
 from tpmppo.model.shape import shape_of
 from tpmppo.model.snapshot import Node, Running
+from tpmppo.protocol.inference import Json
 from tpmppo.protocol.internal import LEASE_S, Heartbeat
 from tpmppo.protocol.schedule import NodeInfo, NodeState
 from tpmppo.service.errors import ApiError
@@ -39,6 +41,18 @@ class RegisteredNode:
     @property
     def name(self) -> str:
         return self.heartbeat.name
+
+    @property
+    def memory(self) -> KvMemory:
+        """Of a node that has been ready."""
+        assert self.heartbeat.memory is not None
+        return self.heartbeat.memory
+
+    @property
+    def models(self) -> dict[str, Json]:
+        """The card of each model that it offers, by name."""
+        default: dict[str, Json] = {self.heartbeat.model: {}} if self.heartbeat.model else {}
+        return default | {card["id"]: card for card in self.heartbeat.models}
 
     def state(self, now_s: float) -> NodeState:
         heartbeat = self.heartbeat
@@ -93,19 +107,19 @@ class RegisteredNode:
     def _running(self, now_s: float, latency: LatencyModel) -> tuple[Running, ...]:
         """The requests of its last heartbeat, advanced by the steps since, and those sent to it since."""
         active, age_s = self.heartbeat.active, now_s - self.heard_s
-        step_s = latency.decode_s(shape_of((p.input_tokens + p.generated_tokens, 2) for p in active))
+        contexts = [prompt + p.generated_tokens for p in active for prompt in p.prompt_tokens]
+        step_s = latency.decode_s(shape_of((tokens, 2) for tokens in contexts))
         steps = int(age_s / step_s) if step_s > 0 else 0
-        running = {
-            id_: Running(r.input_tokens, r.max_output_tokens, 0, r.remaining_s(now_s), r.link(self.name))
-            for id_, r in self.in_flight.items()
-        }
+        running, listed = [], {p.request_id for p in active}
+        for r in self.in_flight.values():
+            if r.id not in listed:
+                cap, left_s, link = r.max_output_tokens, r.remaining_s(now_s), r.link(self.name)
+                running += [Running(prompt, cap, 0, left_s, link) for prompt in r.prompt_tokens]
         for p in active:
-            generated = min(p.generated_tokens + steps, p.max_output_tokens - 1) if p.generated_tokens else 0
-            link = Link(0.0, p.downlink_s_per_token)
-            running[p.request_id] = Running(
-                p.input_tokens, p.max_output_tokens, generated, p.remaining_s - age_s, link
-            )
-        return tuple(running.values())
+            cap, left_s, link = p.max_output_tokens, p.remaining_s - age_s, Link(0.0, p.downlink_s_per_token)
+            generated = min(p.generated_tokens + steps, cap - 1) if p.generated_tokens else 0
+            running += [Running(prompt, cap, generated, left_s, link) for prompt in p.prompt_tokens]
+        return tuple(running)
 
     @property
     def _lacks_a_profile(self) -> bool:
@@ -132,6 +146,7 @@ def natural_order(name: str) -> list[str]:
 
 class NodeRegistry:
     def __init__(self, batching: Batching) -> None:
+        self.offered_models: set[str] = set()  # By any node, ever.
         self._batching = batching
         self._nodes: dict[str, RegisteredNode] = {}
         self._replaced: deque[str] = deque(maxlen=1024)

@@ -4,14 +4,18 @@ import asyncio
 import itertools
 import secrets
 from collections import Counter, OrderedDict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import TYPE_CHECKING
 
 from tpmppo.model.channel import UNREACHABLE, WIRED, Link
+from tpmppo.model.latency import inference_s
+from tpmppo.model.memory import KvMemory
 from tpmppo.model.outcome import Outcome
+from tpmppo.model.shape import shape_of
 from tpmppo.model.snapshot import Node, Request
+from tpmppo.protocol.internal import Usage
 from tpmppo.protocol.schedule import Assigned, Rejected
 
 if TYPE_CHECKING:
@@ -20,6 +24,9 @@ if TYPE_CHECKING:
 MAX_WAITING = 4096
 MAX_WAITING_PER_USER = 1024
 _REMEMBERED_IDS = 50_000
+
+# The (prompt, cap) of the sequences that a snapshot has so far pinned to each node.
+Pinned = dict[str, list[tuple[int, int]]]
 
 
 class State(Enum):
@@ -46,17 +53,19 @@ TRANSITIONS = {
 class TrackedRequest:
     """One request, from its arrival until it is counted.
 
-    `links` is None for a wired user who may use every node. A `proxied` request can be tried again after
-    its node has failed it, because the controller holds its prompt.
+    `prompt_tokens` has one item for each sequence, and the cap is each sequence's. `links` is None for a
+    wired user who may use every node. A `proxied` request can be tried again after its node has failed it,
+    because the controller holds its prompt. `on_usage` gets the engine's counts, if it is answered.
     """
 
     user_id: str
-    input_tokens: int
+    prompt_tokens: list[int]
     max_output_tokens: int
     slo_s: float
     arrived_s: float
     links: dict[str, Link] | None = None
     proxied: bool = False
+    on_usage: Callable[[Usage], None] | None = None
 
     state: State = field(default=State.NEW, init=False)
     abandoned: bool = field(default=False, init=False)
@@ -86,34 +95,60 @@ class TrackedRequest:
     def remaining_s(self, now_s: float) -> float:
         return self.arrived_s + self.slo_s - now_s
 
-    def view(self, nodes: Sequence[Node], now_s: float) -> Request:
-        """The request as a scheduler sees it."""
-        links = tuple(self.link(node.name) if self._may_use(node, now_s) else UNREACHABLE for node in nodes)
-        return Request(self.input_tokens, self.max_output_tokens, self.slo_s, now_s - self.arrived_s, links)
+    def views(self, nodes: Sequence[Node], now_s: float, pinned: Pinned) -> list[Request]:
+        """The request as a scheduler sees it: one `Request` for each sequence.
+
+        Several sequences must run together, so they are pinned to one node: the one with the least work.
+        """
+        usable = [node for node in nodes if self._may_use(node, now_s)]
+        if len(self.prompt_tokens) > 1 and usable:
+            node = min(usable, key=lambda node: (not node.available, self._work_s(node, pinned)))
+            pinned.setdefault(node.name, []).extend(self._lengths)
+            usable = [node]
+        names, waited_s = {node.name for node in usable}, now_s - self.arrived_s
+        links = tuple(self.link(node.name) if node.name in names else UNREACHABLE for node in nodes)
+        return [Request(prompt, cap, self.slo_s, waited_s, links) for prompt, cap in self._lengths]
+
+    @property
+    def _lengths(self) -> list[tuple[int, int]]:
+        return [(prompt, self.max_output_tokens) for prompt in self.prompt_tokens]
+
+    def _work_s(self, node: Node, pinned: Pinned) -> float:
+        running = [(r.input_tokens, r.max_output_tokens - r.generated_tokens) for r in node.running]
+        return inference_s(node.latency, shape_of([*running, *pinned.get(node.name, ()), *self._lengths]))
 
     def _may_use(self, node: Node, now_s: float) -> bool:
         """Not if the node is avoided, cannot hold the request, or is too far even with its whole band."""
         link = self.link(node.name)
         return (
             self.avoid_until_s.get(node.name, now_s) <= now_s
-            and node.memory.holds(self.input_tokens + self.max_output_tokens)
-            and self.input_tokens * link.uplink_s_per_token + link.downlink_s_per_token <= self.slo_s
+            and fits(node.memory, self.prompt_tokens, self.max_output_tokens)
+            and self.prompt_tokens[0] * link.uplink_s_per_token + link.downlink_s_per_token <= self.slo_s
         )
 
 
+def fits(memory: KvMemory, prompt_tokens: Sequence[int], cap: int) -> bool:
+    """Whether an empty node holds these sequences: each within its context, and all within its cache."""
+    if not memory.holds(max(prompt_tokens) + cap):
+        return False
+    lengths = [(prompt, cap) for prompt in prompt_tokens]
+    return len(lengths) == 1 or memory.batch_tokens(lengths) <= memory.capacity_tokens
+
+
 class WaitingQueue:
-    """The requests that wait for a decision, with a limit for each user and one for all."""
+    """The requests that wait for a decision, with limits for each user and for all. Each sequence counts."""
 
     def __init__(self) -> None:
         self._requests: dict[TrackedRequest, None] = {}
         self._per_user: Counter[str] = Counter()
+        self._sequences = 0
 
     def __len__(self) -> int:
         return len(self._requests)
 
     def full_for(self, user_id: str) -> str | None:
         """Which limit keeps this user out, if any does."""
-        if len(self._requests) >= MAX_WAITING:
+        if self._sequences >= MAX_WAITING:
             return f"{MAX_WAITING} requests are already waiting"
         if self._per_user[user_id] >= MAX_WAITING_PER_USER:
             return f"This user already has {MAX_WAITING_PER_USER} requests waiting"
@@ -121,11 +156,13 @@ class WaitingQueue:
 
     def add(self, request: TrackedRequest) -> None:
         self._requests[request] = None
-        self._per_user[request.user_id] += 1
+        self._per_user[request.user_id] += len(request.prompt_tokens)
+        self._sequences += len(request.prompt_tokens)
 
     def remove(self, request: TrackedRequest) -> None:
         del self._requests[request]
-        self._per_user[request.user_id] -= 1
+        self._per_user[request.user_id] -= len(request.prompt_tokens)
+        self._sequences -= len(request.prompt_tokens)
         if not self._per_user[request.user_id]:
             del self._per_user[request.user_id]
 

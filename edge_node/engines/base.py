@@ -1,15 +1,17 @@
-"""The engine's interface. Requests and answers are OpenAI's, so nothing is lost in translation."""
+"""The engine's interface. Requests and answers are the client's own, so nothing is lost in translation."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
+
+from pydantic import BaseModel, ValidationError
 
 from tpmppo.errors import TpmppoError
 from tpmppo.model.memory import KvMemory
-from tpmppo.protocol.generate import TokenizeRequest
-from tpmppo.protocol.internal import Endpoint
+from tpmppo.protocol.inference import Endpoint, Json
+from tpmppo.protocol.internal import Usage
+from tpmppo.service.errors import ApiError
 
-Json = dict[str, Any]
 Write = Callable[[bytes], Awaitable[None]]
 
 # vLLM takes whatever is left unset from the model's generation_config.json.
@@ -24,7 +26,7 @@ class EngineDown(EngineError):
     """Nothing answers at its address."""
 
 
-class EngineBadRequest(TpmppoError):
+class EngineBadRequest(ApiError):
     """The engine finds one request invalid. The message may quote it, so only its sender may see it."""
 
 
@@ -37,22 +39,33 @@ class Vitals:
 
 
 class Engine(Protocol):
+    """`models` are its model cards, as of the last `vitals`. `model` answers a body that names none.
+
+    Cancelling `answer` or `stream` aborts the request. `headers` trace it.
+    """
+
     name: str
     model: str
+    models: list[Json]
 
     async def connect(self) -> KvMemory:
-        """Learn which model the engine serves, and return its KV cache."""
+        """Learn which models the engine serves, and return its KV cache."""
 
     async def vitals(self) -> Vitals:
         """Answers quickly, or raises EngineError."""
 
-    async def count_tokens(self, request: TokenizeRequest) -> int: ...
+    async def count_tokens(self, endpoint: Endpoint, body: Json) -> list[int]:
+        """The tokens of each prompt. Raises EngineBadRequest if this body cannot be counted."""
 
-    async def answer(self, endpoint: Endpoint, body: Json) -> Json:
-        """The whole answer, with `choices` and `usage`. Cancelling the call aborts the request."""
+    async def answer(
+        self, endpoint: Endpoint, body: Json, headers: Mapping[str, str] | None = None
+    ) -> tuple[Json, Usage]:
+        """The whole answer."""
 
-    async def stream(self, endpoint: Endpoint, body: Json, write: Write) -> int:
-        """Write whole server-sent events, all but the closing `[DONE]`, and return the output's length."""
+    async def stream(
+        self, endpoint: Endpoint, body: Json, headers: Mapping[str, str], write: Write
+    ) -> tuple[bytes, Usage]:
+        """Write whole server-sent events, from the first token on. The last event is returned, unwritten."""
 
     async def aclose(self) -> None: ...
 
@@ -62,6 +75,19 @@ def greedy_body(prompt: str | list[int], max_tokens: int, *, exact: bool) -> Jso
     return {"prompt": prompt, "max_tokens": max_tokens, "ignore_eos": exact} | _GREEDY
 
 
-def wants_usage(body: Json) -> bool:
-    options = body.get("stream_options")
-    return isinstance(options, dict) and bool(options.get("include_usage"))
+def wants_usage(body: Json) -> bool | None:
+    """Whether a streamed completion or chat asks for a usage event. None if its options are invalid."""
+    try:
+        options = _Streamed.model_validate(body).stream_options
+    except ValidationError:
+        return None
+    return bool(options and options.include_usage)
+
+
+class _StreamOptions(BaseModel):
+    include_usage: bool | None = None
+    continuous_usage_stats: bool | None = None
+
+
+class _Streamed(BaseModel):
+    stream_options: _StreamOptions | None = None

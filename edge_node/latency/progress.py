@@ -44,7 +44,7 @@ class ProgressEstimator:
     def join(self, job: Job) -> None:
         self.advance()
         base = self._correction.base
-        prefill_s = base.prefill_s(shape_of([(job.input_tokens, 1)]))
+        prefill_s = base.prefill_s(shape_of((prompt, 1) for prompt in job.prompt_tokens))
         # The fixed cost of a call is paid outside the engine's loop.
         stall_s = prefill_s - base.prefill_s(shape_of([]))
         slowdown = self._correction.slowdown
@@ -72,7 +72,8 @@ class ProgressEstimator:
         elapsed_s, self._advanced_at_s = self._clock() - self._advanced_at_s, self._clock()
         if not self._times:
             return
-        one_step = shape_of((job.input_tokens + self.generated_tokens(job), 2) for job in self._times)
+        generated = {job: self.generated_tokens(job) for job in self._times}
+        one_step = shape_of((prompt + n, 2) for job, n in generated.items() for prompt in job.prompt_tokens)
         steps = elapsed_s / self._correction.base.decode_s(one_step)
         for time in self._times.values():
             time.elapsed_s += elapsed_s

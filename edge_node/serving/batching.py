@@ -58,7 +58,7 @@ class StaticBatch:
     async def deliver(self, job: Job) -> None:
         self._resources.progress.leave(job)
         self._running.remove(job)
-        self._lengths.append((job.input_tokens, job.output_tokens))
+        self._lengths += job.lengths
         self._outputs.append(job)
         job.ready_at_s = self._resources.clock()
         self._send_if_finished()
@@ -96,7 +96,7 @@ class StaticBatch:
             job.decode_steps = int(shape.longest_output) - 1
             job.infer_first_token(correction.base.prefill_s(shape) / (predicted_s or 1.0))
         # A job that was aborted took time that the prediction knows nothing of.
-        if len(self._lengths) == len(self._gathered):
+        if len(self._lengths) == sum(len(job.lengths) for job in self._gathered):
             correction.observe(predicted_s, self._resources.clock() - self._gathered[0].started_at_s)
         self._sent.set()
 
@@ -109,7 +109,7 @@ class ContinuousBatcher:
         self._queue: dict[Job, asyncio.Event] = {}
 
     def admit(self, job: Job) -> None:
-        if self._resources.ledger.memory.holds(job.total_tokens):
+        if self._resources.ledger.memory.holds(max(job.total_tokens)):
             self._queue[job] = asyncio.Event()
             self._reserve_in_order()
 

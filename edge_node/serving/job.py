@@ -3,21 +3,23 @@
 from dataclasses import dataclass
 
 from tpmppo.model.outcome import Outcome, Record, Timing, answered
-from tpmppo.protocol.internal import Admission, Report
+from tpmppo.protocol.internal import Admission, Report, Usage
 
 
 @dataclass(slots=True, eq=False)
 class Job:
     """Times that end in `_at_s` are on the node's clock.
 
-    The two token counts start as the ticket's, and become the true ones as those are learned.
+    `prompt_tokens` has one item for each sequence, and `output_tokens` is their mean output. Both start as
+    the ticket's, and become the true ones as those are learned.
     """
 
     admission: Admission
     slot: int
     announced_at_s: float
-    input_tokens: int
+    prompt_tokens: list[int]
     output_tokens: int
+    usage: Usage | None = None
     started_at_s: float = 0.0
     first_token_at_s: float | None = None
     ready_at_s: float = 0.0
@@ -27,16 +29,27 @@ class Job:
 
     @classmethod
     def announced(cls, admission: Admission, slot: int, now_s: float) -> "Job":
-        return cls(admission, slot, now_s, admission.input_tokens, admission.max_output_tokens)
+        return cls(admission, slot, now_s, admission.prompt_tokens, admission.max_output_tokens)
 
     @property
-    def total_tokens(self) -> int:
-        """Prompt + cap, as on the ticket."""
-        return self.admission.input_tokens + self.admission.max_output_tokens
+    def total_tokens(self) -> list[int]:
+        """Prompt + cap of each sequence, as on the ticket."""
+        return [prompt + self.admission.max_output_tokens for prompt in self.admission.prompt_tokens]
+
+    @property
+    def lengths(self) -> list[tuple[int, int]]:
+        """The prompt and the output of each sequence."""
+        return [(prompt, self.output_tokens) for prompt in self.prompt_tokens]
 
     @property
     def deadline_at_s(self) -> float:
         return self.announced_at_s + self.admission.remaining_s
+
+    def finished(self, usage: Usage) -> None:
+        """Take the true lengths from the engine's answer."""
+        self.usage, self.output_tokens = usage, -(-usage.output_tokens // len(self.prompt_tokens))
+        if len(self.prompt_tokens) == 1 and usage.input_tokens:
+            self.prompt_tokens = [usage.input_tokens]
 
     def infer_first_token(self, prefill_share: float) -> None:
         """An answer that is not streamed shows no first token, so the latency model splits its time."""
@@ -44,18 +57,19 @@ class Job:
             self.first_token_at_s = self.started_at_s + prefill_share * (self.ready_at_s - self.started_at_s)
 
     def report(self, node: str, unanswered: Outcome | None) -> Report:
-        admission = self.admission
+        admission, usage = self.admission, None if unanswered else self.usage
         timing = None if unanswered else self._timing()
         record = Record(
             unanswered or answered(self._timing().e2e_s, admission.waited_s + admission.remaining_s),
             self.slot,
-            admission.input_tokens,
+            max(admission.prompt_tokens),
             admission.max_output_tokens,
-            output_tokens=0 if unanswered else self.output_tokens,
+            output_tokens=usage.output_tokens if usage else 0,
             node=node,
             timing=timing,
         )
-        return Report(request_id=admission.request_id, record=record)
+        sequences = len(self.prompt_tokens)
+        return Report(request_id=admission.request_id, record=record, sequences=sequences, usage=usage)
 
     def _timing(self) -> Timing:
         assert self.first_token_at_s is not None

@@ -23,12 +23,13 @@ class KvLedger:
         """Reserve for all of the jobs or for none: whole blocks at their caps, or the paper's padded size."""
         memory = self.memory
         if memory.padded:
-            lengths = [(job.admission.input_tokens, job.output_tokens) for job in jobs]
+            lengths = [(prompt, job.output_tokens) for job in jobs for prompt in job.admission.prompt_tokens]
             longest_tokens = max(map(sum, lengths))
-            wanted = dict.fromkeys(jobs, int(memory.batch_tokens(lengths)) // len(jobs))
+            each_tokens = int(memory.batch_tokens(lengths)) // len(lengths)
+            wanted = {job: each_tokens * len(job.prompt_tokens) for job in jobs}
         else:
-            longest_tokens = max(job.total_tokens for job in jobs)
-            wanted = {job: memory.reserved_tokens(job.total_tokens) for job in jobs}
+            longest_tokens = max(max(job.total_tokens) for job in jobs)
+            wanted = {job: sum(map(memory.reserved_tokens, job.total_tokens)) for job in jobs}
         after = self._tokens | wanted
         if longest_tokens > memory.context_tokens or sum(after.values()) > memory.capacity_tokens:
             return False

@@ -98,7 +98,7 @@ class Worker:
 
     @asynccontextmanager
     async def on_engine(self, job: Job) -> AsyncIterator[None]:
-        """Wait for the job's turn, run the block, which sets `job.output_tokens`, and solve the downlink."""
+        """Wait for the job's turn, run the block, which calls `job.finished`, and solve the downlink."""
         assert self.resources is not None
         batching = self._active[job.admission.request_id].batching
         await batching.enter(job)
@@ -130,7 +130,7 @@ class Worker:
         return [
             RequestProgress(
                 request_id=request_id,
-                input_tokens=active.job.admission.input_tokens,
+                prompt_tokens=active.job.admission.prompt_tokens,
                 max_output_tokens=active.job.admission.max_output_tokens,
                 generated_tokens=self.resources.progress.generated_tokens(active.job),
                 remaining_s=active.job.deadline_at_s - self.clock(),

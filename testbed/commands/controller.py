@@ -7,14 +7,17 @@ import typer
 
 from testbed.commands.options import (
     CONTROLLER_PORT,
+    AllowOriginOption,
     ApiKeyOption,
     HostOption,
     LimitOption,
     PortOption,
+    RootPathOption,
     ScenarioOption,
     SchedulerOption,
     SecretFileOption,
     SecretOption,
+    StrictModelsOption,
     positive,
     read_secret,
 )
@@ -38,6 +41,9 @@ def controller(
     default_max_tokens: Annotated[
         int, typer.Option(envvar="TPMPPO_DEFAULT_MAX_TOKENS", min=1, help="For OpenAI calls with no cap.")
     ] = 512,
+    strict_models: StrictModelsOption = False,
+    allow_origin: AllowOriginOption = None,
+    root_path: RootPathOption = "",
 ) -> None:
     """Run the controller alone. Nodes join it by heartbeat."""
     import uvloop
@@ -45,6 +51,7 @@ def controller(
     from controller.app import ControllerSettings, run_controller
     from policy.registry import load_live_scheduler
     from tpmppo import load_scenario
+    from tpmppo.service.app import WebSettings
     from tpmppo.service.server import listen
 
     cell = load_scenario(scenario)
@@ -58,6 +65,8 @@ def controller(
             secret=read_secret(secret, secret_file),
             default_slo_s=default_slo_s,
             default_max_tokens=default_max_tokens,
+            strict_models=strict_models,
+            web=WebSettings(root_path, allow_origin or ()),
             api_key=api_key,
         )
         uvloop.run(run_controller(settings, listener))

@@ -9,8 +9,10 @@ import typer
 
 from testbed.commands.options import (
     CONTROLLER_URL,
+    AllowOriginOption,
     HostOption,
     PortOption,
+    RootPathOption,
     ScenarioOption,
     SecretFileOption,
     SecretOption,
@@ -54,6 +56,8 @@ def node(
     model: Annotated[str | None, _setting("MODEL", "The model for vLLM: a hub name or a folder.")] = None,
     vllm_python: Annotated[str | None, _setting("VLLM_PYTHON", "The Python to start vLLM with.")] = None,
     vllm_args: Annotated[str, _setting("VLLM_ARGS", "More flags to start vLLM with.")] = "",
+    allow_origin: AllowOriginOption = None,
+    root_path: RootPathOption = "",
 ) -> None:
     """Run an edge node, which joins a controller and serves the requests that it sends."""
     import time
@@ -61,7 +65,7 @@ def node(
     import uvloop
 
     from edge_node.app import own_url, run_node
-    from edge_node.engines.emulated import EmulatedEngine
+    from edge_node.engines.emulated.engine import EmulatedEngine
     from edge_node.engines.vllm.engine import VllmEngine
     from edge_node.engines.vllm.server import supervised_vllm
     from edge_node.latency.calibration.profile_file import read_profile
@@ -69,6 +73,7 @@ def node(
     from edge_node.serving.worker import Worker
     from tpmppo.files.scenario import load_scenario
     from tpmppo.protocol.base import MAX_NAME_CHARACTERS
+    from tpmppo.service.app import WebSettings
     from tpmppo.service.server import listen
 
     if not 1 <= len(name) <= MAX_NAME_CHARACTERS:
@@ -92,5 +97,5 @@ def node(
         latency = measured or hardware.latency
         this = EdgeNode(EmulatedEngine(hardware.model.name, latency, hardware.memory), worker, latency)
     with listen(host, port) as listener:
-        url = url or own_url(listener)
-        uvloop.run(run_node(this, listener, secret, controller_url, url, public_url or url))
+        url, web = url or own_url(listener), WebSettings(root_path, allow_origin or ())
+        uvloop.run(run_node(this, listener, secret, controller_url, url, public_url or url, web))

@@ -1,6 +1,7 @@
 """Options that several commands share."""
 
 import math
+import re
 from pathlib import Path
 from typing import Annotated, Literal
 from urllib.parse import urlsplit
@@ -43,6 +44,22 @@ def header_key(value: str | None) -> str | None:
     return value or None
 
 
+def url_prefix(value: str) -> str:
+    """A callback for `--root-path`. It gives the form `/llm`, or an empty string."""
+    prefix = f"/{value.strip('/')}".rstrip("/")
+    if not re.fullmatch(r"(/[\w.~-]+)*", prefix, re.ASCII):
+        raise typer.BadParameter("it must be a path such as /llm")
+    return prefix
+
+
+def origins(values: list[str] | None) -> list[str]:
+    """A callback for `--allow-origin`. It spells each as a browser does."""
+    spelt = [value.strip().rstrip("/").lower() for value in values or ()]
+    if not all(re.fullmatch(r"\*|[a-z][a-z0-9+.-]*://[^/\s*]+", origin) for origin in spelt):
+        raise typer.BadParameter("it must be * or an origin such as https://chat.example.org, with no path")
+    return spelt
+
+
 ScenarioOption = Annotated[
     str, typer.Option("--scenario", envvar="TPMPPO_SCENARIO", help="A built-in scenario, or a TOML file.")
 ]
@@ -65,6 +82,30 @@ ApiKeyOption = Annotated[
     str | None,
     typer.Option(
         "--api-key", envvar="TPMPPO_API_KEY", callback=header_key, help="The key that guards the user routes."
+    ),
+]
+AllowOriginOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--allow-origin",
+        envvar="TPMPPO_ALLOW_ORIGIN",
+        callback=origins,
+        help="Let web pages of this origin call it, or of any with *. Repeat it for several.",
+    ),
+]
+RootPathOption = Annotated[
+    str,
+    typer.Option(
+        "--root-path",
+        envvar="TPMPPO_ROOT_PATH",
+        callback=url_prefix,
+        help="Its prefix behind a reverse proxy.",
+    ),
+]
+StrictModelsOption = Annotated[
+    bool,
+    typer.Option(
+        "--strict-models", envvar="TPMPPO_STRICT_MODELS", help="An unknown model is a 404, and not any model."
     ),
 ]
 SecretOption = Annotated[

@@ -8,6 +8,7 @@ import typer
 
 from testbed.commands.options import (
     CONTROLLER_PORT,
+    AllowOriginOption,
     ApiKeyOption,
     DurationOption,
     JsonOption,
@@ -15,9 +16,11 @@ from testbed.commands.options import (
     NodesOption,
     PortOption,
     RecordsOption,
+    RootPathOption,
     ScenarioOption,
     SchedulerOption,
     SeedOption,
+    StrictModelsOption,
     UsersOption,
 )
 from tpmppo.errors import InputError
@@ -50,6 +53,9 @@ def up(
     no_load: Annotated[bool, typer.Option("--no-load", help="Start no users.")] = False,
     records: RecordsOption = None,
     as_json: JsonOption = False,
+    strict_models: StrictModelsOption = False,
+    allow_origin: AllowOriginOption = None,
+    root_path: RootPathOption = "",
 ) -> None:
     """Start a controller, its nodes and their users on this machine, and show live goodput."""
     import asyncio
@@ -68,9 +74,11 @@ def up(
         raise InputError("--no-load starts no users. Leave out --users and --records.")
     scenario = load_scenario(scenario_name).resized(users=users, nodes=len(engine_urls or ()) or nodes)
 
-    controller_flags = _flags(scenario=scenario_name, scheduler=scheduler, limit=limit)
+    origin_flags = [f"--allow-origin={origin}" for origin in allow_origin or ()]
+    controller_flags = _flags(scenario=scenario_name, scheduler=scheduler, limit=limit, root_path=root_path)
+    controller_flags += origin_flags + ["--strict-models"] * strict_models
     node_flags = {
-        name: _flags(scenario=scenario_name, engine=engine, model=model, engine_url=engine_url)
+        name: _flags(scenario=scenario_name, engine=engine, model=model, engine_url=engine_url) + origin_flags
         for name, engine_url in zip_longest(scenario.node_names, engine_urls or ())
     }
     cell = LocalCell(port, api_key)

@@ -26,8 +26,8 @@ class Core:
     def beat(self, name="node-1", **changes):
         return self.cell.heartbeat(heartbeat(self.scenario, name, **changes))
 
-    def ask(self, input_tokens=128, cap=128, slo_s=9.0, user="u", **options):
-        request = TrackedRequest(user, input_tokens, cap, slo_s, self.now_s, **options)
+    def ask(self, input_tokens=128, cap=128, slo_s=9.0, user="u", sequences=1, **options):
+        request = TrackedRequest(user, [input_tokens] * sequences, cap, slo_s, self.now_s, **options)
         self.cell.submit(request)
         self._requests.append(request)
         return request

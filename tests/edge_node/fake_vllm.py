@@ -12,6 +12,7 @@ import sys
 from pathlib import Path
 
 WORDS = ["é", ' "error"', " 日本", " [DONE]", "🙂"]
+POISON = "a prompt that gets a 500"
 ADAPTER = {"id": "lora", "root": "/adapter", "parent": "fake", "max_model_len": None}
 CONFIG = {"num_hidden_layers": 4, "num_attention_heads": 4, "num_key_value_heads": 2, "hidden_size": 256}
 
@@ -20,7 +21,10 @@ class FakeVllm:
     def __init__(self, folder, *, api_key=None, port=0):
         (Path(folder) / "config.json").write_text(json.dumps(CONFIG))
         self.card = {"id": "fake", "root": str(folder), "max_model_len": 512}
+        self.adapters = [ADAPTER]
         self.api_key, self.port = api_key, port
+        self.tokenize_status = 200
+        self.counted, self.headers = [], []  # The bodies that /tokenize got; the headers of completions.
         self.step_s = 0.002
         self.status = 200  # Of completions.
         self.last_event = None  # In place of a stream's third token.
@@ -75,15 +79,20 @@ class FakeVllm:
         ):
             _respond(writer, 401, {"error": "Unauthorized"})
         elif path == "/v1/models":
-            _respond(writer, 200, {"data": [self.card, ADAPTER]})
+            _respond(writer, 200, {"data": [self.card, *self.adapters]})
         elif path == "/metrics":
             _respond(writer, 200, self._metrics())
         elif path == "/tokenize":
-            _respond(writer, 200, {"count": len(str(body.get("prompt") or body["messages"]).split())})
+            self.counted.append(body)
+            _respond(writer, self.tokenize_status, {"count": _words(body)})
+        elif body.get("prompt") == POISON:
+            self.headers.append(headers)
+            _respond(writer, 500, {"error": {"message": f"Failed on: {POISON}", "code": 500}})
         elif (status := 400 if body.get("temperature", 0) < 0 else self.status) != 200:
             _respond(writer, status, {"error": {"message": f"Bad: {body['prompt']}", "code": status}})
         else:
             self.bodies.append(body)
+            self.headers.append(headers)
             self.running += 1
             try:
                 await (self._stream if body.get("stream") else self._answer)(body, writer)
@@ -97,11 +106,12 @@ class FakeVllm:
         return WORDS[number % len(WORDS)]
 
     async def _answer(self, body, writer):
-        if body["prompt"] == "stuck":  # As one whose grammar takes long to compile.
+        if body.get("prompt") == "stuck":  # As one whose grammar takes long to compile.
             await asyncio.Event().wait()
         text = "".join([await self._token(n) for n in range(body["max_tokens"])])
-        usage = {"completion_tokens": body["max_tokens"]}
-        _respond(writer, 200, {"choices": [{"text": text, "finish_reason": "length"}], "usage": usage})
+        usage = {"prompt_tokens": _words(body), "completion_tokens": body["max_tokens"]}
+        choices = [{"text": text, "finish_reason": "length"}]
+        _respond(writer, 200, {"model": body["model"], "choices": choices, "usage": usage})
 
     async def _stream(self, body, writer):
         async def send(data):
@@ -131,6 +141,11 @@ class FakeVllm:
             f'vllm:kv_cache_usage_perc{{engine="0"}} {self.running / 64}\n'
             f'vllm:generation_tokens_total{{engine="0"}} {self.generated}\n'
         )
+
+
+def _words(body):
+    prompt = body.get("prompt") or str(body["messages"])
+    return len(prompt.split() if isinstance(prompt, str) else prompt)
 
 
 def _respond(writer, status, content):

@@ -9,7 +9,7 @@ from contextlib import asynccontextmanager
 
 import psutil
 
-from edge_node.engines.emulated import EmulatedEngine
+from edge_node.engines.emulated.engine import EmulatedEngine
 from edge_node.node import EdgeNode
 from edge_node.serving.worker import Worker
 from tpmppo.model.latency import LatencyProfile
@@ -98,11 +98,15 @@ async def emulated(latency=PROFILE, memory=MEMORY, name="node-1"):
         yield node
 
 
-def admission(prompt=10, cap=20, **changes):
+def admission(prompt=10, cap=20, sequences=1, **changes):
     number = next(_ids)
     values = {"waited_s": 0.5, "remaining_s": 100, "uplink_s": 0, "downlink_s_per_token": 0} | changes
     return Admission(
-        request_id=f"r{number}", ticket=f"t{number}", input_tokens=prompt, max_output_tokens=cap, **values
+        request_id=f"r{number}",
+        ticket=f"t{number}",
+        prompt_tokens=[prompt] * sequences,
+        max_output_tokens=cap,
+        **values,
     )
 
 
@@ -114,18 +118,19 @@ def announce(node, batching, *admissions):
 async def generate(node, admitted, **changes):
     """The answer or the error that a user gets, who comes once its upload is over."""
     await asyncio.sleep(admitted.uplink_s)
-    values = {"ticket": admitted.ticket, "prompt": [1] * admitted.input_tokens} | changes
+    values = {"ticket": admitted.ticket, "prompt": [1] * admitted.prompt_tokens[0]} | changes
     return await or_error(node.generate(GenerateRequest(**values)))
 
 
-async def complete(node, completion):
+async def complete(node, admitted, endpoint, body):
     """The pieces of the body that the node sends for a proxied request, and the error that ends it."""
     sent = []
 
     async def send(message):
         sent.extend([message["body"]] if "body" in message else [])
 
-    return sent, await or_error(node.complete(completion, Reply(send)))
+    body, headers = {"max_tokens": admitted.max_output_tokens} | body, {"x-request-id": "mine"}
+    return sent, await or_error(node.complete(admitted.ticket, endpoint, body, headers, Reply(send)))
 
 
 def chunks_of(sent):

@@ -12,13 +12,15 @@ import uvicorn
 from typer.testing import CliRunner
 
 from edge_node.app import node_app
-from edge_node.engines.emulated import EmulatedEngine
+from edge_node.engines.emulated.engine import EmulatedEngine
 from harness.cell import Cell, Metrics
 from testbed.cli import app
 from tests.edge_node.nodes import admission, announce, outcomes, real_time, until, watched
 from tpmppo.model.latency import LatencyProfile
 from tpmppo.model.memory import KvMemory
+from tpmppo.protocol.internal import TICKET_HEADER
 from tpmppo.service import streaming
+from tpmppo.service.app import WebSettings
 from tpmppo.service.gate import bearer
 from tpmppo.service.server import listen
 
@@ -34,7 +36,9 @@ async def served():
         with listen("127.0.0.1", 0) as listener:
             listener.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 4096)
             client.base_url = f"http://127.0.0.1:{listener.getsockname()[1]}"
-            server = uvicorn.Server(uvicorn.Config(node_app(node, SECRET), log_config=None, lifespan="off"))
+            server = uvicorn.Server(
+                uvicorn.Config(node_app(node, SECRET, WebSettings()), log_config=None, lifespan="off")
+            )
             serving = asyncio.create_task(server.serve([listener]))
             await until(lambda: server.started and node.health.state == "ready")
             try:
@@ -45,36 +49,30 @@ async def served():
                 await serving
 
 
-def streamed(node, cap, **body):
+def streamed(node, cap, **changes):
     (one,) = announce(node, "continuous", admission(10, cap))
-    return {"ticket": one.ticket, "endpoint": "completions", "body": {"prompt": "x", "stream": True} | body}
+    body = {"prompt": "x", "stream": True, "max_tokens": cap} | changes
+    return {"url": "/internal/complete/completions", "json": body, "headers": {TICKET_HEADER: one.ticket}}
 
 
 @real_time
 async def test_only_the_secret_opens_the_internal_routes():
     async with served() as (_, client):
-        for path in ("announce", "tokenize", "complete"):
-            answer = await client.post(
-                f"/internal/{path}", json={}, headers={"Authorization": "Bearer wrong"}
-            )
+        for path in ("announce", "tokenize/completions", "complete/completions"):
+            answer = await client.post(f"/internal/{path}", json={}, headers=bearer("wrong"))
             assert answer.status_code == 401
-        assert (await client.post("/internal/tokenize", json={"prompt": "12345"})).json() == {
-            "input_tokens": 2
-        }
+        answer = await client.post("/internal/tokenize/completions", json={"prompt": "12345"})
+        assert answer.json() == {"counts": [2]}
 
 
 @real_time
 async def test_a_stream_ends_with_done_and_an_error_before_its_first_token_is_a_plain_error():
     async with served() as (node, client):
-        answer = await client.post("/internal/complete", json=streamed(node, 3))
+        answer = await client.post(**streamed(node, 3))
         *events, done, _ = answer.text.split("\n\n")
-        assert [json.loads(event[6:])["choices"][0]["finish_reason"] for event in events] == [
-            None,
-            None,
-            "length",
-        ]
-        assert (done, outcomes(node)) == ("data: [DONE]", ["good"])
-        answer = await client.post("/internal/complete", json=streamed(node, 3, prompt=""))
+        endings = [json.loads(event[6:])["choices"][0]["finish_reason"] for event in events]
+        assert (endings, done, outcomes(node)) == ([None, None, "length"], "data: [DONE]", ["good"])
+        answer = await client.post(**streamed(node, 3, prompt=""))
         assert (answer.status_code, answer.json()["code"]) == (400, "invalid_input")
 
 
@@ -87,12 +85,14 @@ async def test_a_stream_that_cannot_go_on_frees_its_blocks_and_does_not_look_who
 ):
     monkeypatch.setattr(streaming, "SLOW_READER_TIMEOUT_S", 0.2 if fault == "slow" else 60)
     async with served() as (node, client):
-        async with client.stream("POST", "/internal/complete", json=streamed(node, ENDLESS)) as answer:
+        async with client.stream("POST", **streamed(node, ENDLESS)) as answer:
             metrics = Metrics((await client.get("/metrics")).text)
             assert metrics("tpmppo_ledger_reserved_tokens") == ENDLESS + 16
             if fault == "engine":
                 node.worker.abort_all(502, "engine_failed", "")
-            if fault != "leaves":
+                last = (await answer.aread()).split(b"\n\n")[-2]
+                assert json.loads(last[6:])["error"]["code"] == "engine_failed"
+            if fault == "slow":
                 await until(node.worker.idle.is_set)
                 with pytest.raises(httpx.RemoteProtocolError):
                     await answer.aread()
@@ -105,6 +105,8 @@ async def test_a_stream_that_cannot_go_on_frees_its_blocks_and_does_not_look_who
     [
         (["--grace-s", "nan"], "above 0"),
         (["--controller-url", "localhost:8000"], "an address such as"),
+        (["--root-path", "https://host/llm"], "a path such as"),
+        (["--allow-origin", "chat.example.org"], "an origin such as"),
         (["--name", ""], "1 to 128"),
         (["--model", "gpt2"], "Add --engine vllm"),
         (["--profile", "missing.toml"], "missing.toml"),

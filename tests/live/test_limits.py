@@ -1,5 +1,6 @@
 """Each limit, against a controller with a cap on its memory and clients with a timeout."""
 
+import gzip
 import resource
 import selectors
 import sys
@@ -69,6 +70,13 @@ def test_a_body_past_a_limit_is_refused_with_that_limit(cell):
         ("/v1/completions", {"prompt": [999] * MAX_PROMPT_TOKENS}, 400, "context_length_exceeded"),
         ("/v1/chat/completions", {"messages": [0] * MAX_PROMPT_TOKENS}, 400, "messages"),
         ("/v1/chat/completions", {"messages": [{}], "tools": [0] * MAX_PROMPT_TOKENS}, 400, "tools"),
+        ("/tokenize", {"messages": [{"content": "x" * 5_000_000}]}, 422, f"{MAX_PROMPT_CHARACTERS}"),
+        ("/v1/messages", {"messages": [0] * MAX_PROMPT_TOKENS}, 400, "messages"),
+        ("/v1/responses", {"input": "x" * (MAX_PROMPT_CHARACTERS + 1)}, 400, f"{MAX_PROMPT_CHARACTERS}"),
+        ("/v1/completions", {"prompt": ["x"] * MAX_PROMPT_TOKENS}, 400, "at most 256"),
+        ("/v1/completions", {"prompt": "x", "n": 10**9}, 400, "at most 256"),
+        # In UTF-16 this character holds the byte of a quote, behind which the brackets could hide.
+        ("/v1/completions", ('["∀",' + "[" * 1000).encode("utf-16"), 400, "nest"),
         ("/tokenize", {"messages": [0] * MAX_PROMPT_TOKENS}, 422, "messages"),
         ("/plan", {"requests": [], "idle_nodes": [0] * MAX_PROMPT_TOKENS}, 422, "idle_nodes"),
         ("/schedule", ASKED | {"channels": dict.fromkeys(range(900_000), 0)}, 422, "channels"),
@@ -76,6 +84,10 @@ def test_a_body_past_a_limit_is_refused_with_that_limit(cell):
     ):
         answer = cell.post(path, body)
         assert (answer.status_code, named in answer.text) == (status, True), answer.text
+    bomb = gzip.compress(b" " * 2**26) * (2 * SPARE_BYTES // 2**26)
+    for path in ("/schedule", "/v1/completions", "/v1/responses", "/v1/messages"):
+        headers = {"content-type": "application/json", "content-encoding": "gzip"}
+        assert "compressed" in cell.client.post(cell.url + path, content=bomb, headers=headers).text
     assert cell.post("/plan", {"requests": [ASKED] * MAX_PLAN_REQUESTS}).is_success
     assert cell.ask().is_success
     cell.settle(good=1)

@@ -97,9 +97,12 @@ def test_a_node_leaves_and_rejoins_as_its_link_is_cut_and_mended(far_host, cell)
     cell.working_node()
     ip(f"-n {far_host} link set wire down")
     cell.wait_for_state("node-1", "down")
-    assert completing.result().json()["error"]["code"] == "node_lost"
+    assert (completing.result().status_code, completing.result().json()["error"]["code"]) == (
+        502,
+        "node_lost",
+    )
     ip(f"-n {far_host} link set wire up")
     cell.wait_for_state("node-1", "idle", timeout_s=20)
     assert cell.ask().is_success
-    cell.settle(good=1, rejected=1)
+    cell.settle(good=1, failed=1)
     assert "Set TPMPPO_API_KEY" in cell.controller.log

@@ -1,6 +1,7 @@
 import pytest
 
-from harness.vllm import GPT2, TINY_LLAMA, running
+from harness.cell import Cell
+from harness.vllm import GPT2, ROOT, START_S, TINY_LLAMA, running
 
 
 @pytest.fixture(scope="session")
@@ -14,6 +15,35 @@ def llama_url():
 def gpt2_url():
     with running(GPT2) as (url,):
         yield url
+
+
+@pytest.fixture(scope="session")
+def full_url():
+    """The small Llama under two names, with tool calls, stored responses and loadable adapters."""
+    flags = "--served-model-name tiny alias --enable-auto-tool-choice --tool-call-parser hermes"
+    # With LoRA on its output layer too, the CPU build dies of a request for prompt logprobs.
+    flags += " --enable-lora --lora-target-modules o_proj"
+    switches = {"VLLM_ALLOW_RUNTIME_LORA_UPDATING": "1", "VLLM_ENABLE_RESPONSES_API_STORE": "1"}
+    # A named tool's arguments are then compact JSON. Random weights would pad it with blanks for ever.
+    flags += ' --structured-outputs-config {"backend":"xgrammar","disable_any_whitespace":true}'
+    switches["VLLM_ENFORCE_STRICT_TOOL_CALLING"] = "0"
+    with running(TINY_LLAMA, *flags.split(), environment=switches) as (url,):
+        yield url
+
+
+@pytest.fixture(scope="session")
+def full_cell(full_url, tmp_path_factory):
+    """A continuous cell of one node on that server. Its API key is `a-key`."""
+    folder = tmp_path_factory.mktemp("cell")
+    (profile := folder / "profile.toml").write_text(
+        "version = 1\nprofile = { prefill_s_per_token = 1e-3, step_s = 0.01 }"
+    )
+    with Cell(folder, ROOT / "harness/cpu-continuous.toml", "tp-mppo", api_key="a-key") as cell:
+        cell.start_controller("--default-slo-s", 300)
+        cell.start_node(
+            "node-1", "--engine", "vllm", "--engine-url", full_url, "--profile", profile, "--grace-s", 10
+        )
+        yield cell.wait_ready(START_S)
 
 
 @pytest.hookimpl(wrapper=True)

@@ -60,7 +60,8 @@ class Message(BaseModel):
 
 
 class ErrorBody(Message):
-    """The body of every error, except on the OpenAI routes."""
+    """The body of every error, except under `/v1/`."""
 
     code: str = Field(description="A short name for the kind of error.")
     detail: str = Field(description="The cause and the fix.")
+    param: str | None = Field(default=None, description="The field at fault, if an engine has named one.")

@@ -1,6 +1,6 @@
 """Between the controller and its nodes. Only durations cross the wire, so no clocks need to agree."""
 
-from typing import Any, Literal
+from typing import Literal, NamedTuple
 
 from pydantic import Field
 
@@ -9,19 +9,27 @@ from tpmppo.model.memory import KvMemory
 from tpmppo.model.outcome import Record
 from tpmppo.model.scenario import Batching
 from tpmppo.protocol.base import Message, NodeName, Seconds
+from tpmppo.protocol.inference import Json
 
 INTERNAL = "/internal/"
 # On the controller.
 HEARTBEAT_PATH = f"{INTERNAL}heartbeat"
 # On a node.
 ANNOUNCE_PATH = f"{INTERNAL}announce"
-TOKENIZE_PATH = f"{INTERNAL}tokenize"
-COMPLETE_PATH = f"{INTERNAL}complete"
+# These two are followed by an `Endpoint`, and take that endpoint's own body.
+TOKENIZE_PATH = f"{INTERNAL}tokenize/"
+COMPLETE_PATH = f"{INTERNAL}complete/"
+TICKET_HEADER = "x-tpmppo-ticket"
 
 HEARTBEAT_S = 0.25
 LEASE_S = 2.0
 
-Endpoint = Literal["completions", "chat/completions"]
+
+class Usage(NamedTuple):
+    """The engine's own counts for a request, summed over its prompts and over its sequences."""
+
+    input_tokens: int
+    output_tokens: int
 
 
 class Report(Message):
@@ -29,13 +37,15 @@ class Report(Message):
 
     request_id: str
     record: Record
+    sequences: int = 1
+    usage: Usage | None = None
 
 
 class RequestProgress(Message):
     """A request that the node has been told of and has not ended."""
 
     request_id: str
-    input_tokens: int
+    prompt_tokens: list[int]
     max_output_tokens: int
     generated_tokens: int
     remaining_s: float
@@ -48,6 +58,7 @@ class Heartbeat(Message):
     A node has one heartbeat under way at a time, and sends the next early when a request ends.
     `instance` is new for each process. `latency` and `memory` are set once the node has been ready;
     `latency` is already corrected, and `margin` (at least 1) covers its observed spread.
+    `models` are the engine's model cards, and `model` answers the requests that name none of them.
     """
 
     name: NodeName
@@ -58,6 +69,7 @@ class Heartbeat(Message):
     detail: str = ""
     engine: str
     model: str
+    models: list[Json] = Field(default_factory=list)
     latency: PaperLatency | LatencyProfile | None = None
     margin: float = 1.0
     memory: KvMemory | None = None
@@ -74,11 +86,14 @@ class HeartbeatAnswer(Message):
 
 
 class Admission(Message):
-    """One request of an announcement: its ticket, its size, its deadline and its radio times."""
+    """One request of an announcement: its ticket, its size, its deadline and its radio times.
+
+    `prompt_tokens` has one item for each sequence, and the cap is each sequence's.
+    """
 
     request_id: str
     ticket: str
-    input_tokens: int
+    prompt_tokens: list[int]
     max_output_tokens: int
     waited_s: Seconds
     remaining_s: float
@@ -95,9 +110,7 @@ class Announcement(Message):
     requests: list[Admission] = Field(default_factory=list)
 
 
-class Completion(Message):
-    """A proxied request. The answer is the engine's, streamed if `body` asks for that."""
+class PromptTokens(Message):
+    """The tokens of each prompt of a request."""
 
-    ticket: str
-    endpoint: Endpoint
-    body: dict[str, Any]
+    counts: list[int]

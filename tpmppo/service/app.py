@@ -1,10 +1,12 @@
 """The FastAPI application that both services start from."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from importlib.metadata import version
 
 from fastapi import FastAPI, Response
 from fastapi.exceptions import RequestValidationError
+from fastapi.middleware.cors import CORSMiddleware
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
 from starlette.exceptions import HTTPException
 
@@ -12,18 +14,38 @@ from tpmppo.protocol.internal import INTERNAL
 from tpmppo.service.errors import ApiError, answer_error, documented
 from tpmppo.service.gate import Gate
 
+# What a page from another origin may read of an answer's headers.
+_EXPOSED = "x-request-id x-tpmppo-node x-tpmppo-wait-s x-tpmppo-reason x-should-retry retry-after"
+
+
+@dataclass(frozen=True)
+class WebSettings:
+    """The prefix under which a reverse proxy shows a service, and the origins whose pages may call it."""
+
+    root_path: str = ""
+    allowed_origins: Sequence[str] = ()
+
 
 def service_app(
     title: str,
     *,
     secret: str,
+    web: WebSettings,
     registry: CollectorRegistry,
     unready_because: Callable[[], str | None],
     api_key_for: Callable[[str], str | None] = lambda path: None,
 ) -> FastAPI:
     """An app with probes, metrics and uniform errors, whose `/internal/` routes need the secret."""
-    app = FastAPI(title=title, version=version("tpmppo"), redoc_url=None)
+    app = FastAPI(title=title, version=version("tpmppo"), redoc_url=None, root_path=web.root_path)
     app.add_middleware(Gate, key_for=lambda path: secret if path.startswith(INTERNAL) else api_key_for(path))
+    if web.allowed_origins:  # Outside the gate: a preflight has no key, and errors need the headers too.
+        app.add_middleware(
+            CORSMiddleware,
+            allow_origins=web.allowed_origins,
+            allow_methods=["GET", "POST"],
+            allow_headers=["*"],
+            expose_headers=_EXPOSED.split(),
+        )
     for kind in (ApiError, RequestValidationError, HTTPException):
         app.add_exception_handler(kind, answer_error)
 

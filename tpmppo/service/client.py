@@ -43,10 +43,10 @@ class HttpClient:
         self._headers = {"Content-Type": "application/json"} | (bearer(key) if key else {})
 
     async def call(
-        self, url: str, message: BaseModel | None = None, timeout_s: float | None = None
+        self, url: str, message: BaseModel | bytes | None = None, timeout_s: float | None = None
     ) -> HttpAnswer:
         """POST the message, or GET if there is none, and read the whole answer."""
-        body = None if message is None else message.model_dump_json().encode()
+        body = message.model_dump_json().encode() if isinstance(message, BaseModel) else message
         async with asyncio.timeout(timeout_s), self.open(url, body) as response:
             return HttpAnswer(response.status, await response.read())
 

@@ -1,42 +1,76 @@
 """Errors as HTTP answers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
-from fastapi import Request
+from fastapi import Request, Response
 from fastapi.exceptions import RequestValidationError
-from fastapi.responses import JSONResponse
 from starlette.exceptions import HTTPException
+from starlette.types import Scope
 
 from tpmppo.errors import TpmppoError
 from tpmppo.protocol.base import ErrorBody
+from tpmppo.protocol.inference import Json, dump_json
+from tpmppo.service.tracing import REQUEST_ID, request_id
 
 _OPENAI_TYPES = {401: "authentication_error", 429: "rate_limit_error"}
+_ANTHROPIC_TYPES = _OPENAI_TYPES | {404: "not_found_error", 413: "request_too_large"}
 _MOST_FIELDS_NAMED = 5
+_JSON = "application/json"
 
 
+def route_path(scope: Scope) -> str:
+    """The path without the prefix of `--root-path`, which a reverse proxy may or may not have cut off."""
+    path, root = str(scope["path"]), scope.get("root_path", "")
+    return path.removeprefix(root) if f"{path}/".startswith(f"{root}/") else path
+
+
+@dataclass(eq=False)
 class ApiError(TpmppoError):
-    """Raise it anywhere under a route to answer with this status."""
+    """Raise it anywhere under a route to answer with this status, in the shape of that route's API."""
 
-    def __init__(self, status: int, code: str, detail: str, headers: Mapping[str, str] | None = None) -> None:
-        super().__init__(detail)
-        self.status, self.code, self.detail, self.headers = status, code, detail, dict(headers or {})
+    status: int
+    code: str
+    detail: str
+    headers: dict[str, str] = field(default_factory=dict)
+    param: str | None = None
+
+    def __str__(self) -> str:
+        return self.detail
 
     @property
     def blames_the_request(self) -> bool:
         """Whether the request itself is invalid, so that no other node would serve it."""
-        return self.status in (400, 413, 422)
+        return self.code in ("invalid_input", "context_length_exceeded", "too_large")
 
-    def openai_body(self) -> dict[str, Any]:
-        kind = _OPENAI_TYPES.get(
-            self.status, "server_error" if self.status >= 500 else "invalid_request_error"
-        )
-        return {"error": {"message": self.detail, "type": kind, "param": None, "code": self.code}}
-
-    def response(self, path: str) -> JSONResponse:
+    def response(self, scope: Scope) -> Response:
+        path, status = route_path(scope), self.status
         if path.startswith("/v1/"):
-            return JSONResponse(self.openai_body(), 400 if self.status == 422 else self.status, self.headers)
-        return JSONResponse({"code": self.code, "detail": self.detail}, self.status, self.headers)
+            body = self._anthropic_body() if path.startswith("/v1/messages") else self._openai_body()
+            status = 400 if status == 422 else status
+        else:
+            body = {"code": self.code, "detail": self.detail} | ({"param": self.param} if self.param else {})
+        return Response(dump_json(body), status, self.headers | {REQUEST_ID: request_id(scope)}, _JSON)
+
+    def event(self, scope: Scope) -> bytes:
+        """The error as the last event of a stream."""
+        body = self._openai_body()
+        if scope["path"].endswith("/messages"):
+            body = self._anthropic_body()
+        elif scope["path"].endswith("/responses"):  # Its fields are at the top; clients raise on `error`.
+            body |= body["error"] | {"type": "error"}
+        return b"%sdata: %s\n\n" % (b"event: error\n" if "type" in body else b"", dump_json(body))
+
+    def _openai_body(self) -> Json:
+        usual = "server_error" if self.status >= 500 else "invalid_request_error"
+        kind = _OPENAI_TYPES.get(self.status, usual)
+        return {"error": {"message": self.detail, "type": kind, "param": self.param, "code": self.code}}
+
+    def _anthropic_body(self) -> Json:
+        usual = "api_error" if self.status >= 500 else "invalid_request_error"
+        kind = _ANTHROPIC_TYPES.get(self.status, usual)
+        return {"type": "error", "error": {"type": kind, "message": self.detail, "code": self.code}}
 
 
 def documented(*statuses: int) -> dict[int | str, dict[str, Any]]:
@@ -44,16 +78,28 @@ def documented(*statuses: int) -> dict[int | str, dict[str, Any]]:
     return {status: {"model": ErrorBody} for status in statuses}
 
 
-async def answer_error(request: Request, error: Exception) -> JSONResponse:
-    if isinstance(error, RequestValidationError):
-        error = ApiError(422, "invalid_input", _describe(error.errors()))
-    elif isinstance(error, HTTPException) and error.status_code == 400:
+async def answer_error(request: Request, error: Exception) -> Response:
+    unparsed = isinstance(error, HTTPException) and error.status_code == 400
+    if unparsed and request.headers.get("content-encoding", "identity") != "identity":
+        error = ApiError(422, "invalid_input", "A compressed body is not read. Send it as plain JSON.")
+    elif unparsed:
         error = ApiError(422, "invalid_input", "The body is not valid JSON in UTF-8.")
+    elif isinstance(error, RequestValidationError):
+        error = ApiError(422, "invalid_input", _describe(error.errors()))
     elif isinstance(error, HTTPException):
-        code = error.detail.lower().replace(" ", "_")
-        error = ApiError(error.status_code, code, f"{error.detail}. /docs lists the routes.", error.headers)
+        code, detail = error.detail.lower().replace(" ", "_"), f"{error.detail}. {_routes_hint(request)}"
+        error = ApiError(error.status_code, code, detail, dict(error.headers or {}))
     assert isinstance(error, ApiError)
-    return error.response(request.scope["path"])
+    return error.response(request.scope)
+
+
+def _routes_hint(request: Request) -> str:
+    paths = request.app.openapi()["paths"]
+    served = ", ".join(f"{verb.upper()} {path}" for path in paths for verb in paths[path] if "/v1/" in path)
+    docs = f"{request.scope.get('root_path', '')}/docs lists the routes."
+    return (
+        f"Under /v1 there are only {served}. {docs}" if served and "/v1/" in request.scope["path"] else docs
+    )
 
 
 def _describe(errors: Sequence[Any]) -> str:
@@ -64,6 +110,6 @@ def _describe(errors: Sequence[Any]) -> str:
             return f"The body is not valid JSON: {error['ctx']['error']} at character {error['loc'][-1]}."
         if isinstance(error.get("input"), bytes):
             return "Send the body as JSON, with the header Content-Type: application/json."
-        field = ".".join(str(part)[:64] for part in error["loc"][1:] or error["loc"])
-        lines.append(f"{field}: {error['msg'].removeprefix('Value error, ')}")
+        name = ".".join(str(part)[:64] for part in error["loc"][1:] or error["loc"])
+        lines.append(f"{name}: {error['msg'].removeprefix('Value error, ')}")
     return "; ".join(lines).encode(errors="replace").decode()

@@ -1,14 +1,18 @@
 """What a request must pass before any route reads it: its key, its size and its nesting."""
 
 import hmac
+import json
 from collections.abc import Callable
+from contextlib import suppress
+from urllib.parse import urlsplit
 
 import numpy as np
+from starlette.datastructures import MutableHeaders
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from tpmppo.protocol.base import MAX_BODY_BYTES, MAX_JSON_PARTS, MAX_NESTING
 from tpmppo.protocol.internal import INTERNAL
-from tpmppo.service.errors import ApiError
+from tpmppo.service.errors import ApiError, route_path
 
 MAX_HELD_BYTES = 256 * 2**20
 _SMALL_BODY_BYTES = 2**16  # A body this small is always taken, so large ones cannot crowd it out.
@@ -30,7 +34,11 @@ class Gate:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
-        path, headers, body, held_bytes = scope["path"], dict(scope["headers"]), bytearray(), 0
+        path, headers, body, held_bytes = route_path(scope), dict(scope["headers"]), bytearray(), 0
+        # Routes and redirects now see one form of the path: with the prefix.
+        scope["path"] = scope.get("root_path", "") + path
+        if not path or path.endswith("/"):
+            send = _with_relative_redirects(send)
 
         def hold(more_bytes: int) -> None:
             nonlocal held_bytes
@@ -42,15 +50,16 @@ class Gate:
                 raise ApiError(429, "overloaded", detail, {"Retry-After": "1"})
 
         try:
-            _check_key(path, self._key_for(path), headers.get(b"authorization", b""))
+            _check_key(path, self._key_for(path), headers)
             _check_size(int(headers.get(b"content-length", 0)))
             if await _read(receive, body, hold):
+                _recode_as_utf8(body)
                 hold(_PARSED_BYTES * _checked_parts(body))
                 replay = _replaying(bytes(body), receive)
                 body.clear()
                 await self._app(scope, replay, send)
         except ApiError as error:
-            await error.response(path)(scope, receive, send)
+            await error.response(scope)(scope, receive, send)
         finally:
             self._held_bytes -= held_bytes
 
@@ -75,9 +84,32 @@ def _replaying(body: bytes, receive: Receive) -> Receive:
     return replay
 
 
-def _check_key(path: str, key: str | None, authorization: bytes) -> None:
-    scheme, _, given = authorization.partition(b" ")
-    if key is None or (scheme.lower() == b"bearer" and hmac.compare_digest(given, key.encode())):
+def _with_relative_redirects(send: Send) -> Send:
+    """A redirect for a trailing slash names no scheme or host: behind a proxy, ours are not the client's."""
+
+    async def relative(message: Message) -> None:
+        if message.get("status") == 307:
+            headers = MutableHeaders(scope=message)
+            headers["location"] = urlsplit(headers["location"])._replace(scheme="", netloc="").geturl()
+        await send(message)
+
+    return relative
+
+
+def _recode_as_utf8(body: bytearray) -> None:
+    """Python also reads JSON in UTF-16 and UTF-32, whose structure `_checked_parts` could not see."""
+    if (encoding := json.detect_encoding(body[:4])) != "utf-8":
+        with suppress(UnicodeError):
+            body[:] = body.decode(encoding, "surrogatepass").encode(errors="surrogatepass")
+    if json.detect_encoding(body[:4]) != "utf-8":
+        raise ApiError(422, "invalid_input", "The body is not valid JSON in UTF-8.")
+
+
+def _check_key(path: str, key: str | None, headers: dict[bytes, bytes]) -> None:
+    """The key comes as OpenAI's clients send it, or as Anthropic's do."""
+    scheme, _, token = headers.get(b"authorization", b"").partition(b" ")
+    given = token if scheme.lower() == b"bearer" else b"", headers.get(b"x-api-key", b"")
+    if key is None or any(hmac.compare_digest(each, key.encode()) for each in given):
         return
     needed = "the cell's secret" if path.startswith(INTERNAL) else "the API key"
     detail = f"This route needs {needed}, in the header Authorization: Bearer <key>."

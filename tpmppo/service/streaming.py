@@ -67,7 +67,10 @@ class Reply:
 
 
 class ProxyResponse(Response):
-    """A response that `serve` writes. `serve` is cancelled if the client leaves or reads too slowly."""
+    """A response that `serve` writes. `serve` is cancelled if the client leaves or reads too slowly.
+
+    An ApiError becomes an HTTP error before the first write, and the stream's last event after it.
+    """
 
     def __init__(self, serve: Callable[[Reply], Awaitable[None]]) -> None:
         super().__init__()
@@ -78,10 +81,11 @@ class ProxyResponse(Response):
         try:
             # The body has been read, so the next message can only be the disconnect.
             await first_of(self._serve(reply), receive(), reply.wait_for_slow_reader())
-        except ApiError:
-            # The server drops the connection of a stream that is left unfinished, so it does not look whole.
+        except ApiError as error:
             if not reply.started.is_set():
+                error.headers = reply.headers | error.headers
                 raise
+            await first_of(reply.write(error.event(scope), last=True), reply.wait_for_slow_reader())
 
 
 async def unless_client_leaves(request: Request, awaitable: Awaitable[T]) -> T:

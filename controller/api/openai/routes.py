@@ -1,4 +1,4 @@
-"""`/v1/completions`, `/v1/chat/completions` and `/v1/models`."""
+"""The routes under `/v1/`. Fields that their schemas do not list pass through to the engine."""
 
 import time
 from functools import partial
@@ -7,15 +7,12 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Header, Request, Response
 
 from controller.api.openai.proxy import Proxy
-from controller.api.openai.schemas import (
-    ChatRequest,
-    CompletionRequest,
-    ModelCard,
-    ModelList,
-    OpenAiErrorBody,
-)
+from controller.api.openai.schemas import InferenceError, ModelCard, ModelList
+from controller.api.token_counting import TokenCounter
 from controller.state.cell import CellState
 from tpmppo.protocol.base import MAX_SLO_S
+from tpmppo.protocol.generate import TokenCountAnswer
+from tpmppo.protocol.inference import ChatRequest, CompletionRequest, MessagesRequest, ResponsesRequest
 from tpmppo.service.errors import ApiError
 from tpmppo.service.streaming import ProxyResponse
 
@@ -23,13 +20,13 @@ Slo = Annotated[
     float | None, Header(alias="x-slo-s", gt=0, le=MAX_SLO_S, description="The deadline, in seconds.")
 ]
 _ANSWERS: dict[int | str, dict[str, Any]] = {
-    200: {"description": "OpenAI's answer.", "content": {"text/event-stream": {}}},
-    "4XX": {"model": OpenAiErrorBody},
-    "5XX": {"model": OpenAiErrorBody},
+    200: {"description": "The engine's answer.", "content": {"text/event-stream": {}}},
+    "4XX": {"model": InferenceError},
+    "5XX": {"model": InferenceError},
 }
 
 
-def openai_routes(cell: CellState, proxy: Proxy) -> APIRouter:
+def openai_routes(cell: CellState, proxy: Proxy, counter: TokenCounter) -> APIRouter:
     router = APIRouter(prefix="/v1", tags=["OpenAI"], responses=_ANSWERS)
     created = int(time.time())
 
@@ -41,12 +38,31 @@ def openai_routes(cell: CellState, proxy: Proxy) -> APIRouter:
     async def chat_completions(body: ChatRequest, http: Request, slo_s: Slo = None) -> Response:
         return ProxyResponse(partial(proxy.serve, body, http, slo_s))
 
+    @router.post("/responses")
+    async def responses(body: ResponsesRequest, http: Request, slo_s: Slo = None) -> Response:
+        return ProxyResponse(partial(proxy.serve, body, http, slo_s))
+
+    @router.post("/messages")
+    async def messages(body: MessagesRequest, http: Request, slo_s: Slo = None) -> Response:
+        """Anthropic's Messages API."""
+        return ProxyResponse(partial(proxy.serve, body, http, slo_s))
+
+    @router.post("/messages/count_tokens")
+    async def count_tokens(body: MessagesRequest, http: Request) -> TokenCountAnswer:
+        target = proxy.targets.find(body)
+        [count] = await counter.count(target.ready, "messages", target.addressed(await http.json()))
+        return TokenCountAnswer(input_tokens=count)
+
     @router.get("/models")
     async def models() -> ModelList:
-        engines = {n.heartbeat.model: n.heartbeat.engine for n in cell.nodes.ready(cell.clock())}
-        return ModelList(
-            data=[ModelCard(id=name, created=created, owned_by=by) for name, by in engines.items()]
-        )
+        cards: dict[str, ModelCard] = {}
+        # The largest node comes last, and so gives each card its limit.
+        for node in sorted(cell.nodes.ready(cell.clock()), key=lambda n: n.memory.longest_request_tokens):
+            for name, card in node.models.items():
+                usual = {"id": name, "created": created, "owned_by": node.heartbeat.engine}
+                limit = {"max_model_len": node.memory.longest_request_tokens}
+                cards[name] = ModelCard.model_validate(usual | card | limit)
+        return ModelList(data=list(cards.values()))
 
     @router.get("/models/{name:path}")
     async def model(name: str) -> ModelCard:

@@ -12,9 +12,9 @@ _REMEMBERED = 64
 
 
 class RequestSize(NamedTuple):
-    """What is known before a prompt is counted. Sizes compare only within a `kind`: a model and a unit."""
+    """A request's estimated size. Sizes compare only within a `kind`: a model and a number of sequences."""
 
-    kind: tuple[str | None, str]
+    kind: tuple[str | None, int]
     prompt_size: int
     cap: int
     slo_s: float

@@ -1,14 +1,22 @@
-"""Reading what vLLM answers: its errors, and the events of its streams."""
+"""Reading what vLLM answers, in each of its APIs: errors, usage, and the events of its streams."""
 
 import json
 import re
 
-from edge_node.engines.base import EngineBadRequest, EngineError, Json
+from edge_node.engines.base import EngineBadRequest, EngineError
+from tpmppo.protocol.inference import Json
+from tpmppo.protocol.internal import Usage
 from tpmppo.service.streaming import EVENT_END
 
+_OPENING_EVENTS = ("response.created", "response.in_progress")
+_CLOSING_EVENTS = ("response.completed", "response.incomplete", "response.failed", "message_stop")
+_EDGE_EVENTS = _OPENING_EVENTS + _CLOSING_EVENTS
 # Most events hold none of these, and pass without being parsed.
-_WORTH_READING = re.compile(rb'completion_tokens|"error"|"abort"|\[DONE\]|^:', re.MULTILINE)
-_LONGEST_MESSAGE = 2_000
+_WORTH_READING = re.compile(
+    "|".join([r'completion_tokens|output_tokens|"error"|"abort"|\[DONE\]|^:', *_EDGE_EVENTS]).encode(),
+    re.MULTILINE,
+)
+_LONGEST_MESSAGE = 20_000
 _ADVICE = {
     401: "Give its API key with --engine-api-key.",
     403: "Give its API key with --engine-api-key.",
@@ -18,51 +26,78 @@ _ADVICE = {
 
 def error_for(status: int, text: str | bytes, subject: str) -> EngineError | EngineBadRequest:
     """Only a bad request's error repeats the engine's words, since they may quote the prompt."""
-    if status not in (400, 413, 422):
-        return EngineError(f"{subject} answers {status}. {_ADVICE.get(status, 'See its log.')}")
     try:
         body = json.loads(text)
-        message = str(body.get("error", body)["message"])
+        error = body.get("error", body)
+        message, param = str(error["message"])[:_LONGEST_MESSAGE], error.get("param")
     except (ValueError, LookupError, TypeError, AttributeError):
-        message = f"{subject} answers {status}."
-    return EngineBadRequest(message[:_LONGEST_MESSAGE].encode(errors="replace").decode())
+        message, param = f"{subject} answers {status}.", None
+    # A 404 is the request's own if it is about something that the request names, such as an earlier response.
+    if status not in (400, 413, 422, 501) and (status != 404 or param in (None, "model")):
+        return EngineError(f"{subject} answers {status}. {_ADVICE.get(status, 'See its log.')}")
+    code = "context_length_exceeded" if "maximum context length" in message else "invalid_input"
+    param = _encodable(param) if isinstance(param, str) else None
+    return EngineBadRequest(status, code, _encodable(message), param=param)
 
 
 def checked_answer(answer: Json) -> Json:
-    """An engine that is shutting down answers 200, with what it had so far."""
-    if "error" in answer:
-        raise error_for(answer["error"]["code"], json.dumps(answer), "The engine")
-    if any(choice.get("finish_reason") in ("abort", "error") for choice in answer["choices"]):
+    """A whole answer or an event. An engine that is shutting down answers 200, with what it had so far."""
+    if (error := answer.get("error")) or answer.get("type") == "error":
+        code = (error or answer).get("code")
+        raise error_for(code if isinstance(code, int) else 500, json.dumps(answer), "The engine")
+    endings = {choice.get("finish_reason") for choice in answer.get("choices", ())} | {answer.get("status")}
+    if endings & {"abort", "error", "failed", "cancelled"}:
         raise EngineError("The engine gave up in mid-request. See its log.")
     return answer
 
 
-class EventFilter:
-    """Passes on whole events unchanged, but for `[DONE]` and a usage event that nobody asked for."""
+def read_usage(usage: Json) -> Usage:
+    if "completion_tokens" in usage:
+        return Usage(int(usage.get("prompt_tokens", 0)), int(usage["completion_tokens"]))
+    # Anthropic's `input_tokens` leaves out the tokens of the prefix cache.
+    inputs = "input_tokens", "cache_read_input_tokens", "cache_creation_input_tokens"
+    return Usage(sum(int(usage.get(name) or 0) for name in inputs), int(usage["output_tokens"]))
 
-    def __init__(self, *, keep_usage: bool) -> None:
-        self._keep_usage = keep_usage
-        self._output_tokens: int | None = None
-        self._done = False
+
+class EventFilter:
+    """Passes whole events on unchanged, with these exceptions.
+
+    Events that precede the first token wait for it, and the closing event is kept for `end`.
+    Keep-alive comments are dropped, and with `hide_usage` so is the usage event.
+    """
+
+    def __init__(self, *, hide_usage: bool) -> None:
+        self._hide_usage = hide_usage
+        self._usage: Json = {}
+        self._opening = self._closing = b""
 
     def filter(self, events: bytes) -> bytes:
-        if not _WORTH_READING.search(events):
-            return events
-        return b"".join(event + EVENT_END for event in events.split(EVENT_END) if self._passes(event))
+        if _WORTH_READING.search(events):
+            events = b"".join(e + EVENT_END for e in events.split(EVENT_END) if self._passes(e))
+        if events and self._opening:
+            events, self._opening = self._opening + events, b""
+        return events
 
-    def output_tokens(self) -> int:
-        """Call it at the stream's end."""
-        if not self._done or self._output_tokens is None:
+    def end(self) -> tuple[bytes, Usage]:
+        """The events that are still to be sent, and the stream's usage."""
+        if not (self._closing and self._usage):
             raise EngineError("The engine's stream ended early. See its log.")
-        return self._output_tokens
+        return self._opening + self._closing, read_usage(self._usage)
 
     def _passes(self, event: bytes) -> bool:
-        if not event.startswith(b"data:"):  # A keep-alive comment, which must not pass for a first token.
+        if not (data := (b"\n" + event).partition(b"\ndata:")[2].strip()):
             return False
-        if (data := event.removeprefix(b"data:").strip()) == b"[DONE]":
-            self._done = True
-            return False
-        chunk = checked_answer(json.loads(data))
-        if chunk.get("usage"):
-            self._output_tokens = int(chunk["usage"]["completion_tokens"])
-        return bool(chunk["choices"]) or self._keep_usage
+        chunk = {} if data == b"[DONE]" else checked_answer(json.loads(data))
+        answer = checked_answer(chunk.get("response") or chunk.get("message") or {}) or chunk
+        self._usage |= answer.get("usage") or {}
+        if not chunk or chunk.get("type") in _CLOSING_EVENTS:
+            self._closing += event + EVENT_END
+        elif chunk.get("type") in _OPENING_EVENTS:
+            self._opening += event + EVENT_END
+        else:
+            return not (self._hide_usage and chunk.get("choices") == [])
+        return False
+
+
+def _encodable(text: str) -> str:
+    return text.encode(errors="replace").decode()

@@ -1,5 +1,6 @@
 """The bytes that a cached token takes, from the model's own `config.json`. vLLM does not publish them."""
 
+import asyncio
 import json
 import logging
 import os
@@ -8,8 +9,8 @@ from pathlib import Path
 
 import httpx
 
-from edge_node.engines.base import Json
 from tpmppo.model.memory import kv_bytes_per_token
+from tpmppo.protocol.inference import Json
 from tpmppo.service.gate import bearer
 
 log = logging.getLogger(__name__)
@@ -21,8 +22,9 @@ _HUB_TIMEOUT_S = 5.0
 async def token_bytes(model: str, cache_dtype: str) -> int | None:
     """`model` is a folder or a hub name."""
     try:
-        return _from_config(json.loads(_on_disk(model) or await _from_hub(model)), cache_dtype)
-    except (OSError, httpx.HTTPError, ValueError, LookupError, TypeError, AttributeError):
+        async with asyncio.timeout(_HUB_TIMEOUT_S):
+            return _from_config(json.loads(_on_disk(model) or await _from_hub(model)), cache_dtype)
+    except Exception:  # Only a metric needs this. No proxy setting, file or answer may stop the node.
         log.info(
             "Found no config.json for %r. The ledger counts tokens, so only its bytes are a guess.", model
         )
@@ -50,6 +52,6 @@ async def _from_hub(model: str) -> str:
     if not _HUB_NAME.fullmatch(model) or os.environ.get("HF_HUB_OFFLINE", "0") != "0":
         raise FileNotFoundError(model)
     hub, token = os.environ.get("HF_ENDPOINT", "https://huggingface.co"), os.environ.get("HF_TOKEN")
-    async with httpx.AsyncClient(follow_redirects=True, timeout=_HUB_TIMEOUT_S) as client:
+    async with httpx.AsyncClient(follow_redirects=True) as client:
         url = f"{hub}/{model}/resolve/main/config.json"
         return (await client.get(url, headers=bearer(token) if token else None)).raise_for_status().text

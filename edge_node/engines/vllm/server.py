@@ -151,4 +151,6 @@ def supervised_vllm(
     environment = {key: value for key, value in os.environ.items() if not key.startswith("TPMPPO_")}
     environment |= own_gpu(node, arguments) | {"VLLM_API_KEY": api_key or ""}
     start = partial(VllmServer, python or sys.executable, model or DEFAULT_MODEL, arguments, environment)
-    return SupervisedVllm(start, api_key, token_bytes)
+    engine = SupervisedVllm(start, api_key, token_bytes)
+    engine.model = model or DEFAULT_MODEL  # Known from the start, so that no other model answers in its name.
+    return engine

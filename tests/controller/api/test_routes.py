@@ -90,7 +90,7 @@ def test_a_plan_keeps_the_order_and_has_no_effect(cell):
 def test_the_examples_in_the_openapi_docs_work(cell):
     document = cell.controller.get("/openapi.json").json()
     posts = {path: item["post"] for path, item in document["paths"].items() if "post" in item}
-    assert len(posts) == 5
+    assert len(posts) == 8
     for path, operation in posts.items():
         name = operation["requestBody"]["content"]["application/json"]["schema"]["$ref"].rpartition("/")[2]
         for example in document["components"]["schemas"][name]["examples"]:
@@ -101,7 +101,14 @@ def test_the_examples_in_the_openapi_docs_work(cell):
 
 def test_the_api_key_guards_the_user_routes_and_is_no_secret(cell):
     with httpx.Client(base_url=cell.url, trust_env=False) as stranger:
-        for path in ("/schedule", "/plan", "/tokenize", "/v1/completions", "/v1/chat/completions"):
+        for path in (
+            "/schedule",
+            "/plan",
+            "/tokenize",
+            "/v1/completions",
+            "/v1/chat/completions",
+            "/v1/messages",
+        ):
             assert stranger.post(path, json={}).status_code == 401
         assert {stranger.get(path).status_code for path in ("/nodes", "/v1/models")} == {401}
         assert {stranger.get(path).status_code for path in ("/", "/metrics", "/readyz", "/docs")} == {200}

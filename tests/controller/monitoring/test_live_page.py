@@ -27,7 +27,7 @@ class Watched:
         self.cell.heartbeat(Heartbeat(**names, **hardware, state="ready", reports=list(reports)))
 
     def dispatch(self, size):
-        requests = [TrackedRequest("user", 8, 8, 5, self.now_s) for _ in range(size)]
+        requests = [TrackedRequest("user", [8], 8, 5, self.now_s) for _ in range(size)]
         for request in requests:
             self.cell.submit(request)
         plan = Planned(node="n", uplink_share=1 / size, uplink_s=0.25, predicted_e2e_s=2)

@@ -1,4 +1,5 @@
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -173,6 +174,54 @@ def test_a_lone_node_that_restarts_under_an_announcement_is_tried_again(scenario
     assert request.state is State.RUNNING
 
 
+@both_modes
+def test_the_sequences_of_a_request_go_to_one_node_and_each_counts_there(scenario):
+    (core := Core(scenario)).beat()
+    core.beat("node-2")
+    requests = [core.ask(sequences=3, slo_s=60) for _ in range(2)]
+    core.serve_slot()
+    assert [answer.node for answer in core.answers] == ["node-1", "node-2"]
+    assert core.answers[0].predicted_e2e_s > lone_e2e_s(scenario)
+    if scenario == "trace-a100":
+        assert [len(node.running) for node in core.cell.close_slot().snapshot.nodes] == [3, 3]
+    core.beat(reports=[report(requests[0].id)])
+    assert (core.ended_as, core.cell.open_requests) == (["good"], 1)
+
+
+def lone_e2e_s(scenario):
+    (core := Core(scenario)).beat()
+    core.ask(slo_s=60)
+    core.serve_slot()
+    return core.answers[0].predicted_e2e_s
+
+
+def test_sequences_that_would_be_late_together_are_rejected_together(core):
+    core.ask(sequences=8, slo_s=2 * lone_e2e_s("paper"))
+    core.serve_slot()
+    assert (core.ended_as, core.states()) == (["no_capacity"], {"node-1": "idle"})
+
+
+def test_sequences_wait_until_their_node_has_room_for_all():
+    (core := Core("trace-a100")).beat()
+    fifth = core.scenario.memory.capacity_tokens // 5 - 256
+    roomy = replace(core.scenario.memory, context_tokens=2 * fifth)
+    core.beat(memory=roomy)
+    first, second = (core.ask(fifth, sequences=3, slo_s=600) for _ in range(2))
+    for _ in range(2):
+        core.serve_slot()
+    assert (first.state, second.state) == (State.RUNNING, State.WAITING)
+    core.beat(memory=roomy, reports=[report(first.id)])
+    core.serve_slot()
+    assert second.state is State.RUNNING
+
+
+def test_each_sequence_takes_a_place_in_the_queue(core):
+    for _ in range(MAX_WAITING_PER_USER // 256):
+        core.ask(sequences=256)
+    with pytest.raises(ApiError, match="already has"):
+        core.ask()
+
+
 def test_the_documented_state_diagram_is_the_table():
     page = (Path(__file__).parents[3] / "docs/architecture.md").read_text()
     drawn = set(re.findall(r"^ +([A-Z]+) --> ([A-Z]+)", page, re.MULTILINE))
@@ -216,7 +265,7 @@ def test_the_queue_is_bounded(core, users, room):
 def test_under_continuous_batching_the_scheduler_sees_what_runs_with_the_margin():
     core = Core("trace-a100")
     inherited = RequestProgress(
-        request_id="old", input_tokens=9, max_output_tokens=99, generated_tokens=5, remaining_s=3
+        request_id="old", prompt_tokens=[9], max_output_tokens=99, generated_tokens=5, remaining_s=3
     )
     core.beat(active=[inherited], margin=2.0)
     core.ask()

@@ -52,7 +52,9 @@ class Controller(RuleBasedStateMachine):
     def users_ask(self, count, proxied, slo_s):
         for _ in range(count):
             user = str(len(self.requests) % 3)
-            self.requests.append(self.core.ask(slo_s=slo_s, user=user, proxied=proxied))
+            self.requests.append(
+                self.core.ask(slo_s=slo_s, user=user, proxied=proxied, sequences=1 + proxied)
+            )
 
     @rule(at_once=st.booleans())
     def close_or_commit_a_slot(self, at_once):

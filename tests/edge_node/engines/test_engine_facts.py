@@ -6,7 +6,7 @@ import json
 import pytest
 
 from edge_node.engines.base import EngineError
-from edge_node.engines.emulated import EmulatedEngine
+from edge_node.engines.emulated.engine import EmulatedEngine
 from edge_node.engines.vllm.metrics import read_metrics
 from edge_node.engines.vllm.model_shape import token_bytes
 from edge_node.engines.vllm.server import own_gpu

@@ -35,7 +35,6 @@ from tests.edge_node.nodes import (
 )
 from tpmppo.errors import InputError
 from tpmppo.model.memory import KvMemory
-from tpmppo.protocol.internal import Completion
 
 both_modes = pytest.mark.parametrize("mode", ["static", "continuous"])
 PRIVATE = "a private prompt"
@@ -64,10 +63,7 @@ def is_ready(node):
 
 async def stream(node, **body):
     (one,) = announce(node, "continuous", admission(10, 5))
-    completion = Completion(
-        ticket=one.ticket, endpoint="completions", body={"stream": True, "prompt": "x"} | body
-    )
-    written, error = await complete(node, completion)
+    written, error = await complete(node, one, "completions", {"stream": True, "prompt": "x"} | body)
     assert all(events.endswith(b"\n\n") for events in written)
     return chunks_of(written), error
 
@@ -90,19 +86,42 @@ async def test_a_lora_adapter_has_the_size_of_its_base_model(tmp_path):
         assert (beat(node).model, beat(node).memory) == ("lora", KvMemory(1024, 2048, 512, 16))
 
 
+@real_time
+async def test_a_node_starts_whatever_stops_it_from_looking_up_its_model(tmp_path, monkeypatch):
+    fake = FakeVllm(tmp_path)
+    fake.card["root"] = "org/not-in-the-cache"
+    await fake.start()
+    await fake.kill()  # It has its port now, and will stand in for the hub too.
+    for name in ("NO_PROXY", "no_proxy"):
+        monkeypatch.setenv(name, "localhost,fd00::/8")
+    monkeypatch.setenv("HF_ENDPOINT", fake.url)
+    monkeypatch.delenv("HF_HUB_OFFLINE", raising=False)
+    async with attached(fake) as node:
+        assert beat(node).memory == KvMemory(1024, 0, 512, 16)
+
+
+@real_time
+async def test_a_chat_is_counted_with_what_vllm_gives_its_template(tmp_path):
+    async with attached(fake := FakeVllm(tmp_path)) as node:
+        chat = {"messages": [{"role": "user", "content": "Hi"}], "continue_final_message": True}
+        options = {"reasoning_effort": "low", "chat_template_kwargs": {"date": "today"}, "seed": 1}
+        await node.count_tokens("chat/completions", chat | options)
+        expected = {"enable_thinking": True, "reasoning_effort": "low", "date": "today"}
+        assert fake.counted == [chat | {"model": "fake", "chat_template_kwargs": expected}]
+
+
 @pytest.mark.parametrize("usage", [False, True])
 @real_time
 async def test_a_stream_split_at_every_byte_passes_through_with_its_parameters(tmp_path, usage):
     async with attached(fake := FakeVllm(tmp_path)) as node:
         fake.split_bytes = True
-        asked = {"model": "gpt-4", "seed": 3, "max_completion_tokens": 99}
+        asked = {"seed": 3}
         chunks, error = await stream(node, stream_options={"include_usage": usage}, **asked)
         assert [choice["text"] for chunk in chunks for choice in chunk["choices"]] == WORDS
         assert (len(chunks), error) == (len(WORDS) + usage, None)
         assert node.worker.reports[0].record.output_tokens == 5
         (sent,) = (body for body in fake.bodies if body.get("stream"))
         assert (sent["model"], sent["seed"], sent["max_tokens"]) == ("fake", 3, 5)
-        assert "max_completion_tokens" not in sent
 
 
 @pytest.mark.parametrize(

@@ -77,7 +77,7 @@ async def run_cell(scenario, seed, duration_s, *, known):
         for request in requests:
             await asyncio.sleep(request.think_s)
             links = dict(zip(nodes, request.links, strict=True))
-            asked = request.input_tokens, request.max_output_tokens, request.slo_s
+            asked = [request.input_tokens], request.max_output_tokens, request.slo_s
             cell.submit(tracked := TrackedRequest(user_id, *asked, now_s(), links))
             if isinstance(answer := await tracked.wait_for_answer(), Assigned):
                 await asyncio.sleep(answer.uplink_s)
@@ -119,7 +119,7 @@ def after_20_slow_batches(run):
 @pytest.mark.slow
 @pytest.mark.parametrize("batching", ["static", "continuous"])
 def test_a_cell_recovers_when_a_node_turns_twice_as_slow(batching, monkeypatch):
-    monkeypatch.setattr("edge_node.engines.emulated._TICK_S", 0.1)  # Coarser steps, for speed.
+    monkeypatch.setattr("edge_node.engines.emulated.engine._TICK_S", 0.1)  # Coarser steps, for speed.
     scenario = load_scenario("paper" if batching == "static" else "a100-llama2-7b")
     scenario = scenario.model_copy(update={"batching": batching})
     runs = [run_cell(scenario, 0, 600, known=known) for known in (False, True)]

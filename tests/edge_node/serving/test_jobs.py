@@ -2,7 +2,7 @@
 
 import asyncio
 import json
-from dataclasses import astuple
+from dataclasses import astuple, replace
 
 import pytest
 from hypothesis import given, settings
@@ -29,8 +29,7 @@ from tpmppo import load_scenario
 from tpmppo.model.batch import batch_timings
 from tpmppo.model.channel import Link
 from tpmppo.model.snapshot import Node, Request, Snapshot
-from tpmppo.protocol.generate import TokenizeRequest
-from tpmppo.protocol.internal import Announcement, Completion, HeartbeatAnswer
+from tpmppo.protocol.internal import Announcement, HeartbeatAnswer
 from tpmppo.service.errors import ApiError
 
 both_modes = pytest.mark.parametrize("mode", ["static", "continuous"])
@@ -222,20 +221,34 @@ async def test_progress_is_estimated_within_a_few_tokens():
 @virtual_time
 async def test_the_emulated_engine_streams_what_it_answers_whole(mode, usage):
     chat = {"messages": [{"role": "user", "content": [{"type": "text", "text": "x" * 40}]}]}
-    body = chat | {"max_tokens": 999, "stream_options": {"include_usage": usage}}
+    body = chat | {"stream_options": {"include_usage": usage}}
     async with emulated() as node:
-        assert await node.count_tokens(TokenizeRequest(**chat)) == 10
-        whole, streamed = (
-            Completion(ticket=one.ticket, endpoint="chat/completions", body=body | {"stream": stream})
-            for one, stream in zip(announce(node, mode, admission(), admission()), (False, True), strict=True)
+        assert await node.count_tokens("chat/completions", chat) == [10]
+        whole, streamed = announce(node, mode, admission(), admission())
+        ([answer], _), (events, _) = await asyncio.gather(
+            complete(node, whole, "chat/completions", body),
+            complete(node, streamed, "chat/completions", body | {"stream": True}),
         )
-        ([answer], _), (events, _) = await asyncio.gather(complete(node, whole), complete(node, streamed))
         assert [record.output_tokens for record in records(node).values()] == [20, 20]
     answer, chunks = json.loads(answer), chunks_of(events)
     text = "".join(choice["delta"]["content"] for chunk in chunks for choice in chunk["choices"])
     assert text == answer["choices"][0]["message"]["content"]
     assert text.startswith("Emulated output")
     assert chunks[-1].get("usage") == (answer["usage"] if usage else None)
+
+
+@both_modes
+@virtual_time
+async def test_all_the_sequences_of_a_job_count_in_its_memory_and_its_time(mode):
+    async with emulated(replace(PROFILE, generated_s_per_token=0.01)) as node:
+        (one,) = announce(node, mode, admission(10, 20, sequences=4))
+        assert beat(node).kv_reserved_tokens == 4 * 32
+        [answer], _ = await complete(node, one, "completions", {"prompt": [[1] * 10] * 2, "n": 2})
+        assert [choice["index"] for choice in json.loads(answer)["choices"]] == [0, 1, 2, 3]
+        [report] = node.worker.reports
+        assert (report.sequences, report.usage, report.record.output_tokens) == (4, (20, 80), 80)
+        assert report.record.timing.decode_s == pytest.approx(19 * (0.01 + 4 * 0.01), rel=0.02)
+        assert node.worker.resources.correction.error < 0.01
 
 
 @both_modes
@@ -258,9 +271,8 @@ def test_whatever_its_users_do_each_request_is_reported_once(mode, users):
         async def ask():
             await asyncio.sleep(comes_s)
             body = {"prompt": "x", "stream": route == "stream"}
-            completion = Completion(ticket=one.ticket, endpoint="completions", body=body)
             if route in ("complete", "stream"):
-                return (await complete(node, completion))[1]
+                return (await complete(node, one, "completions", body))[1]
             return await generate(node, one, prompt=[1] * (99 if route == "too long" else 1))
 
         asking = asyncio.create_task(ask())

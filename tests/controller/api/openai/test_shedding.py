@@ -4,7 +4,7 @@ import pytest
 
 from controller.api.openai.shedding import REMEMBERED_S, LoadShedder, RequestSize
 
-SIZE = RequestSize((None, "characters"), prompt_size=400, cap=128, slo_s=5.0)
+SIZE = RequestSize((None, 1), prompt_size=400, cap=128, slo_s=5.0)
 
 
 @pytest.fixture
@@ -28,7 +28,7 @@ def shedding(cell):
         ({"prompt_size": 399}, False),
         ({"cap": 127}, False),
         ({"slo_s": 6.0}, False),
-        ({"kind": ("another model", "characters")}, False),
+        ({"kind": ("another model", 1)}, False),
     ],
 )
 def test_only_a_request_that_needs_as_much_as_a_rejected_one_is_shed(shedding, change, shed):

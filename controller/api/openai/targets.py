@@ -1,0 +1,78 @@
+"""Which nodes may answer a request: those that offer its model, and have the response that it continues."""
+
+import re
+from collections import OrderedDict
+from dataclasses import dataclass
+
+from controller.state.cell import CellState
+from controller.state.nodes import RegisteredNode
+from tpmppo.model.channel import WIRED, Link
+from tpmppo.protocol.inference import InferenceRequest, Json, ResponsesRequest
+from tpmppo.protocol.schedule import Reason
+from tpmppo.service.errors import ApiError
+
+_REMEMBERED_RESPONSES = 50_000
+_FIRST_ID = re.compile(rb'"id": ?"([^"]{1,256})"')
+
+
+@dataclass(slots=True)
+class Target:
+    """`model` is None for any model, and `links` for any node. `history_tokens` precede the prompt there."""
+
+    model: str | None
+    ready: list[RegisteredNode]
+    links: dict[str, Link] | None
+    history_tokens: int
+
+    def addressed(self, body: Json) -> Json:
+        """The body without an unknown model's name, so that the node's default model answers."""
+        if self.model or not isinstance(body.get("model"), str | None):
+            return body
+        return {key: value for key, value in body.items() if key != "model"}
+
+
+@dataclass(slots=True)
+class StoredResponse:
+    """An answer of the Responses API: its tokens, prompt and output, and the node that keeps it."""
+
+    tokens: int
+    node: str = ""
+
+
+class Targets:
+    """With `strict_models`, a name that no node has ever offered is an error, and does not mean any model."""
+
+    def __init__(self, cell: CellState, *, strict_models: bool) -> None:
+        self._cell, self._strict_models = cell, strict_models
+        self._responses: OrderedDict[str, StoredResponse] = OrderedDict()
+
+    def find(self, body: InferenceRequest) -> Target:
+        """Raises ApiError if no such node is ready."""
+        cell, name = self._cell, body.model if isinstance(body.model, str) else ""
+        model = name if name in cell.nodes.offered_models else None
+        nodes = [node for node in cell.nodes if model is None or model in node.models]
+        if stored := self._previous_response(body):
+            nodes = [node for node in nodes if node.name == stored.node]
+        if not (ready := [node for node in nodes if node.ready(cell.clock())]):
+            wanted = " that has the previous response" if stored else f" with {model!r}" if model else ""
+            raise cell.rejection_error(Reason.NO_READY_NODE, f"No node{wanted} is ready. See /nodes.", 503)
+        if name and not model and self._strict_models:
+            detail = f"The model `{name[:256]}` does not exist. /v1/models lists those that do."
+            raise ApiError(404, "model_not_found", detail, param="model")
+        links = {node.name: WIRED for node in nodes} if model or stored else None
+        return Target(model, ready, links, stored.tokens if stored else 0)
+
+    def remember_response(self, answer: bytes, stored: StoredResponse) -> None:
+        """`answer` is a whole response or the start of its stream. Both give the response's id first."""
+        if found := _FIRST_ID.search(answer):
+            self._responses[found[1].decode(errors="replace")] = stored
+            if len(self._responses) > _REMEMBERED_RESPONSES:
+                self._responses.popitem(last=False)
+
+    def _previous_response(self, body: InferenceRequest) -> StoredResponse | None:
+        if not isinstance(body, ResponsesRequest) or (previous := body.previous_response_id) is None:
+            return None
+        if previous not in self._responses:
+            detail = f"Response with id '{previous[:256]}' not found. Send the whole conversation as input."
+            raise ApiError(404, "previous_response_not_found", detail, param="previous_response_id")
+        return self._responses[previous]

@@ -1,0 +1,1 @@
+"""The emulated engine: the modelled time, with no model."""

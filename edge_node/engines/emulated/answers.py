@@ -1,0 +1,172 @@
+"""The emulated engine's fixed text, in the answer formats of the four APIs."""
+
+import itertools
+import time
+import uuid
+from abc import ABC, abstractmethod
+
+from tpmppo.protocol.inference import CompletionRequest, Endpoint, InferenceRequest, Json, dump_json
+from tpmppo.protocol.internal import Usage
+
+_WORDS = ("Emulated", " output,", " from", " no", " real", " model.")
+
+
+def _text(tokens: range) -> str:
+    return "".join((" " if n and not n % len(_WORDS) else "") + _WORDS[n % len(_WORDS)] for n in tokens)
+
+
+def _event(data: Json) -> bytes:
+    name = f"event: {data['type']}\n".encode() if "type" in data else b""
+    return name + b"data: " + dump_json(data) + b"\n\n"
+
+
+class EmulatedAnswer(ABC):
+    """Every sequence runs to the cap. A cap of 0 still costs the prefill's one token, as in vLLM."""
+
+    def __init__(self, request: InferenceRequest, model: str, prompt_tokens: list[int]) -> None:
+        self.request, self.prompt_tokens, self.output_tokens = request, prompt_tokens, request.cap or 1
+        self.usage = Usage(sum(prompt_tokens), len(prompt_tokens) * request.choices * self.output_tokens)
+        self._model, self._id, self._created = model, uuid.uuid4().hex, int(time.time())
+        self._event_numbers = itertools.count()
+
+    @abstractmethod
+    def whole(self) -> Json: ...
+
+    @abstractmethod
+    def events_of(self, token: int) -> bytes:
+        """The events of a stream that carry each sequence's `token`-th token."""
+
+    @abstractmethod
+    def last_events(self, *, with_usage: bool) -> bytes: ...
+
+
+class _Choices(EmulatedAnswer):
+    """A completion or a chat."""
+
+    def whole(self) -> Json:
+        choices = self._choices("message", range(self.output_tokens))
+        return self._head("") | {"choices": choices, "usage": self._usage()}
+
+    def events_of(self, token: int) -> bytes:
+        choices = self._choices("delta", range(token, token + 1))
+        return b"".join(_event(self._head(".chunk") | {"choices": [choice]}) for choice in choices)
+
+    def last_events(self, *, with_usage: bool) -> bytes:
+        usage = _event(self._head(".chunk") | {"choices": [], "usage": self._usage()})
+        return (usage if with_usage else b"") + b"data: [DONE]\n\n"
+
+    def _head(self, chat_suffix: str) -> Json:
+        chat = self.request.endpoint == "chat/completions"
+        return {
+            "id": f"{'chatcmpl' if chat else 'cmpl'}-{self._id}",
+            "object": f"chat.completion{chat_suffix}" if chat else "text_completion",
+            "created": self._created,
+            "model": self._model,
+            "system_fingerprint": "emulated",
+        }
+
+    def _choices(self, chat_key: str, tokens: range) -> list[Json]:
+        request, first = self.request, not tokens.start
+        text = _text(tokens) if request.cap else ""
+        contents: list[Json]
+        if isinstance(request, CompletionRequest):
+            echoes = [p if request.echo and first and isinstance(p, str) else "" for p in request.prompts]
+            contents = [{"text": echo + text} for echo in echoes for _ in range(request.choices)]
+        else:  # Clients join a stream's strings, so the role comes once.
+            role = {"role": "assistant"} if first else {}
+            contents = [{chat_key: role | {"content": text}}] * request.choices
+        end = {"logprobs": None, "finish_reason": "length" if tokens.stop == self.output_tokens else None}
+        return [{"index": index, **content, **end} for index, content in enumerate(contents)]
+
+    def _usage(self) -> Json:
+        prompt, completion = self.usage
+        return {"prompt_tokens": prompt, "completion_tokens": completion, "total_tokens": prompt + completion}
+
+
+class _Response(EmulatedAnswer):
+    """Of OpenAI's Responses API."""
+
+    def whole(self) -> Json:
+        usage = self.usage._asdict() | {"total_tokens": sum(self.usage)}
+        usage |= {
+            "input_tokens_details": {"cached_tokens": 0},
+            "output_tokens_details": {"reasoning_tokens": 0},
+        }
+        ending = {"status": "incomplete", "incomplete_details": {"reason": "max_output_tokens"}}
+        return self._response([self._item([self._part(self.output_tokens)])]) | ending | {"usage": usage}
+
+    def events_of(self, token: int) -> bytes:
+        opening = b""
+        if not token:
+            opening = self._event("created", response=self._response([]))
+            opening += self._event("output_item.added", output_index=0, item=self._item([]))
+            opening += self._part_event("content_part.added", part=self._part(0))
+        delta = _text(range(token, token + 1))
+        return opening + self._part_event("output_text.delta", delta=delta, logprobs=[])
+
+    def last_events(self, *, with_usage: bool) -> bytes:
+        part = self._part(self.output_tokens)
+        return (
+            self._part_event("output_text.done", text=part["text"], logprobs=[])
+            + self._part_event("content_part.done", part=part)
+            + self._event("output_item.done", output_index=0, item=self._item([part]))
+            + self._event("completed", response=self.whole())
+        )
+
+    def _response(self, output: list[Json]) -> Json:
+        head = {"id": f"resp_{self._id}", "object": "response", "created_at": self._created}
+        no_tools = {"tools": [], "tool_choice": "none", "parallel_tool_calls": False}
+        return head | no_tools | {"model": self._model, "status": "in_progress", "output": output}
+
+    def _item(self, content: list[Json]) -> Json:
+        head = {"id": f"msg_{self._id}", "type": "message", "role": "assistant"}
+        return head | {"status": "completed" if content else "in_progress", "content": content}
+
+    def _part(self, tokens: int) -> Json:
+        return {"type": "output_text", "text": _text(range(tokens)), "annotations": []}
+
+    def _part_event(self, kind: str, **fields: object) -> bytes:
+        return self._event(kind, item_id=f"msg_{self._id}", output_index=0, content_index=0, **fields)
+
+    def _event(self, kind: str, **fields: object) -> bytes:
+        return _event({"type": f"response.{kind}", "sequence_number": next(self._event_numbers), **fields})
+
+
+class _AnthropicMessage(EmulatedAnswer):
+    def whole(self) -> Json:
+        content = [{"type": "text", "text": _text(range(self.output_tokens))}]
+        return self._message(content, self.usage) | {"stop_reason": "max_tokens"}
+
+    def events_of(self, token: int) -> bytes:
+        opening, block = b"", {"type": "text", "text": ""}
+        if not token:
+            message = self._message([], self.usage._replace(output_tokens=0))
+            opening = _event({"type": "message_start", "message": message})
+            opening += _event({"type": "content_block_start", "index": 0, "content_block": block})
+        delta = {"type": "text_delta", "text": _text(range(token, token + 1))}
+        return opening + _event({"type": "content_block_delta", "index": 0, "delta": delta})
+
+    def last_events(self, *, with_usage: bool) -> bytes:
+        ending = {"stop_reason": "max_tokens", "stop_sequence": None}
+        return (
+            _event({"type": "content_block_stop", "index": 0})
+            + _event({"type": "message_delta", "delta": ending, "usage": self.usage._asdict()})
+            + _event({"type": "message_stop"})
+        )
+
+    def _message(self, content: list[Json], usage: Usage) -> Json:
+        head = {"id": f"msg_{self._id}", "type": "message", "role": "assistant", "model": self._model}
+        return head | {
+            "content": content,
+            "stop_reason": None,
+            "stop_sequence": None,
+            "usage": usage._asdict(),
+        }
+
+
+ANSWERS: dict[Endpoint, type[EmulatedAnswer]] = {
+    "completions": _Choices,
+    "chat/completions": _Choices,
+    "responses": _Response,
+    "messages": _AnthropicMessage,
+}
