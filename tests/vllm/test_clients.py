@@ -1,4 +1,4 @@
-"""Outside clients, unchanged but for their base URL, against the front door on real vLLM."""
+"""Outside clients, unchanged but for their base URL, against the OpenAI API on real vLLM."""
 
 import json
 import subprocess

@@ -291,7 +291,7 @@ def test_whatever_its_users_do_each_request_is_reported_once(mode, users):
             assert served != isinstance(asking.result(), ApiError)
 
     @virtual_time
-    async def play():
+    async def run_users():
         async with emulated() as node:
             batch = announce(node, mode, *(admission(10, cap) for cap, *_ in users))
             await asyncio.gather(
@@ -300,4 +300,4 @@ def test_whatever_its_users_do_each_request_is_reported_once(mode, users):
         assert len(records(node)) == len(users)
         assert node.engine.stepper.requests == []
 
-    play()
+    run_users()
