@@ -57,7 +57,7 @@ def build_controller(settings: ControllerSettings, client: HttpClient) -> tuple[
     metrics.watch(cell)
 
     counter, shedder = TokenCounter(client), LoadShedder(cell.clock, lambda: cell.holding)
-    targets = Targets(cell, strict_models=settings.strict_models)
+    targets = Targets(cell, client, strict_models=settings.strict_models)
     sizer = Sizer(scenario, counter, settings.default_max_tokens)
     proxy = Proxy(cell, client, targets, sizer, shedder, settings.default_slo_s)
     fallback = load_scheduler("deadline", scenario)

@@ -18,9 +18,11 @@ from tpmppo.protocol.inference import Endpoint
 from tpmppo.protocol.internal import (
     ANNOUNCE_PATH,
     COMPLETE_PATH,
+    MODELS_PATH,
     TICKET_HEADER,
     TOKENIZE_PATH,
     Announcement,
+    OfferedModels,
     PromptTokens,
 )
 from tpmppo.service.app import WebSettings, service_app
@@ -49,6 +51,10 @@ def node_app(node: EdgeNode, secret: str, web: WebSettings) -> FastAPI:
     @app.post(ANNOUNCE_PATH, status_code=204, include_in_schema=False)
     async def announce(announcement: Announcement) -> None:
         node.announce(announcement)
+
+    @app.get(MODELS_PATH, include_in_schema=False)
+    async def models() -> OfferedModels:
+        return OfferedModels(models=await node.list_models())
 
     @app.post(TOKENIZE_PATH + "{endpoint:path}", include_in_schema=False)
     async def tokenize(endpoint: Endpoint, request: Request) -> PromptTokens:

@@ -3,7 +3,7 @@
 import logging
 import uuid
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from pydantic import ValidationError
 
@@ -40,6 +40,11 @@ class EdgeNode:
         if reason := self.unready_because():
             raise ApiError(409, "unready", reason)
         self.worker.admit(announcement)
+
+    async def list_models(self) -> list[Json]:
+        with suppress(EngineError):  # The health check deals with a faulty engine.
+            await self.engine.vitals()
+        return self.engine.models
 
     async def count_tokens(self, endpoint: Endpoint, body: Json) -> list[int]:
         if self.health.state != "ready":

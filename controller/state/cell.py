@@ -12,6 +12,7 @@ from controller.state.requests import TRANSITIONS, Pinned, RequestIds, State, Tr
 from tpmppo.model.outcome import Outcome, Record
 from tpmppo.model.scenario import Scenario
 from tpmppo.model.snapshot import Node, Snapshot, SnapshotBuilder
+from tpmppo.protocol.inference import Json
 from tpmppo.protocol.internal import (
     HEARTBEAT_S,
     LEASE_S,
@@ -217,6 +218,11 @@ class CellState:
         if heartbeat.state == "stopped":
             self._mark_down(node)
         return HeartbeatAnswer(cancel=[id_ for id_, request in node.in_flight.items() if request.abandoned])
+
+    def models_listed(self, node: RegisteredNode, models: list[Json]) -> None:
+        """Take in a node's models ahead of its next heartbeat."""
+        node.heartbeat = node.heartbeat.model_copy(update={"models": models})
+        self.nodes.offered_models.update(node.models)
 
     def _reported(self, node: RegisteredNode, report: Report) -> None:
         record, request = report.record, node.in_flight.get(report.request_id)

@@ -59,8 +59,8 @@ def test_an_adapter_answers_from_its_loading_to_its_unloading(full_url, full_cel
     post(
         full_url, "/v1/load_lora_adapter", lora_name="sql", lora_path=f"{TINY_LLAMA}/adapter"
     ).raise_for_status()
-    wait_until(lambda: limits() == {"tiny": 2048, "alias": 2048, "sql": 2048})
     assert text(full_cell.url, "sql") == text(full_url, "sql") != text(full_url, "tiny")
+    wait_until(lambda: limits() == {"tiny": 2048, "alias": 2048, "sql": 2048})
     post(full_url, "/v1/unload_lora_adapter", lora_name="sql").raise_for_status()
     wait_until(lambda: "sql" not in limits())
     assert post(full_cell.url, "/v1/completions", model="sql", prompt="Hi").status_code == 503
@@ -74,6 +74,14 @@ def test_vllm_gets_the_clients_id_even_if_several_requests_share_it(full_cell):
         assert [(a.headers["x-request-id"], a.json()["id"]) for a in answers] == [
             ("mine-17", "cmpl-mine-17")
         ] * 3
+
+
+def test_an_id_in_the_body_names_the_answer_as_on_vllm_itself(full_url, full_cell):
+    body, key = {"prompt": "Hi", "max_tokens": 1, "request_id": "mine-18"}, {"authorization": f"Bearer {KEY}"}
+    for url in (full_url, full_cell.url):
+        answer = httpx.post(f"{url}/v1/completions", json=body, headers=key, timeout=120, trust_env=False)
+        assert answer.json()["id"] == "cmpl-mine-18"
+    assert answer.headers["x-request-id"] == "mine-18"
 
 
 def chat_round_trip(url, stream):

@@ -57,6 +57,7 @@ class InferenceRequest(BaseModel):
     model: Any = None
     stream: _Flag = None
     user: _Text = None
+    request_id: _Text = None
     min_tokens: _Number = None
     tools: Any = None
     documents: Any = None

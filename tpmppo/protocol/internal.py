@@ -16,6 +16,7 @@ INTERNAL = "/internal/"
 HEARTBEAT_PATH = f"{INTERNAL}heartbeat"
 # On a node.
 ANNOUNCE_PATH = f"{INTERNAL}announce"
+MODELS_PATH = f"{INTERNAL}models"
 # These two are followed by an `Endpoint`, and take that endpoint's own body.
 TOKENIZE_PATH = f"{INTERNAL}tokenize/"
 COMPLETE_PATH = f"{INTERNAL}complete/"
@@ -108,6 +109,12 @@ class Announcement(Message):
     slot: int
     batching: Batching
     requests: list[Admission] = Field(default_factory=list)
+
+
+class OfferedModels(Message):
+    """The cards that a node's engine lists at this moment."""
+
+    models: list[Json]
 
 
 class PromptTokens(Message):

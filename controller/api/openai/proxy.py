@@ -59,11 +59,11 @@ class Proxy:
     async def serve(self, body: InferenceRequest, http: Request, slo_s: float | None, reply: Reply) -> None:
         """The whole life of one request. It is cancelled if the client leaves."""
         cell, arrived_s, slo_s = self.cell, self.cell.clock(), slo_s or self.default_slo_s
-        trace = trace_headers(http.scope)
+        trace = trace_headers(http.scope, body.request_id)
 
         with self._counting_rejections():
             # 1. Find the nodes that may answer it.
-            target = self.targets.find(body)
+            target = await self.targets.find(body)
             fields = target.addressed(await http.json())
 
             # 2. Estimate its size, and shed it if one like it has just been rejected.

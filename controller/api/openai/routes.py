@@ -49,7 +49,7 @@ def openai_routes(cell: CellState, proxy: Proxy, counter: TokenCounter) -> APIRo
 
     @router.post("/messages/count_tokens")
     async def count_tokens(body: MessagesRequest, http: Request) -> TokenCountAnswer:
-        target = proxy.targets.find(body)
+        target = await proxy.targets.find(body)
         [count] = await counter.count(target.ready, "messages", target.addressed(await http.json()))
         return TokenCountAnswer(input_tokens=count)
 

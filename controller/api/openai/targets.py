@@ -1,17 +1,26 @@
 """Which nodes may answer a request: those that offer its model, and have the response that it continues."""
 
+import asyncio
+import math
 import re
 from collections import OrderedDict
+from contextlib import suppress
 from dataclasses import dataclass
+
+from pydantic import ValidationError
 
 from controller.state.cell import CellState
 from controller.state.nodes import RegisteredNode
 from tpmppo.model.channel import WIRED, Link
 from tpmppo.protocol.inference import InferenceRequest, Json, ResponsesRequest
+from tpmppo.protocol.internal import MODELS_PATH, OfferedModels
 from tpmppo.protocol.schedule import Reason
+from tpmppo.service.client import NETWORK_ERRORS, HttpClient
 from tpmppo.service.errors import ApiError
 
 _REMEMBERED_RESPONSES = 50_000
+_REMEMBERED_UNKNOWN_NAMES = 1024
+_LOOKUP_TIMEOUT_S = 1.0
 _FIRST_ID = re.compile(rb'"id": ?"([^"]{1,256})"')
 
 
@@ -39,16 +48,49 @@ class StoredResponse:
     node: str = ""
 
 
+class ModelLookup:
+    """Asks the nodes for their models when a request has a name that is new to the controller.
+
+    An adapter is often used the moment it is loaded, before a heartbeat lists it. Without a lookup,
+    its name would count as unknown, and the base model would answer.
+    """
+
+    def __init__(self, cell: CellState, client: HttpClient) -> None:
+        self._cell, self._client = cell, client
+        self._lock, self._started_s = asyncio.Lock(), -math.inf
+        self._asked_for: OrderedDict[int, None] = OrderedDict()  # Hashes, since a name may be huge.
+
+    async def look_up(self, name: str) -> None:
+        cell, arrived_s = self._cell, self._cell.clock()
+        if not name or name in cell.nodes.offered_models or hash(name) in self._asked_for:
+            return
+        async with self._lock:  # One lookup serves all the names that arrived before it started.
+            if self._started_s <= arrived_s and hash(name) not in self._asked_for:
+                started_s = cell.clock()
+                await asyncio.gather(*map(self._ask, cell.nodes.ready(started_s)))
+                self._started_s = started_s
+            self._asked_for[hash(name)] = None
+            if len(self._asked_for) > _REMEMBERED_UNKNOWN_NAMES:
+                self._asked_for.popitem(last=False)
+
+    async def _ask(self, node: RegisteredNode) -> None:
+        with suppress(ValidationError, *NETWORK_ERRORS):
+            answer = await self._client.call(node.heartbeat.url + MODELS_PATH, timeout_s=_LOOKUP_TIMEOUT_S)
+            self._cell.models_listed(node, OfferedModels.model_validate_json(answer.body).models)
+
+
 class Targets:
     """With `strict_models`, a name that no node has ever offered is an error, and does not mean any model."""
 
-    def __init__(self, cell: CellState, *, strict_models: bool) -> None:
+    def __init__(self, cell: CellState, client: HttpClient, *, strict_models: bool) -> None:
         self._cell, self._strict_models = cell, strict_models
+        self._lookup = ModelLookup(cell, client)
         self._responses: OrderedDict[str, StoredResponse] = OrderedDict()
 
-    def find(self, body: InferenceRequest) -> Target:
+    async def find(self, body: InferenceRequest) -> Target:
         """Raises ApiError if no such node is ready."""
         cell, name = self._cell, body.model if isinstance(body.model, str) else ""
+        await self._lookup.look_up(name)
         model = name if name in cell.nodes.offered_models else None
         nodes = [node for node in cell.nodes if model is None or model in node.models]
         if stored := self._previous_response(body):

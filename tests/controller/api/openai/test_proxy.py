@@ -86,6 +86,13 @@ def test_an_adapter_is_offered_while_its_engine_has_it_and_never_falls_to_anothe
     assert ask(cell, model="sql").status_code == 503
 
 
+def test_an_adapter_answers_the_moment_it_is_loaded(cell):
+    for name in ("step-1", "step-2", "step-3"):
+        cell.engines["node-3"].adapters = [{"id": name, "parent": "chat", "max_model_len": None}]
+        answers = [cell.later(ask, cell, model=name) for _ in range(3)]
+        assert [answer.result().json()["model"] for answer in answers] == [name] * 3
+
+
 def test_a_model_whose_engine_is_down_is_unavailable(cell):
     cell.run(cell.engines["node-4"].kill())
     cell.wait_for_state("node-4", "unready", timeout_s=60)
@@ -129,6 +136,11 @@ def test_one_id_and_the_trace_context_reach_the_engine(cell, given):
     [seen] = (h for h in cell.engines["node-4"].headers if h.get("x-request-id") == answered)
     assert TRACE.items() <= seen.items()
     assert "authorization" not in seen
+
+
+def test_an_id_in_the_body_stands_in_for_the_header(cell):
+    assert ask(cell, request_id="mine-18").headers["x-request-id"] == "mine-18"
+    assert ask(cell, {"x-request-id": "mine-19"}, request_id="mine-18").headers["x-request-id"] == "mine-19"
 
 
 def test_a_body_reaches_the_engine_as_it_came_but_for_a_default_cap(cell):
