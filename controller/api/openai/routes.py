@@ -7,11 +7,16 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Header, Request, Response
 
 from controller.api.openai.proxy import Proxy
-from controller.api.openai.schemas import InferenceError, ModelCard, ModelList
+from controller.api.openai.schemas import (
+    ContextManagement,
+    InferenceError,
+    MessageTokens,
+    ModelCard,
+    ModelList,
+)
 from controller.api.token_counting import TokenCounter
 from controller.state.cell import CellState
 from tpmppo.protocol.base import MAX_SLO_S
-from tpmppo.protocol.generate import TokenCountAnswer
 from tpmppo.protocol.inference import ChatRequest, CompletionRequest, MessagesRequest, ResponsesRequest
 from tpmppo.service.errors import ApiError
 from tpmppo.service.streaming import ProxyResponse
@@ -48,10 +53,11 @@ def openai_routes(cell: CellState, proxy: Proxy, counter: TokenCounter) -> APIRo
         return ProxyResponse(partial(proxy.serve, body, http, slo_s))
 
     @router.post("/messages/count_tokens")
-    async def count_tokens(body: MessagesRequest, http: Request) -> TokenCountAnswer:
+    async def count_tokens(body: MessagesRequest, http: Request) -> MessageTokens:
         target = await proxy.targets.find(body)
         [count] = await counter.count(target.ready, "messages", target.addressed(await http.json()))
-        return TokenCountAnswer(input_tokens=count)
+        unedited = ContextManagement(original_input_tokens=count)
+        return MessageTokens(input_tokens=count, context_management=unedited)
 
     @router.get("/models")
     async def models() -> ModelList:

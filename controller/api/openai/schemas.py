@@ -22,6 +22,17 @@ class ModelList(BaseModel):
     data: list[ModelCard]
 
 
+class ContextManagement(BaseModel):
+    original_input_tokens: int
+
+
+class MessageTokens(BaseModel):
+    """In Anthropic's shape. vLLM never edits a context, so the two counts are equal."""
+
+    input_tokens: int
+    context_management: ContextManagement
+
+
 class ErrorDetails(BaseModel):
     message: str
     type: str
