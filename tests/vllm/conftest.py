@@ -1,3 +1,8 @@
+import json
+import shutil
+from contextlib import contextmanager
+from pathlib import Path
+
 import pytest
 
 from harness.cell import Cell
@@ -33,15 +38,33 @@ def full_url():
 
 @pytest.fixture(scope="session")
 def full_cell(full_url, tmp_path_factory):
+    with cell_on(full_url, tmp_path_factory.mktemp("cell")) as cell:
+        yield cell
+
+
+@pytest.fixture
+def mistral(tmp_path):
+    """The URLs of vLLM and of a cell on it, for the small Llama's shape with Mistral's own tokenizer."""
+    (model := tmp_path / "model").mkdir()
+    [tokenizer] = ROOT.glob(".venv-vllm/lib/*/site-packages/mistral_common/data/tekken_240911.json")
+    shutil.copy(tokenizer, model / "tekken.json")
+    config = json.loads(Path(TINY_LLAMA, "config.json").read_text())
+    (model / "config.json").write_text(json.dumps(config | {"vocab_size": 2**17}))
+    flags = "--tokenizer-mode mistral --load-format dummy --served-model-name tiny"
+    with running(str(model), *flags.split()) as (url,), cell_on(url, tmp_path) as cell:
+        yield url, cell.url
+
+
+@contextmanager
+def cell_on(url, folder):
     """A continuous cell of one node on that server. Its API key is `a-key`."""
-    folder = tmp_path_factory.mktemp("cell")
     (profile := folder / "profile.toml").write_text(
         "version = 1\nprofile = { prefill_s_per_token = 1e-3, step_s = 0.01 }"
     )
     with Cell(folder, ROOT / "harness/cpu-continuous.toml", "tp-mppo", api_key="a-key") as cell:
         cell.start_controller("--default-slo-s", 300)
         cell.start_node(
-            "node-1", "--engine", "vllm", "--engine-url", full_url, "--profile", profile, "--grace-s", 10
+            "node-1", "--engine", "vllm", "--engine-url", url, "--profile", profile, "--grace-s", 10
         )
         yield cell.wait_ready(START_S)
 

@@ -96,7 +96,23 @@ VALID = {
     "UTF-32, big-endian": completion(unescaped("utf-32-be"), prompt="Grüße"),
     "a charset": completion(headers={"content-type": "Application/JSON; charset=utf-8"}),
     "a key twice": completion(lambda text: text[:-1].encode() + b', "max_tokens": 2}'),
+    "no cap to speak of": completion(max_tokens=None, logit_bias={"50256": 100}),
+    "choices as text": completion(n="2", temperature=1, seed=1),
+    "prompts times choices": completion(prompt=["one", "two"], n=2, temperature=1, seed=1),
+    "ids as text": completion(prompt=["10", "20"], return_token_ids=True),
+    "an echo of ids": completion(prompt=[[10, 20], [30]], echo=True, max_tokens=0, logprobs=0),
+    "truncated to what fits": completion(prompt=LONG, truncate_prompt_tokens=-1, truncation_side="right"),
+    "control characters": completion(prompt="a\x00b\r\n\n\ndata: [DONE]\n\n", echo=True, **USAGE),
+    "usage turned off": completion(stream=True, stream_options={"include_usage": False}),
+    "a long user": completion(user="é" * 1000, cache_salt="salt", vllm_xargs={"a": 1}),
     "chat": chat(),
+    "chat with a null cap": chat(max_completion_tokens=None, tools=None, echo=True, return_prompt_text=True),
+    "chat, truncated": chat(messages=[{"role": "user", "content": LONG}], truncate_prompt_tokens=16),
+    "chat near the limit with no cap": chat(
+        messages=[{"role": "user", "content": " the" * 2030}], max_tokens=OMIT
+    ),
+    "chat with a role of its own": chat(messages=[{"role": "robot", "content": "Hi"}]),
+    "chat that stops at once": chat(logit_bias={"50256": 100}, **USAGE),
     "chat, streamed": chat(stream=True),
     "chat, two choices": chat(n=2, temperature=1, seed=1, **USAGE),
     "chat, the newer cap": chat(max_completion_tokens=2, n=None),
@@ -127,7 +143,25 @@ VALID = {
     "response in parts": response(
         input=[{"role": "user", "content": [{"type": "input_text", "text": " the" * 1900}]}]
     ),
+    "response near the limit with no cap": response(
+        input=[{"role": "user", "content": [{"type": "input_text", "text": " the" * 2030}]}],
+        max_output_tokens=OMIT,
+    ),
+    "response, truncated": response(input=LONG, truncation="auto"),
+    "response that stops at once": response(logit_bias={"50256": 100}, stream=True),
+    "response after a tool call": response(
+        input=[
+            *HI,
+            {"type": "function_call", "call_id": "call_1", "name": "check", "arguments": "{}"},
+            {"type": "function_call_output", "call_id": "call_1", "output": "1"},
+        ]
+    ),
     "message": message(),
+    "message near the limit": message(messages=[{"role": "user", "content": " the" * 2030}], stream=True),
+    "message, counted": message(max_tokens=OMIT)._replace(path="messages/count_tokens"),
+    "message with a query": message(headers={"anthropic-version": "2023-06-01"})._replace(
+        path="messages?beta=true"
+    ),
     "message, streamed": message(stream=True),
     "message in blocks": message(
         system=[{"type": "text", "text": "Be brief"}], stop_sequences=["zz"], top_k=1
@@ -156,6 +190,22 @@ INVALID = {
     "options with no stream": completion(stream_options={"include_usage": True}),
     "options as a list": completion(stream=True, stream_options=[1]),
     "a word as usage": completion(stream=True, stream_options={"include_usage": "maybe"}),
+    "text and ids mixed": completion(prompt=["one", [1]]),
+    "an empty prompt among others": completion(prompt=["one", ""]),
+    "null choices": completion(n=None),
+    "a minimum above the cap": completion(min_tokens=5),
+    "an infinite cap": completion(max_tokens=float("inf")),
+    "a list as model": completion(model=["tiny"]),
+    "prompt embeddings": completion(prompt=OMIT, prompt_embeds="AAAA"),
+    "a bad schema": chat(structured_outputs={"regex": "("}),
+    "an image": chat(
+        messages=[{"role": "user", "content": [{"type": "image_url", "image_url": {"url": "data:,"}}]}]
+    ),
+    "a part of no known type": chat(messages=[{"role": "user", "content": [{"type": "smell"}]}]),
+    "chat with no content": chat(
+        messages=[{"role": "user", "content": None}, {"role": "user", "content": []}]
+    ),
+    "tools as text": chat(tools="check"),
     "no messages": chat(messages=OMIT),
     "empty messages": chat(messages=[]),
     "messages as text": chat(messages="Hi"),
@@ -168,6 +218,11 @@ INVALID = {
     "response too long to count": response(
         input=[{"role": "user", "content": [{"type": "input_text", "text": LONG}]}]
     ),
+    "response with a cap of 0": response(max_output_tokens=0),
+    "response with a number as input": response(input=5),
+    "message with a cap of 0": message(max_tokens=0),
+    "message too long, streamed": message(messages=[{"role": "user", "content": LONG}], stream=True),
+    "message with no messages, counted": message(messages=OMIT)._replace(path="messages/count_tokens"),
     "message with no cap": message(max_tokens=OMIT),
     "message with a bad role": message(messages=[{"role": "robot", "content": "Hi"}]),
     "message too long": message(messages=[{"role": "user", "content": LONG}]),
@@ -175,6 +230,15 @@ INVALID = {
 # Each with vLLM's status, ours, and the words that open its row in the list.
 DIFFERENT = {
     "an unknown model": (completion(model="gpt-4"), 404, 200, "A model that no node"),
+    "a message with no model": (message(model=OMIT), 400, 200, "A model that no node"),
+    "a cap that alone is too long": (chat(max_tokens=10**30), 400, 400, "Prompt + cap"),
+    "a kind of JSON": (
+        completion(headers={"content-type": "application/x+json"}),
+        400,
+        200,
+        "A body that is not",
+    ),
+    "deep nesting": (completion(odd=json.loads("[" * 100 + "]" * 100)), 200, 400, "A body past"),
     "no cap": (completion(max_tokens=OMIT, prompt=" the" * 2000), 200, 200, "No cap"),
     "a cap beyond the context": (completion(prompt=" the" * 2046), 200, 400, "Prompt + cap"),
     "a prompt beyond the context": (completion(prompt=LONG), 400, 400, "A prompt beyond"),

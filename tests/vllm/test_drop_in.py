@@ -84,6 +84,32 @@ def test_an_id_in_the_body_names_the_answer_as_on_vllm_itself(full_url, full_cel
     assert answer.headers["x-request-id"] == "mine-18"
 
 
+def test_tool_calls_and_a_continued_message_are_served_up_to_the_limit_on_a_mistral_tokenizer(mistral):
+    def outcome(url, words, turns, options):
+        messages = [{"role": "user", "content": " government" * words}, *turns]
+        body = {"model": "tiny", "messages": messages, "max_tokens": 4, "temperature": 0} | options
+        answer = post(url, "/v1/chat/completions", **body)
+        return answer.status_code, answer.json().get("usage")
+
+    call = {"id": "abcdefghi", "type": "function", "function": {"name": "check", "arguments": "{}"}}
+    called = [
+        {"role": "assistant", "content": None, "tool_calls": [call]},
+        {"role": "tool", "tool_call_id": call["id"], "content": "1"},
+    ]
+    tools = [{"type": "function", "function": {"name": "check", "parameters": SCHEMA}}]
+    continued = {"continue_final_message": True, "add_generation_prompt": False}
+    for chat in (
+        (called, {}),
+        (called, {"tools": tools, "tool_choice": "none"}),
+        ([{"role": "assistant", "content": "Well"}], continued),
+    ):
+        # Each word is one token, and is estimated as about two.
+        most_words = 1 + 2048 - outcome(mistral[0], 1, *chat)[1]["total_tokens"]
+        for words, status in ((1, 200), (most_words, 200), (2500, 400)):
+            direct, ours = (outcome(url, words, *chat) for url in mistral)
+            assert (direct[0], ours) == (status, direct)
+
+
 def chat_round_trip(url, stream):
     tools = [{"type": "function", "function": {"name": "check", "parameters": SCHEMA, "strict": True}}]
     with openai.OpenAI(base_url=f"{url}/v1", api_key=KEY, max_retries=0) as client:
