@@ -13,7 +13,7 @@ from tpmppo.service.client import NETWORK_ERRORS, HttpClient
 
 log = logging.getLogger(__name__)
 
-# While other requests run, outcomes gather for this long, since each heartbeat lists all of those.
+# The least gap between a busy node's heartbeats, which are costly: each lists every running request.
 BUSY_GAP_S = 0.1
 # A name is free again once the lease of the process that held it has run out.
 _CLASH_TIMEOUT_S = 3 * LEASE_S
@@ -46,6 +46,7 @@ class Heartbeats:
                 if worker.clock() - stopped_at_s >= _LAST_REPORTS_TIMEOUT_S:
                     log.warning("Stopping with %d outcomes still unreported.", len(worker.reports))
                     return
+            # Send again as soon as something changes, but after a failure wait out the whole interval.
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(sent_at_s + HEARTBEAT_S - worker.clock()):
                     await (worker.changed if heard else asyncio.Event()).wait()

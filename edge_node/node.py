@@ -58,7 +58,11 @@ class EdgeNode:
             raise ApiError(502, "engine_failed", str(error)) from None
 
     async def generate(self, request: GenerateRequest) -> GenerateAnswer:
-        """Serve a user of `/schedule`."""
+        """Serve a user of `/schedule`.
+
+        `serving` claims the ticket; on exit it frees the KV blocks and queues the report. `on_engine` waits
+        for the job's turn; on exit it shares out the downlink.
+        """
         async with self.worker.serving(request.ticket) as job:
             with self._engine_errors(job.admission.request_id, invalid_status=422):
                 await self._measure(request, job)
@@ -81,7 +85,7 @@ class EdgeNode:
     async def complete(
         self, ticket: str, endpoint: Endpoint, body: Json, headers: Mapping[str, str], reply: Reply
     ) -> None:
-        """Serve a request that the controller proxies. The controller has seen to it that it has a cap."""
+        """Serve a proxied request, in the same two blocks as `generate`. The controller gave it a cap."""
         async with self.worker.serving(ticket) as job:
 
             async def write(events: bytes) -> None:

@@ -36,7 +36,7 @@ def user_routes(cell: CellState, dry_run: DryRun, counter: TokenCounter) -> APIR
         request = _tracked(cell, body, cell.clock())
         cell.submit(request)
         try:
-            # Meanwhile the slot loop decides the request, and announces it to its node.
+            # `SlotLoop.run` decides it. `CellState.announcement_accepted` or `CellState.reject` wakes us.
             answer = await unless_client_leaves(http, request.wait_for_answer())
         except BaseException:
             cell.abandon(request)

@@ -151,7 +151,7 @@ class CellState:
             if isinstance(decision, Rejection) and not _keeps_waiting(
                 request, decision.reason, slot.closed_s
             ):
-                self.reject(request, Reason.NODE_LOST if request.avoid_until_s else decision.reason)
+                self.reject(request, Reason.NODE_LOST if request.retried else decision.reason)
             elif isinstance(decision, Planned) and not (node := slot.nodes[decision.node]).down:
                 if node not in dispatches:
                     instance, mode = node.heartbeat.instance, node.batching
@@ -335,4 +335,4 @@ def _keeps_waiting(request: TrackedRequest, reason: Reason, now_s: float) -> boo
     """Whether a retried request stays queued though rejected: a node is busy, or avoided only for now."""
     avoided_for_now = any(now_s < until_s < math.inf for until_s in request.avoid_until_s.values())
     may_pass = avoided_for_now or reason is Reason.NO_IDLE_NODE
-    return bool(request.avoid_until_s) and may_pass and request.remaining_s(now_s) > 0
+    return request.retried and may_pass and request.remaining_s(now_s) > 0

@@ -89,6 +89,10 @@ class TrackedRequest:
             await self.answered.wait()
         return self.answer
 
+    @property
+    def retried(self) -> bool:
+        return bool(self.avoid_until_s)
+
     def link(self, node: str) -> Link:
         return WIRED if self.links is None else self.links.get(node, UNREACHABLE)
 

@@ -70,7 +70,7 @@ class InferenceRequest(BaseModel):
         """The client's own cap on each sequence's output."""
 
     @property
-    def choices(self) -> int:
+    def sequences_per_prompt(self) -> int:
         return 1
 
     @property
@@ -103,7 +103,7 @@ class InferenceRequest(BaseModel):
         for name, items in (("messages", self.turns), ("tools", self.tools)):
             if isinstance(items, list) and sum(not isinstance(i, dict) for i in items) > _MOST_BAD_ITEMS:
                 raise ValueError(f"{name} must be a list of objects")
-        if len(self.prompts) * self.choices > MAX_SEQUENCES:
+        if len(self.prompts) * self.sequences_per_prompt > MAX_SEQUENCES:
             raise ValueError(f"prompts times n may be at most {MAX_SEQUENCES}; split the request")
         for prompt in self.prompts:
             if len(prompt) > (MAX_PROMPT_CHARACTERS if isinstance(prompt, str) else MAX_PROMPT_TOKENS):
@@ -121,7 +121,7 @@ class _SampledRequest(InferenceRequest):
     truncate_prompt_tokens: Annotated[int | None, _if_invalid(None)] = None
 
     @property
-    def choices(self) -> int:
+    def sequences_per_prompt(self) -> int:
         return max(self.n or 1, 1)
 
     @property

@@ -68,7 +68,7 @@ class Proxy:
 
             # 2. Estimate its size, and shed it if one like it has just been rejected.
             estimate = self.sizer.estimate(body, target)
-            kind = target.model, len(estimate.tokens) * body.choices
+            kind = target.model, len(estimate.tokens) * body.sequences_per_prompt
             size = RequestSize(kind, sum(estimate.tokens), self.sizer.wanted_cap(body), slo_s)
             if self.shedder.sheds(size):
                 raise cell.rejection_error(Reason.NO_CAPACITY, "The cell is full. Ask again later.")
@@ -84,22 +84,23 @@ class Proxy:
 
         failure, engine_failures = _node_lost(), 0
         try:
-            # 4. Wait for a ticket, send the request to that node, and pass its answer on.
+            # 4. Wait for a ticket, send the request to that node, and pass its output on.
             while isinstance(answer := await request.wait_for_answer(), Assigned):
                 self.shedder.placed(size)
-                failure = await self._attempt(outgoing, answer, request, reply)
+                engine_error = await self._attempt(outgoing, answer, request, reply)
                 if reply.finished:
                     return
 
-                # 5. The node failed. Try another, unless the client already has a part of the answer.
+                # 5. The node failed. Try another, unless the client already has a part of the output.
+                failure = engine_error or _node_lost()
                 log.warning("Request %s failed on node %r: %s", trace[REQUEST_ID], answer.node, failure)
-                engine_failures += failure.code == "engine_failed"
+                engine_failures += engine_error is not None
                 given_up = engine_failures == MOST_ENGINE_FAILURES or request.state is State.ENDED
                 if given_up or reply.started.is_set():
                     raise failure
                 cell.retry(request)
         finally:
-            cell.abandon(request)
+            cell.abandon(request)  # Also after a success: the node's report then ends and counts it.
 
         # 6. No node took it.
         reply.headers = _wait_header(answer)
@@ -112,8 +113,8 @@ class Proxy:
 
     async def _attempt(
         self, outgoing: Outgoing, assigned: Assigned, request: TrackedRequest, reply: Reply
-    ) -> ApiError:
-        """Try one node. Returns why `reply` is unfinished, if it is; raises if the request is invalid."""
+    ) -> ApiError | None:
+        """Try one node. Returns its engine's failure, if any. Raises if the request is invalid."""
         try:
             with suppress(*NETWORK_ERRORS):
                 await first_of(self._forward(outgoing, assigned, reply), request.node_lost.wait())
@@ -123,7 +124,7 @@ class Proxy:
             # Any other error is about a ticket or a ledger, which would mean nothing to this client.
             if error.code == "engine_failed":
                 return error
-        return _node_lost()
+        return None
 
     async def _forward(self, outgoing: Outgoing, assigned: Assigned, reply: Reply) -> None:
         """Call the node, and pass on its answer. Raises the node's error."""

@@ -25,7 +25,7 @@ class RequestSize(NamedTuple):
 
 
 class LoadShedder:
-    """It acts only while `holding()`: as long as others wait for a node, no node is left short of work."""
+    """Sheds only while `holding()`, when other requests are held. So shedding leaves no node idle."""
 
     def __init__(self, clock: Callable[[], float], holding: Callable[[], bool]) -> None:
         self._clock, self._holding = clock, holding

@@ -114,12 +114,15 @@ class Sizer:
         if not exact and not target.history_tokens and self._count_decides(body, target, estimate, slo_s):
             try:
                 tokens, exact = await self._counter.count(target.ready, body.endpoint, fields), True
-            except ApiError as error:  # For any other, the request's own route may yet take it.
+            except ApiError as error:
+                # After any other error the estimate stands: the engine may accept what it cannot count.
                 if error.code in (Reason.OVERLOADED, "context_length_exceeded"):
                     raise
         if (cut := body.truncated_to) is not None:
             tokens, exact = [min(each, cut) if cut > 0 else each for each in tokens], exact and cut > 0
-        sequences = [max(each + target.history_tokens, 1) for each in tokens for _ in range(body.choices)]
+        sequences = [
+            max(each + target.history_tokens, 1) for each in tokens for _ in range(body.sequences_per_prompt)
+        ]
 
         def fit(prompt_tokens: Sequence[int], output_tokens: int) -> bool:
             return any(fits(memory, prompt_tokens, output_tokens) for memory in memories)
@@ -136,7 +139,7 @@ class Sizer:
         return sequences, cap
 
     def _count_decides(self, body: InferenceRequest, target: Target, tokens: list[int], slo_s: float) -> bool:
-        """For a static batch; and where the true size may not fit, or the estimate may miss the deadline."""
+        """Whether to count exactly: for a static batch, for media, or if it may not fit or be late."""
         if self._scenario.batching == "static" or body.has_media:
             return True
         cap, template = self.wanted_cap(body), _TEMPLATE_TOKENS + _MESSAGE_TOKENS * len(body.turns)
@@ -144,9 +147,9 @@ class Sizer:
             max(_bytes(prompt) + 2 * body.template_bytes, 2 * estimate) + template
             for prompt, estimate in zip(body.prompts, tokens, strict=True)
         ]
-        shape = shape_of((each, cap) for each in tokens * body.choices)
+        shape = shape_of((each, cap) for each in tokens * body.sequences_per_prompt)
         for node in target.ready:
-            if not fits(node.memory, most * body.choices, cap):
+            if not fits(node.memory, most * body.sequences_per_prompt, cap):
                 return True
             if latency := node.heartbeat.latency:
                 late = node.heartbeat.margin * inference_s(latency, shape) + self._scenario.slot_s > slo_s

@@ -25,7 +25,9 @@ class EmulatedAnswer(ABC):
 
     def __init__(self, request: InferenceRequest, model: str, prompt_tokens: list[int]) -> None:
         self.request, self.prompt_tokens, self.output_tokens = request, prompt_tokens, request.cap or 1
-        self.usage = Usage(sum(prompt_tokens), len(prompt_tokens) * request.choices * self.output_tokens)
+        self.usage = Usage(
+            sum(prompt_tokens), len(prompt_tokens) * request.sequences_per_prompt * self.output_tokens
+        )
         self._model, self._id, self._created = model, uuid.uuid4().hex, int(time.time())
         self._event_numbers = itertools.count()
 
@@ -71,10 +73,10 @@ class _Choices(EmulatedAnswer):
         contents: list[Json]
         if isinstance(request, CompletionRequest):
             echoes = [p if request.echo and first and isinstance(p, str) else "" for p in request.prompts]
-            contents = [{"text": echo + text} for echo in echoes for _ in range(request.choices)]
+            contents = [{"text": echo + text} for echo in echoes for _ in range(request.sequences_per_prompt)]
         else:  # Clients join a stream's strings, so the role comes once.
             role = {"role": "assistant"} if first else {}
-            contents = [{chat_key: role | {"content": text}}] * request.choices
+            contents = [{chat_key: role | {"content": text}}] * request.sequences_per_prompt
         end = {"logprobs": None, "finish_reason": "length" if tokens.stop == self.output_tokens else None}
         return [{"index": index, **content, **end} for index, content in enumerate(contents)]
 

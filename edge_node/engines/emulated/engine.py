@@ -142,7 +142,7 @@ class EmulatedEngine:
     async def _run(self, answer: EmulatedAnswer, write: Write | None) -> None:
         """An answer's sequences join together and are equally long, so the last stands for all."""
         with ExitStack() as stack:
-            for input_tokens in answer.prompt_tokens * answer.request.choices:
+            for input_tokens in answer.prompt_tokens * answer.request.sequences_per_prompt:
                 request = stack.enter_context(self.stepper.running(input_tokens, answer.output_tokens))
             made = 0
             while made < answer.output_tokens:
