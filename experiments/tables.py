@@ -8,6 +8,7 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from experiments.evaluation import Evaluation, Measure
+from tpmppo.model.scenario import Batching
 
 _HEADLINE: dict[Measure, tuple[str, str]] = {
     "goodput": ("goodput", ",.1f"),
@@ -30,9 +31,10 @@ def as_json(evaluations: Mapping[str, Evaluation]) -> dict[str, Any]:
     return documents if others else documents[first_name]
 
 
-def as_tables(evaluations: Mapping[str, Evaluation]) -> list[Table]:
+def as_tables(evaluations: Mapping[str, Evaluation], batching: Batching) -> list[Table]:
     """The headline comes last, where a long list of classes cannot push it off the screen."""
-    tables = [_by_class(evaluations), _outcomes(evaluations), _headline(evaluations)]
+    causes = [_causes(evaluations)] if batching == "continuous" else []
+    tables = [_by_class(evaluations), _outcomes(evaluations), *causes, _headline(evaluations)]
     return [*tables, _differences(evaluations)] if len(evaluations) > 1 else tables
 
 
@@ -55,12 +57,32 @@ def _outcomes(evaluations: Mapping[str, Evaluation]) -> Table:
     return _table("Outcomes", ["scheduler", "requests", "good", "late", "oom", "rejected"], rows)
 
 
+def _causes(evaluations: Mapping[str, Evaluation]) -> Table:
+    rows = []
+    for name, evaluation in evaluations.items():
+        totals = evaluation.totals
+        rejection_s = totals["median_rejection_s"]
+        rows.append(
+            [
+                name,
+                *(f"{count:,.1f}" for count in totals["missed"].values()),
+                f"{totals['preempted_ratio']:.1%}",
+                f"{totals['prefix_hit_ratio']:.1%}",
+                "" if rejection_s is None else f"{rejection_s:.2f} s",
+            ]
+        )
+    missed = "missed\ndeadline", "missed\nTTFT", "missed\nTPOT"
+    return _table(
+        "Limits and memory", ["scheduler", *missed, "preempted", "prefix\nhits", "median\nrejection"], rows
+    )
+
+
 def _headline(evaluations: Mapping[str, Evaluation]) -> Table:
     rows = (
         [
             name,
             *(format(own.estimate(measure), spec) for measure, (_, spec) in _HEADLINE.items()),
-            f"{own.totals['good_tokens']:,.0f}",
+            f"{own.totals['good_tokens']:,.0f} ({own.totals['good_tokens_ratio']:.3f})",
         ]
         for name, own in evaluations.items()
     )

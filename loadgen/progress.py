@@ -34,11 +34,20 @@ class LoadProgress:
     def elapsed_s(self) -> float:
         return self._clock() - self._started_s
 
-    def add(self, record: UserRecord) -> None:
+    def add(self, record: UserRecord, wanted_tokens: int) -> None:
         """A request that no slot decided is counted in the slot of the last one that was decided."""
         self._slot = self._slot if record.slot is None else record.slot
         sizes = record.input_tokens, record.max_output_tokens, record.output_tokens
-        self.tally.add(Record(record.outcome, self._slot, *sizes))
+        self.tally.add(
+            Record(
+                record.outcome,
+                self._slot,
+                *sizes,
+                missed=("deadline",) if record.outcome is Outcome.LATE else (),
+                wanted_tokens=wanted_tokens,
+                rejected_after_s=record.e2e_s if record.outcome is Outcome.REJECTED else None,
+            )
+        )
         if record.reason:
             self.reasons[record.reason] += 1
         self._window.append(record)

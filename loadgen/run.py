@@ -116,5 +116,5 @@ class _Traffic:
             await self._exchange.play(request, record)
         finally:
             progress.in_flight -= 1
-            progress.add(record)
+            progress.add(record, request.output_tokens)
             self._write(record)

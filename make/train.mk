@@ -11,5 +11,6 @@ weights: .venv/.dev  ## Train tp-mppo and tp-mppo-count again, and ship them
 	cp runs/tp-mppo.safetensors runs/tp-mppo-count.safetensors policy/weights/static/
 
 weights-continuous: .venv/.dev  ## The same for tp-mppo under continuous batching
-	$(BIN)/tpmppo train --scenario trace-a100 --varied --seed 0 --episodes 192 --out runs/continuous.safetensors
+	$(BIN)/tpmppo train --scenario trace-a100 --varied --seed 0 --token-weight 0.15 --episodes 2400 \
+		--out runs/continuous.safetensors
 	cp runs/continuous.safetensors policy/weights/continuous/tp-mppo.safetensors

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from policy.continuous.routers import LeastLoaded, RoundRobin
+from policy.continuous.routers import CacheAware, LeastLoaded, LMetric, RoundRobin
 from policy.continuous.rules import ContinuousDeadline
 from policy.continuous.tp_mppo.scheduler import ContinuousTpMppo
 from policy.plugin import load_plugin
@@ -31,6 +31,7 @@ class Learner(NamedTuple):
 Rule = Callable[[int, int | None], Scheduler]
 """Makes a scheduler that learns nothing, from a seed and a router's limit."""
 
+ROUTERS = "least-loaded", "round-robin", "cache-aware", "lmetric"
 _FLAT = "policy.static.paper_baselines.flat.train"
 ALGORITHMS: dict[str, dict[str, Learner | Rule]] = {
     "static": {
@@ -48,7 +49,9 @@ ALGORITHMS: dict[str, dict[str, Learner | Rule]] = {
         "tp-mppo": Learner(ContinuousTpMppo, "policy.continuous.tp_mppo.train"),
         "deadline": lambda seed, limit: ContinuousDeadline(),
         "least-loaded": lambda seed, limit: LeastLoaded(limit),
-        "round-robin": lambda seed, limit: RoundRobin(),
+        "round-robin": lambda seed, limit: RoundRobin(limit),
+        "cache-aware": lambda seed, limit: CacheAware(limit),
+        "lmetric": lambda seed, limit: LMetric(limit),
         "random": lambda seed, limit: Random(seed),
     },
 }
@@ -67,7 +70,7 @@ def load_scheduler(
         name: A built-in name such as "tp-mppo" or "deadline", a policy file, or "file.py:Class".
         scenario: Its batching mode settles which names exist, and its `weights` replace `tp-mppo`'s.
         seed: For the scheduler "random".
-        limit: For "least-loaded" alone: the most requests that a node may have.
+        limit: For a router such as "least-loaded": the most requests that a node may have.
 
     Example:
         >>> import policy, tpmppo
@@ -79,8 +82,10 @@ def load_scheduler(
         True
     """
     name, batching = str(name), scenario.batching
-    if limit is not None and name != "least-loaded":
-        raise InputError("--limit is least-loaded's cap per node. Use that scheduler, or leave it out.")
+    if limit is not None and name not in ROUTERS:
+        raise InputError(
+            f"--limit is a router's cap per node. Use one of {', '.join(ROUTERS)}, or leave it out."
+        )
     rules = {name: kind for name, kind in ALGORITHMS[batching].items() if not isinstance(kind, Learner)}
     policies = {path.stem: path for path in sorted((SHIPPED_FOLDER / batching).glob("*.safetensors"))}
     if scenario.weights:

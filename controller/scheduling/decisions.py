@@ -20,8 +20,7 @@ def decisions_for(snapshot: Snapshot, choices: Sequence[Choice], *, at_caps: boo
         planned.update(zip(rows, _planned(snapshot, node, nodes[node], rows), strict=True))
 
     def unplaced(row: int) -> Decision:
-        remaining_s = snapshot.requests[row].remaining_s
-        if choices[row] is HOLD and any(node.soonest_s(row) <= remaining_s for node in nodes):
+        if choices[row] is HOLD and any(node.slack_s(row) >= 0 for node in nodes):
             return _HELD
         return _REJECTED[_reason(snapshot, nodes, row, at_caps)]
 
@@ -51,12 +50,11 @@ def _reason(snapshot: Snapshot, nodes: Sequence[Predictor], row: int, at_caps: b
         return Reason.UNREACHABLE if fits else Reason.DOES_NOT_FIT
     # Continuous batching may have held it since its first slot, which is no fault of its deadline.
     held_s = max(request.waited_s - snapshot.slot_s, 0.0) if snapshot.batching == "continuous" else 0.0
-    allowed_s = request.remaining_s + held_s
-    if all(node.soonest_s(row) > allowed_s for node in nodes):
+    if all(node.slack_s(row) + held_s < 0 for node in nodes):
         return Reason.DEADLINE_CANNOT_BE_MET
     if not snapshot.candidates(request):
         return Reason.NO_IDLE_NODE
     idle = len(snapshot.requests) == 1 and all(node.available and not node.running for node in snapshot.nodes)
-    if (at_caps or (idle and not held_s)) and all(node.alone_s(row) > allowed_s for node in nodes):
+    if (at_caps or (idle and not held_s)) and all(node.expected_slack_s(row) + held_s < 0 for node in nodes):
         return Reason.DEADLINE_CANNOT_BE_MET
     return Reason.NO_CAPACITY

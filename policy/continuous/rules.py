@@ -1,45 +1,56 @@
-"""`deadline` under continuous batching."""
+"""`deadline` under continuous batching: our best rule that learns nothing."""
 
+from dataclasses import dataclass
+
+from policy.continuous.routers import node_loads
 from tpmppo.model.predictor import predictors
 from tpmppo.model.scheduler import HOLD, REJECT, Choice
 from tpmppo.model.snapshot import Snapshot
 
 # Requests are judged this many at a time, so that a placement redoes a bounded amount of work.
 GROUP = 48
-# The best on synthetic workloads, by benchmarks/replay_synthetic.py.
-MARGIN = 1.25
 
 
+@dataclass(frozen=True)
 class ContinuousDeadline:
-    """Smallest first, to the emptiest node where it is on time and makes nobody else late.
+    """Cheapest request first, to a node where it fits and adds enough to the number on time.
 
-    Times are stretched by `margin`, for the requests still to come. A request with no such node is held
-    while it could still be on time alone.
+    Among such nodes it picks as `lmetric` does, which favours a cached prefix. A request with no such node
+    is held if the cheaper ones that are held leave it a prospect, and else rejected at once. The margin
+    and the least gain were tuned on synthetic workloads. The queue share gives up a little goodput for
+    quick rejections.
     """
 
-    def __init__(self, margin: float = MARGIN) -> None:
-        self._margin = margin
+    margin: float = 1.4  # stretches every forecast, for the requests still to come
+    least_gain: float = 0.65  # in requests on time
+    queue_share: float = 0.1  # of a request's slack, which the work held before it may take
 
     def decide(self, snapshot: Snapshot) -> list[Choice]:
-        requests, order = snapshot.requests, snapshot.smallest_first()
-        nodes = {
-            j: p for j, p in enumerate(predictors(snapshot, self._margin)) if snapshot.nodes[j].available
-        }
-        if len(requests) == 1 and not any(node.running for node in snapshot.nodes):
-            # An idle cell has nothing to lose, so it serves a request that even a short output would save.
-            alone_s = {j: p.alone_s(0) for j, p in nodes.items() if p.soonest_s(0) <= requests[0].remaining_s}
-            return [min(alone_s, key=alone_s.__getitem__) if alone_s else REJECT]
-        choices: list[Choice] = [REJECT] * len(requests)
+        choices: list[Choice] = [REJECT] * len(snapshot.requests)
+        nodes = {j: p for j, p in enumerate(predictors(snapshot, self.margin)) if snapshot.nodes[j].available}
+        if not nodes:
+            return choices
+        loads, held_s = node_loads(snapshot), 0.0
+        costs_s = [min(node.cost_s(row) for node in nodes.values()) for row in range(len(choices))]
+        order = sorted(range(len(choices)), key=costs_s.__getitem__)
         for start in range(0, len(order), GROUP):
             rows = order[start : start + GROUP]
-            joined = {j: predictor.joining(rows) for j, predictor in nodes.items()}
+            joined = {j: node.joining(rows) for j, node in nodes.items()}
             for n, row in enumerate(rows):
-                if suitable := [j for j in nodes if joined[j][n].fits and joined[j][n].on_time]:
-                    best = choices[row] = max(suitable, key=lambda j: nodes[j].free_memory)
+                request, fitting = snapshot.requests[row], [j for j in nodes if joined[j][n].fits]
+                suitable = [j for j in fitting if joined[j][n].gain >= self.least_gain]
+                # An empty node has nothing to lose, so it takes what even a short output would save.
+                suitable = suitable or [
+                    j for j in fitting if not loads[j].requests and nodes[j].slack_s(row) >= 0
+                ]
+                slack_s = max(node.expected_slack_s(row) for node in nodes.values())
+                if suitable:
+                    best = choices[row] = min(suitable, key=lambda j: loads[j].lmetric(request))
+                    loads[best].add(request)
                     nodes[best].add(row)
-                    joined[best][n + 1 :] = nodes[best].joining(rows[n + 1 :])
-                elif any(
-                    p.alone_s(row) <= requests[row].remaining_s - snapshot.slot_s for p in nodes.values()
-                ):
+                    if rows[n + 1 :]:
+                        joined[best][n + 1 :] = nodes[best].joining(rows[n + 1 :])
+                elif held_s / len(nodes) < self.queue_share * slack_s:
                     choices[row] = HOLD
+                    held_s += costs_s[row]
         return choices

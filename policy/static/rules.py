@@ -43,7 +43,7 @@ class StaticDeadline(PlansAtCaps):
         choices: list[Choice] = [REJECT] * len(snapshot.requests)
         for row in snapshot.smallest_first():
             joined = {j: nodes[j].joining([row])[0] for j in snapshot.candidates(snapshot.requests[row])}
-            if added_s := {j: p.added_s for j, p in joined.items() if p.fits and p.on_time}:
+            if added_s := {j: p.added_s for j, p in joined.items() if p.fits and p.gain}:
                 best = choices[row] = min(added_s, key=added_s.__getitem__)
                 nodes[best].add(row)
         return choices

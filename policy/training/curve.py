@@ -28,6 +28,7 @@ class CurvePoint(NamedTuple):
     goodput: float
     goodput_ratio: float
     diagnostics: Diagnostics | None
+    gain_over_deadline: float | None  # in goodput ratio, on validation workloads
 
     def summary(self) -> str:
         line = (
@@ -39,7 +40,11 @@ class CurvePoint(NamedTuple):
                 f"  KL {ppo.approx_kl:.4f}  clipped {ppo.clip_fraction:.2f}  entropy {ppo.entropy:.2f}  "
                 f"explained variance {ppo.explained_variance:.2f}"
             )
-        return line
+        return (
+            line
+            if self.gain_over_deadline is None
+            else f"{line}  over deadline {self.gain_over_deadline:+.3f}"
+        )
 
 
 OnPoint = Callable[[CurvePoint], object]
@@ -49,22 +54,37 @@ class Curve:
     def __init__(self, on_point: OnPoint | None = None) -> None:
         self.points: list[CurvePoint] = []
         self._on_point = on_point
+        self.workers_cpu_s = 0.0
         self._started_s = time.process_time()
 
-    def add(self, episodes: Sequence[Tally], steps: int, diagnostics: Diagnostics | None = None) -> None:
+    def add(
+        self,
+        episodes: Sequence[Tally],
+        steps: int,
+        diagnostics: Diagnostics | None = None,
+        gain_over_deadline: float | None = None,
+    ) -> None:
         """Record one update, which learned from these episodes, of this many steps in all."""
         count = len(episodes)
         if self.points:
             count, steps = count + self.points[-1].episodes, steps + self.points[-1].steps
-        cpu_s = time.process_time() - self._started_s
+        cpu_s = time.process_time() - self._started_s + self.workers_cpu_s
         totals = Tally.pooled(episodes).totals()
         scores = totals["reward"], totals["goodput"], totals["goodput_ratio"]
-        self.points.append(CurvePoint(count, steps, cpu_s, steps / max(cpu_s, 1e-9), *scores, diagnostics))
+        self.points.append(
+            CurvePoint(
+                count, steps, cpu_s, steps / max(cpu_s, 1e-9), *scores, diagnostics, gain_over_deadline
+            )
+        )
         if self._on_point:
             self._on_point(self.points[-1])
 
 
 def write_curve(path: Path, points: Sequence[CurvePoint]) -> None:
-    """As CSV. A learner that does without PPO leaves the diagnostics empty."""
-    rows = ([*point[:-1], *(point.diagnostics or [None] * len(Diagnostics._fields))] for point in points)
-    write_csv(path, CurvePoint._fields[:-1] + Diagnostics._fields, rows)
+    """As CSV. A learner without PPO leaves the diagnostics empty. One that validates adds a column."""
+    columns: tuple[str, ...] = CurvePoint._fields[:-2] + Diagnostics._fields
+    if any(point.gain_over_deadline is not None for point in points):
+        columns += ("gain_over_deadline",)
+    none = [None] * len(Diagnostics._fields)
+    rows = ([*point[:-2], *(point.diagnostics or none), point.gain_over_deadline] for point in points)
+    write_csv(path, columns, (row[: len(columns)] for row in rows))

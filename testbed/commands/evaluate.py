@@ -14,12 +14,14 @@ from testbed.commands.options import (
     NodesOption,
     ScenarioOrTraceOption,
     SeedOption,
+    SloOption,
     SpeedOption,
     TraceOption,
     UsersOption,
+    positive,
 )
 from tpmppo.errors import InputError
-from tpmppo.model.outcome import Record
+from tpmppo.model.outcome import Limits, Record
 from tpmppo.model.scheduler import Scheduler
 
 _EPISODES = 100
@@ -46,7 +48,16 @@ def evaluate(
     trace: TraceOption = None,
     speed: SpeedOption = None,
     caps: CapsOption = None,
-    limit: Annotated[int | None, typer.Option(min=1, help="least-loaded's cap per node.")] = None,
+    slo_s: SloOption = None,
+    ttft_s: Annotated[
+        float | None,
+        typer.Option(callback=positive, help="Likewise, a limit on the time to the first token."),
+    ] = None,
+    tpot_s: Annotated[
+        float | None,
+        typer.Option(callback=positive, help="Likewise, a limit on the time for each later one."),
+    ] = None,
+    limit: Annotated[int | None, typer.Option(min=1, help="A router's most requests a node.")] = None,
     as_json: JsonOption = False,
 ) -> None:
     """Compare schedulers in the simulator, with 95% confidence intervals."""
@@ -56,7 +67,7 @@ def evaluate(
 
     from experiments import tables
     from experiments.evaluation import blaming, episode_seeds, evaluation_of
-    from policy.registry import DEFAULT_SCHEDULER, load_scheduler
+    from policy.registry import DEFAULT_SCHEDULER, ROUTERS, load_scheduler
     from testbed.commands.workload import read_workload
     from tpmppo.simulator.episode import run_episode, run_users
     from tpmppo.simulator.replay import as_episode
@@ -64,10 +75,11 @@ def evaluate(
     names = names or [DEFAULT_SCHEDULER]
     if trace and (episodes or 1) > 1:
         raise InputError("A trace is played once. Leave out --episodes.")
-    if limit and "least-loaded" not in names:
-        raise InputError("--limit is least-loaded's cap per node. Add --scheduler least-loaded.")
+    if limit and set(names).isdisjoint(ROUTERS):
+        raise InputError(f"--limit is for a router. Add --scheduler with one of {', '.join(ROUTERS)}.")
+    limits = Limits.stated(slo_s, ttft_s, tpot_s)
     scenario, arrivals = read_workload(
-        scenario_name, users=users, nodes=nodes, trace=trace, speed=speed, caps=caps, seed=seed
+        scenario_name, users=users, nodes=nodes, trace=trace, speed=speed, caps=caps, limits=limits, seed=seed
     )
     seeds, errors = episode_seeds(seed, episodes or _EPISODES), Console(stderr=True)
 
@@ -83,8 +95,10 @@ def evaluate(
     evaluations = {}
     # What a researcher's scheduler prints must not end up inside the JSON.
     with redirect_stdout(sys.stderr):
-        limits = {name: limit if name == "least-loaded" else None for name in names}
-        schedulers = {name: load_scheduler(name, scenario, seed=seed, limit=limits[name]) for name in names}
+        schedulers = {
+            name: load_scheduler(name, scenario, seed=seed, limit=limit if name in ROUTERS else None)
+            for name in names
+        }
         for name, scheduler in schedulers.items():
             with blaming(name):
                 evaluations[name] = evaluation_of(episodes_of(name, scheduler), scenario.slot_s)
@@ -93,8 +107,9 @@ def evaluate(
         print(json.dumps(tables.as_json(evaluations), indent=2))
         return
     if trace:
-        workload = f"{trace.name} at speed {speed or 1:g} with {caps or 'tight'} caps."
+        stated = f"; {limits}" if str(limits) else ""
+        workload = f"{trace.name} at speed {speed or 1:g} with {caps or 'tight'} caps{stated}."
     else:
         workload = f"{scenario.cell.users} users. Means of {len(seeds):,} episodes, ± a 95% interval."
     heading = f"Simulated: {scenario.name}, {scenario.cell.nodes} nodes, {workload}\n"
-    Console(markup=False, highlight=False).print(heading, *tables.as_tables(evaluations))
+    Console(markup=False, highlight=False).print(heading, *tables.as_tables(evaluations, scenario.batching))

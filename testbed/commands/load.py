@@ -15,12 +15,14 @@ from testbed.commands.options import (
     RecordsOption,
     ScenarioOrTraceOption,
     SeedOption,
+    SloOption,
     SpeedOption,
     TraceOption,
     UsersOption,
     http_url,
 )
 from tpmppo.errors import InputError
+from tpmppo.model.outcome import Limits
 from tpmppo.model.tally import Tally
 
 
@@ -36,6 +38,7 @@ def load(
     trace: TraceOption = None,
     speed: SpeedOption = None,
     caps: CapsOption = None,
+    slo_s: SloOption = None,
     api_key: ApiKeyOption = None,
     records: RecordsOption = None,
     as_json: JsonOption = False,
@@ -51,8 +54,9 @@ def load(
 
     if not url:
         raise InputError(f"--url is empty. Give an address such as {CONTROLLER_URL}.")
+    limits = Limits.stated(slo_s)
     scenario, arrivals = read_workload(
-        scenario_name, users=users, nodes=nodes, trace=trace, speed=speed, caps=caps, seed=seed
+        scenario_name, users=users, nodes=nodes, trace=trace, speed=speed, caps=caps, limits=limits, seed=seed
     )
     plan = Load(scenario, seed, duration, arrivals, api_key, records)
 

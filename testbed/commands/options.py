@@ -68,7 +68,7 @@ SchedulerOption = Annotated[
     typer.Option("--scheduler", envvar="TPMPPO_SCHEDULER", help="A name, a policy file or file.py:Class."),
 ]
 LimitOption = Annotated[
-    int | None, typer.Option("--limit", envvar="TPMPPO_LIMIT", min=1, help="least-loaded's cap per node.")
+    int | None, typer.Option("--limit", envvar="TPMPPO_LIMIT", min=1, help="A router's most requests a node.")
 ]
 SeedOption = Annotated[int, typer.Option("--seed", min=0, help="The same seed gives the same draws.")]
 UsersOption = Annotated[int | None, typer.Option("--users", min=1, help="In place of the scenario's number.")]
@@ -131,8 +131,14 @@ SpeedOption = Annotated[
     typer.Option("--speed", callback=positive, help="How fast the trace plays.", show_default="1"),
 ]
 CapsOption = Annotated[
-    Literal["tight", "fixed"] | None,
+    Literal["tight", "fixed", "open"] | None,
     typer.Option("--caps", help="How a trace's requests get their caps and deadlines.", show_default="tight"),
+]
+SloOption = Annotated[
+    float | None,
+    typer.Option(
+        "--slo-s", callback=positive, help="A trace's end-to-end deadline, in place of --caps' own."
+    ),
 ]
 DurationOption = Annotated[
     float | None,

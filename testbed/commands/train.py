@@ -48,7 +48,10 @@ def train(
     ] = 1.0,
     token_weight: Annotated[
         float,
-        typer.Option(help="0 counts requests alike; 1 counts their prompt + cap.", rich_help_panel=_TP_MPPO),
+        typer.Option(
+            help="0 counts requests alike; 1 counts prompt + cap, or if continuous, output.",
+            rich_help_panel=_TP_MPPO,
+        ),
     ] = 0.0,
     varied: Annotated[
         bool,

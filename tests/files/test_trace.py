@@ -70,7 +70,7 @@ SAME = {
 
 @pytest.mark.parametrize("name", SAME)
 def test_formats_and_spellings_give_the_same_rows(read, name):
-    assert read(SAME[name]) == ROWS
+    assert [row._replace(hash_ids=()) for row in read(SAME[name])] == ROWS
 
 
 @pytest.mark.parametrize(
@@ -91,6 +91,24 @@ def test_date_spellings(read, before, after):
 def test_caps_and_deadlines_may_be_given_for_some_rows(read):
     rows = read("arrival_s,input_tokens,output_tokens,max_output_tokens,slo_s\n0,5,6,8,\n1,5,6,,2.5\n2,5,6")
     assert rows == [TraceRow(0, 5, 6, 8, None), TraceRow(1, 5, 6, None, 2.5), TraceRow(2, 5, 6)]
+
+
+def test_limits_on_the_first_token_and_the_pace_may_be_given_too(read):
+    rows = read(HEADER.strip() + ",ttft_s,tpot_s\n0,5,6,2,0.05\n1,5,6,,0.1")
+    assert [(row.ttft_s, row.tpot_s) for row in rows] == [(2, 0.05), (None, 0.1)]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        RECORDS[0],
+        RECORDS[0].replace("[0, 1]", '["0", "1"]'),
+        RECORDS[0].replace("[0, 1]", "[0.0, 1.0]"),
+        *(f"{HEADER.strip()},hash_ids\n0,374,44,{cell}" for cell in ('"[0, 1]"', "0 1", "[0 1]", '"0,1"')),
+    ],
+)
+def test_hash_ids_in_json_and_in_csv(read, content):
+    assert read(content)[0].hash_ids == ("0", "1")
 
 
 def test_failed_requests_are_left_out_and_counted(read, caplog):
@@ -125,6 +143,8 @@ ERRORS = [
     (HEADER + "0,1,1\n1,1,1\n1700000000,1,1", "line 4: .* ten years"),
     (HEADER.strip() + ",max_output_tokens\n0,1,9,8", "'9' is more than the line's max_output_tokens"),
     (HEADER.strip() + ",slo_s\n0,1,9,0", "slo_s '0' is not above 0"),
+    (HEADER.strip() + ",tpot_s\n0,1,9,-1", "tpot_s '-1' is not above 0"),
+    (HEADER.strip() + ",hash_ids\n0,1,9,[1 2 ... 9]", "line 2: hash_ids .* is not a list of block ids"),
     ("timestamp,input_tokens,output_tokens\n1700158546,1,1", "unknown unit"),
     (azure("1/2/2024 10:00", "2/2/2024 10:00"), "line 3: .* the day or the month first"),
     (azure("2024-02-28 10:00", "2024-02-30 10:00"), "line 3: .* is not a date"),

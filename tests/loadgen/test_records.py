@@ -22,8 +22,8 @@ def test_the_file_appears_at_the_end_in_format_1(tmp_path):
 def test_rates_cover_the_last_seconds_and_totals_the_whole_run():
     now_s = 0.0
     progress = LoadProgress(lambda: now_s)
-    progress.add(GOOD)
-    progress.add(FAILED)
+    progress.add(GOOD, 192)
+    progress.add(FAILED, 64)
     now_s = 4.0
     assert progress.recent() == (0.25, 0.5, 1.5, 1.5)
     now_s = 13.0
@@ -31,4 +31,5 @@ def test_rates_cover_the_last_seconds_and_totals_the_whole_run():
     now_s = 15.0
     assert progress.recent() is None
     assert progress.tally.outcomes == {"good": 1, "failed": 1}
+    assert progress.tally.totals()["good_tokens_ratio"] == 0.75
     assert progress.reasons == {"controller_unreachable": 1}

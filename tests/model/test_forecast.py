@@ -1,10 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from tpmppo.model.channel import WIRED, Link
-from tpmppo.model.forecast import forecasts
+from tpmppo.model.forecast import Forecast
 from tpmppo.model.latency import LatencyProfile, inference_s
 from tpmppo.model.lengths import OutputLengths
 from tpmppo.model.memory import KvMemory
@@ -67,22 +69,57 @@ def test_the_forecast_equals_a_step_by_step_run(running, joining):
 
 def test_what_joining_would_do_is_what_adding_does():
     running = [Running(800, 300, 100, 5.0), Running(200, 64, 10, 5.0)]
-    [forecast] = forecasts(snapshot_of([request(600, 128)], running))
-    before_s, joining = forecast.finish_s, forecast.joining(np.arange(1))
-    forecast.add(0)
-    assert forecast.finish_s[:2] == pytest.approx(before_s + joining.delay_s[0], rel=1e-3)
-    assert forecast.finish_s[2] == pytest.approx(joining.finish_s[0], rel=1e-3)
+    forecast = Forecast(snapshot_of([request(600, 128)], running))
+    before_s, joining = forecast.schedule.finish_s[0, :2], forecast.joining(np.arange(1))
+    forecast.add(0, 0)
+    assert forecast.schedule.finish_s[0, :2] == pytest.approx(before_s + joining.delay_s[0, 0, :2], rel=1e-3)
+    assert forecast.schedule.finish_s[0, 2] == pytest.approx(joining.own.finish_s[0, 0], rel=1e-3)
+    assert forecast.peak_memory() == pytest.approx(joining.peak_memory[0])
 
 
-def test_a_node_takes_what_fits_its_context_and_its_free_blocks_at_the_cap():
-    running = [Running(3000, 1000, 1, 5.0)] * 2
+def fits(snapshot):
+    return [p.fits for p in predictors(snapshot)[0].joining(range(len(snapshot.requests)))]
+
+
+def test_a_node_that_reserves_caps_takes_what_fits_its_context_and_its_free_blocks():
     waiting = [request(1000, 1000), request(1000, 1001), request(4000, 97)]
-    [forecast] = forecasts(snapshot_of(waiting, running))
-    assert forecast.could_take[:3].tolist() == [True, True, False]
-    assert forecast.takes(np.arange(3)).tolist() == [True, False, False]
+    assert fits(snapshot_of(waiting, [Running(3000, 1000, 1, 5.0)] * 2)) == [True, False, False]
+
+
+@pytest.mark.parametrize(("usual_output", "expected"), [(50, True), (3000, False)])
+def test_any_other_node_goes_by_the_expected_peak(usual_output, expected):
+    snapshot = snapshot_of([request(500, 3596)], [Running(500, 3596, 10, 5.0)] * 8)
+    snapshot.nodes[0].reserves_caps, snapshot.lengths = False, OutputLengths()
+    for _ in range(30):
+        snapshot.lengths.observe(500, 3596, usual_output)
+    assert fits(snapshot) == [expected]
+
+
+def test_shared_prefixes_free_memory():
+    snapshot = snapshot_of([request(3000, 10)], [Running(3000, 10, 1, 5.0)] * 3)
+    snapshot.nodes[0].reserves_caps = False
+    assert fits(snapshot) == [False]
+    snapshot.nodes[0].shared_tokens = 4096
+    assert fits(snapshot) == [True]
+
+
+@pytest.mark.parametrize(
+    ("limits", "gain"),
+    [({}, 1), ({"ttft_s": 0.13}, 1), ({"ttft_s": 0.11}, 0), ({"tpot_s": 0.012}, 1), ({"tpot_s": 0.011}, 0)],
+)
+def test_a_request_gains_only_if_it_meets_each_of_its_limits(limits, gain):
+    """Alone, its first token takes 0.12 s, and each later one 0.0114 s."""
+    [prediction] = predictors(snapshot_of([replace(request(1000, 100), **limits)]))[0].joining([0])
+    assert prediction.gain == gain
+
+
+def test_a_long_prefill_harms_a_stream_with_no_pace_to_spare():
+    stream = Running(100, 20, 10, 60.0, tpot_s=0.015, has_deadline=False, decoding_s=0.1)
+    predictions = predictors(snapshot_of([request(10, 2), request(3000, 2)], [stream]))[0].joining([0, 1])
+    assert [prediction.gain for prediction in predictions] == [1, 0]
 
 
 def test_a_running_request_that_is_past_its_upload_still_has_its_download_to_come():
     running = [Running(100, 50, 10, 5.0), Running(100, 50, 10, 5.0, Link(0.0, 1e-2))]
-    [forecast] = forecasts(snapshot_of(running=running))
-    assert forecast.finish_s[1] - forecast.finish_s[0] == pytest.approx(0.5)
+    [finish_s] = Forecast(snapshot_of(running=running)).schedule.finish_s
+    assert finish_s[1] - finish_s[0] == pytest.approx(0.5)

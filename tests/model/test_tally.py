@@ -28,7 +28,20 @@ def test_pooled_totals_are_means_and_the_ratio_is_summed_before_dividing():
 
 
 def test_no_requests_give_zeros():
-    assert not any(Tally().totals().values())
+    totals = Tally().totals()
+    assert not any([*totals.pop("missed").values(), *totals.values()])
+
+
+def test_the_totals_say_what_was_missed_and_count_tokens_that_were_never_generated():
+    records = [
+        Record(Outcome.GOOD, 0, 100, 256, 50, cached_tokens=40),
+        Record(Outcome.LATE, 0, 100, 256, 30, missed=("ttft", "tpot"), preempted=True),
+        *(Record(Outcome.REJECTED, 0, 900, 256, wanted_tokens=40, rejected_after_s=s) for s in (9, 0, 2)),
+    ]
+    totals = Tally(records).totals()
+    assert totals["missed"] == {"deadline": 0, "ttft": 1, "tpot": 1}
+    keys = "good_tokens_ratio", "prefix_hit_ratio", "preempted_ratio", "median_rejection_s"
+    assert [totals[key] for key in keys] == [0.25, 0.2, 0.5, 2]
 
 
 def test_the_reward_of_a_very_long_run_counts_every_slot():

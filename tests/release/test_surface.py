@@ -1,5 +1,6 @@
 """All that a release offered is still there. Adding is free; never edit a `surface-*.txt` to pass."""
 
+import math
 import re
 import sys
 from inspect import Parameter, signature
@@ -22,7 +23,10 @@ def pinned(section):
 
 def takes_every_old_call(old, new):
     """Both are parameter lists, as Python source."""
-    old, new = (signature(eval(f"lambda {parameters}: None")).parameters for parameters in (old, new))
+    old, new = (
+        signature(eval(f"lambda {parameters}: None", {"inf": math.inf})).parameters
+        for parameters in (old, new)
+    )
     for position, (name, was) in enumerate(old.items()):
         now = new.get(name)
         if now is None or was.default not in (Parameter.empty, now.default):

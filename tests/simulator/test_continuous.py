@@ -7,12 +7,14 @@ from hypothesis import strategies as st
 
 from policy import load_scheduler
 from tpmppo import HOLD, Outcome, load_scenario
+from tpmppo.files.trace import TraceRow
 from tpmppo.model.channel import WIRED, Link
 from tpmppo.model.latency import LatencyProfile, inference_s
+from tpmppo.model.outcome import Limits
 from tpmppo.model.shape import shape_of
 from tpmppo.simulator.engine import ContinuousEngine
-from tpmppo.simulator.episode import run_users
-from tpmppo.simulator.replay import Arrival, as_episode
+from tpmppo.simulator.episode import Episode, run_users
+from tpmppo.simulator.replay import Arrival, as_episode, trace_arrivals, with_limits
 from tpmppo.simulator.users import ActiveRequest, SimulatedRequest, place_users
 
 PROFILE = LatencyProfile(0.0, 1.1e-3, 0.013, 3.7e-5, 1.9e-3)
@@ -78,13 +80,34 @@ def replay(scheduler, *arrivals):
     return run_users(scenario, scheduler, users)
 
 
-def test_a_request_waits_for_its_slot_but_a_baseline_forwards_at_once():
-    alone_s = inference_s(ONE_NODE.latency, shape_of([(500, 200)]))
-    [slotted], [forwarded] = (
-        replay(s, ask(0.1)) for s in (Always(0), load_scheduler("round-robin", ONE_NODE))
-    )
-    assert slotted.timing.e2e_s == pytest.approx(0.15 + alone_s)
-    assert forwarded.timing.e2e_s == pytest.approx(alone_s)
+def test_a_request_is_decided_as_it_arrives():
+    [record] = replay(Always(0), ask(0.1))
+    assert record.timing.e2e_s == pytest.approx(inference_s(ONE_NODE.latency, shape_of([(500, 200)])))
+
+
+def test_a_held_request_is_looked_at_again_as_soon_as_another_ends():
+    class OneAtATime:
+        def decide(self, snapshot):
+            return [HOLD if snapshot.nodes[0].running else 0] * len(snapshot.requests)
+
+    first, second = replay(OneAtATime(), ask(0.0), ask(0.1))
+    assert 0.1 + second.timing.wait_s == pytest.approx(first.timing.e2e_s)
+
+
+@pytest.mark.parametrize(
+    ("limits", "output", "missed"),
+    [
+        (Limits(3, 0.1, 0.02), 200, ()),
+        (Limits(2, 0.1, 0.02), 200, ("deadline",)),
+        (Limits(ttft_s=0.05), 200, ("ttft",)),
+        (Limits(ttft_s=0.05, tpot_s=0.01), 200, ("ttft", "tpot")),
+        (Limits(tpot_s=0.001), 1, ()),
+    ],
+)
+def test_a_request_is_good_if_it_meets_every_limit_that_it_has(limits, output, missed):
+    request = with_limits(ask(0.1, output=output).request, limits, ONE_NODE.latency)
+    [record] = replay(Always(0), Arrival(0.1, request))
+    assert (record.outcome, record.missed) == (Outcome.LATE if missed else Outcome.GOOD, missed)
 
 
 def test_a_helper_method_is_not_mistaken_for_a_capability():
@@ -100,36 +123,49 @@ def test_a_scheduler_sees_how_far_running_requests_have_come():
     [running] = scheduler.snapshots[1].nodes[0].running
     tokens = running.generated_tokens
     so_far_s, next_s = (inference_s(ONE_NODE.latency, shape_of([(500, n)])) for n in (tokens, tokens + 1))
-    assert so_far_s <= 1.0 < next_s
-    assert running.remaining_s == pytest.approx(10 - 1.15)
+    assert so_far_s <= 1.1 < next_s
+    assert running.remaining_s == pytest.approx(10 - 1.1)
 
 
 def test_a_request_held_past_its_deadline_is_rejected():
-    [record] = replay(scheduler := Always(HOLD), ask(0.1, slo_s=1.0))
-    assert record.outcome is Outcome.REJECTED
-    assert [s.requests[0].waited_s for s in scheduler.snapshots] == pytest.approx(
-        [0.15, 0.4, 0.65, 0.9, 1.15]
-    )
+    [record] = replay(scheduler := Always(HOLD), ask(0.1, slo_s=0.9))
+    assert (record.outcome, record.rejected_after_s) == (Outcome.REJECTED, pytest.approx(1))
+    assert [s.requests[0].waited_s for s in scheduler.snapshots] == pytest.approx([0, 0.25, 0.5, 0.75, 1])
 
 
-def test_what_does_not_fit_at_its_cap_is_oom_unless_the_engine_may_queue_it():
-    crowd = [ask(0.1, prompt=2000, cap=2000, output=10)] * 12
-    assert Counter(r.outcome for r in replay(Always(0), *crowd)) == {Outcome.GOOD: 10, Outcome.OOM: 2}
-    assert {r.outcome for r in replay(load_scheduler("least-loaded", ONE_NODE), *crowd)} == {Outcome.GOOD}
+def test_caps_reserve_nothing_and_a_full_cache_preempts_under_any_scheduler():
+    short, long = ([ask(0.1, prompt=2000, cap=2000, output=n, slo_s=999)] * 12 for n in (10, 2000))
+    assert {(r.outcome, r.preempted) for r in replay(Always(0), *short)} == {(Outcome.GOOD, False)}
+    outcomes = Counter((r.outcome, r.preempted) for r in replay(Always(0), *long))
+    assert outcomes == {(Outcome.GOOD, False): 10, (Outcome.GOOD, True): 2}
 
 
 def test_uploads_share_the_band_and_later_ones_wait_for_it():
     link = Link(1e-3, 1e-4)
-    records = replay(Always(0), ask(0.1, link=link), ask(0.2, link=link), ask(0.3, 100, link=link))
-    assert sorted(r.timing.uplink_s for r in records) == pytest.approx([0.85, 1.0, 1.0])
+    records = replay(Always(0), ask(0.1, link=link), ask(0.1, link=link), ask(0.3, 100, link=link))
+    assert sorted(r.timing.uplink_s for r in records) == pytest.approx([0.9, 1.0, 1.0])
     assert min(r.timing.downlink_s for r in records) >= 200 * 1e-4
+
+
+def test_a_router_chooses_from_backlogs_as_it_would_from_the_running_requests():
+    class Unmarked:
+        decide = load_scheduler("lmetric", ONE_NODE).decide
+
+    rows = [TraceRow(n / 20, 300 + n * 7919 % 2500, 50 + n * 104_729 % 900) for n in range(200)]
+    cell = ONE_NODE.resized(nodes=3)
+    brief, full = (
+        Episode(*as_episode(cell, trace_arrivals(rows, cell, caps="open"))).run(scheduler)
+        for scheduler in (load_scheduler("lmetric", cell), Unmarked())
+    )
+    assert brief == full
+    assert any(record.preempted for record in brief)
 
 
 def test_a_long_silence_is_skipped():
     assert [r.outcome for r in replay(Always(0), ask(0.0), ask(3e8))] == [Outcome.GOOD] * 2
 
 
-@pytest.mark.parametrize("name", ["round-robin", "least-loaded", "random", "deadline", "tp-mppo"])
+@pytest.mark.parametrize("name", ["round-robin", "lmetric", "random", "deadline", "tp-mppo"])
 def test_each_request_of_wireless_closed_loop_users_ends_exactly_once(name):
     changes = {"batching": "continuous", "slot_s": 0.1, "episode_slots": 50}
     scenario = load_scenario("cpu-tiny").resized(users=70).model_copy(update=changes)

@@ -6,6 +6,7 @@ from policy import load_scheduler
 from tpmppo import load_scenario
 from tpmppo.errors import InputError
 from tpmppo.files.trace import TraceRow
+from tpmppo.model.outcome import Limits
 from tpmppo.simulator.episode import run_users
 from tpmppo.simulator.replay import as_episode, trace_arrivals
 
@@ -28,6 +29,20 @@ def test_tight_deadlines_in_a_mixed_cell_go_by_its_first_node():
 def test_fixed_caps_cut_a_longer_output_short():
     [(_, request)] = trace_arrivals([TraceRow(0, 100, 2000)], A100, caps="fixed")
     assert (request.max_output_tokens, request.output_tokens, request.slo_s) == (1024, 1024, 12)
+
+
+def test_open_caps_are_what_the_context_has_left_and_limit_only_the_first_token():
+    [(_, request)] = trace_arrivals([TraceRow(0, 96, 2000)], A100, caps="open")
+    assert (request.max_output_tokens, request.limits) == (4000, Limits(ttft_s=30))
+    lone_tpot_s = 1.28e-2 + 3.91e-7 * 97
+    assert request.slo_s == pytest.approx(30 + 4000 * 2 * lone_tpot_s)
+
+
+def test_any_stated_limit_replaces_the_deadline_of_the_caps_and_a_rows_own_comes_first():
+    rows = [TraceRow(0, 100, 20), TraceRow(1, 100, 20, ttft_s=0.5), TraceRow(2, 100, 20, slo_s=7)]
+    arrivals = trace_arrivals(rows, A100, caps="fixed", limits=Limits(ttft_s=2, tpot_s=0.05))
+    assert [a.request.limits for a in arrivals] == [(math.inf, 2, 0.05), (math.inf, 0.5, 0.05), (7, 2, 0.05)]
+    assert arrivals[0].request.slo_s == 2 + 1024 * 0.05
 
 
 def test_speed_divides_the_times_and_a_rows_own_cap_and_deadline_stand():

@@ -73,6 +73,14 @@ def test_speed_and_limit_take_effect(trace):
     assert document(*flags, "--speed", 1000)["rejected"] == 27
 
 
+def test_limits_on_the_first_token_and_the_pace(trace):
+    flags = "--trace", trace, "--scheduler", "lmetric", "--limit", 8, "--caps", "open"
+    assert document(*flags)["good_tokens_ratio"] == 1
+    late = document(*flags, "--slo-s", 30, "--ttft-s", 2, "--tpot-s", 0.001)
+    assert late["missed"] == {"deadline": 0, "ttft": 0, "tpot": 30}
+    assert "TTFT 0.01" in invoke(*flags, "--ttft-s", 0.01).stdout
+
+
 def test_a_plugins_prints_stay_out_of_the_json_and_its_name_stays_text(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     plugin(tmp_path, "print('hello'); return [tpmppo.REJECT] * len(snapshot.requests)")
@@ -94,6 +102,7 @@ def test_a_failing_scheduler_gets_a_clean_error(tmp_path, body, message):
     ("flags", "message"),
     [
         (["--speed", 2], "for a trace"),
+        (["--ttft-s", 2], "Add --trace"),
         (["--limit", 3], "least-loaded"),
         (["--trace", "any.csv", "--episodes", 5], "played once"),
         (["--scheduler", "slot-optimal", "--users", 60], "at most 15 requests"),
@@ -105,7 +114,7 @@ def test_flags_that_do_not_go_together(flags, message):
 
 
 @pytest.mark.parametrize(
-    "flags", [["--episodes", 0], ["--users", -1], ["--speed", "nan"], ["--caps", "loose"]]
+    "flags", [["--episodes", 0], ["--users", -1], ["--speed", "nan"], ["--caps", "loose"], ["--tpot-s", 0]]
 )
 def test_bad_values_are_usage_errors(flags):
     assert invoke(*flags).exit_code == 2

@@ -2,9 +2,6 @@ import pytest
 
 from harness.live_comparison import compare
 
-# A host that stalls really does make requests late. A fault of ours would spoil every attempt.
-ATTEMPTS = 3
-
 
 def gaps_too_wide(result):
     """The limits leave room for a busy host. docs/testbed.md has the gaps as measured."""
@@ -20,9 +17,4 @@ def gaps_too_wide(result):
 @pytest.mark.live
 def test_over_300_slots_the_users_see_what_the_simulator_and_the_controller_do(tmp_path):
     """In real time: a faster scenario would magnify the milliseconds that HTTP calls take."""
-    misses = []
-    for _ in range(ATTEMPTS):
-        if not (gaps := gaps_too_wide(compare(tmp_path, "paper", "tp-mppo", slots=300, seed=0))):
-            return
-        misses.append(gaps)
-    pytest.fail(f"Live and simulated figures differ: {misses}")
+    assert gaps_too_wide(compare(tmp_path, "paper", "tp-mppo", slots=300, seed=0)) == {}

@@ -148,4 +148,6 @@ def _next_record(text: str, position: int) -> int:
 def _as_text(value: object) -> str:
     if isinstance(value, str):
         return value
+    if isinstance(value, list) and all(isinstance(item, str) for item in value):
+        return f"[{', '.join(value)}]"
     return "" if value is None else "[...]" if isinstance(value, list | dict) else json.dumps(value)

@@ -1,7 +1,9 @@
 """Request traces: Azure's, BurstGPT's, Mooncake's and a plain one, told apart by their columns."""
 
 import logging
+import re
 from collections.abc import Callable
+from itertools import compress
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -18,7 +20,16 @@ from tpmppo.model.scenario import MAX_TOKENS
 log = logging.getLogger(__name__)
 
 _LONGEST_TRACE_S = 10 * 365 * 86_400
-_OPTIONAL = {"cap": "max_output_tokens", "slo": "slo_s"}
+_ZERO_DECIMALS = re.compile(r"\.0+\b")
+_HASH_ID = re.compile(r"-?\w+")
+_HASH_IDS = re.compile(r"[\[(]?[\w\s,;|\"'-]*[\])]?")
+_OPTIONAL = {
+    "cap": "max_output_tokens",
+    "slo": "slo_s",
+    "ttft": "ttft_s",
+    "tpot": "tpot_s",
+    "blocks": "hash_ids",
+}
 _LAYOUTS = [
     Layout(name, {clock: arrival, "input": prompt, "output": output}, _OPTIONAL)
     for name, clock, arrival, prompt, output in (
@@ -39,6 +50,9 @@ class TraceRow(NamedTuple):
     output_tokens: int
     max_output_tokens: int | None = None
     slo_s: float | None = None
+    ttft_s: float | None = None
+    tpot_s: float | None = None
+    hash_ids: tuple[str, ...] = ()
 
 
 def read_trace(path: Path) -> list[TraceRow]:
@@ -48,7 +62,10 @@ def read_trace(path: Path) -> list[TraceRow]:
     arrivals = _arrivals_s(table)
     inputs, outputs = (counts(columns[role], least=0, most=MAX_TOKENS) for role in ("input", "output"))
     caps = _optional(columns.get("cap"), _caps, np.zeros_like(outputs))
-    slos = _optional(columns.get("slo"), _slos_s, np.zeros_like(arrivals))
+    limits = [
+        _optional(columns.get(role), _limits_s, np.zeros_like(arrivals)) for role in ("slo", "ttft", "tpot")
+    ]
+    hash_ids = _hash_ids(columns["blocks"]) if "blocks" in columns else [()] * len(arrivals)
     if (over := (caps > 0) & (outputs > caps)).any():
         raise columns["output"].error(int(over.argmax()), "is more than the line's max_output_tokens")
 
@@ -61,13 +78,25 @@ def read_trace(path: Path) -> list[TraceRow]:
         )
 
     arrivals = np.round(arrivals - arrivals[served].min(), 6)
-    # Ties go by size, so that the order of the file's rows never changes a result.
-    order = np.lexsort((slos, caps, outputs, inputs, arrivals))
-    values = (column[order[served[order]]].tolist() for column in (arrivals, inputs, outputs, caps, slos))
+    values = (column.tolist() for column in (inputs, outputs, caps, *limits))
+    # The order of the file's rows never changes a result. Ties go by the last hash id, which Mooncake numbers
+    # in order of arrival, and then by size.
+    ranks = [blocks[-1].zfill(20) if blocks else "" for blocks in hash_ids]
+    rows = sorted(compress(zip(arrivals.tolist(), ranks, *values, hash_ids, strict=True), served.tolist()))
     return [
-        TraceRow(at, prompt, output, cap or None, slo or None)
-        for at, prompt, output, cap, slo in zip(*values, strict=True)
+        TraceRow(at, prompt, output, cap or None, slo or None, ttft or None, tpot or None, blocks)
+        for at, _, prompt, output, cap, slo, ttft, tpot, blocks in rows
     ]
+
+
+def _hash_ids(column: Column) -> list[tuple[str, ...]]:
+    cells = [_ZERO_DECIMALS.sub("", cell) for cell in column.cells]
+    for row, cell in enumerate(cells):
+        if not _HASH_IDS.fullmatch(cell):
+            raise column.error(
+                row, "is not a list of block ids", "Write it like [0, 1, 2], or leave it empty"
+            )
+    return [tuple(_HASH_ID.findall(cell)) for cell in cells]
 
 
 def _arrivals_s(table: Table) -> Numbers:
@@ -99,8 +128,8 @@ def _caps(column: Column) -> NDArray[np.int64]:
     return counts(column, least=1, most=MAX_TOKENS)
 
 
-def _slos_s(column: Column) -> Numbers:
-    slos = numbers(column)
-    if (slos <= 0).any():
-        raise column.error(int((slos <= 0).argmax()), "is not above 0", "Correct it, or leave it empty")
-    return slos
+def _limits_s(column: Column) -> Numbers:
+    limits = numbers(column)
+    if (limits <= 0).any():
+        raise column.error(int((limits <= 0).argmax()), "is not above 0", "Correct it, or leave it empty")
+    return limits

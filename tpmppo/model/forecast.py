@@ -1,28 +1,51 @@
-"""When requests will finish under continuous batching, if no more arrive.
+"""What will become of a cell's requests under continuous batching, if no more arrive.
 
-A request with k steps to go finishes after the prefills still due, k steps, and every request's share
-of those steps for as long as it runs. Its own length is unknown, so it has one time per likely length.
+A request with k steps to go finishes after the prefills still due, k steps, and every request's share of
+those steps for as long as it runs. Its length is unknown, so each time is given once per likely length.
+Arrays are indexed [node, request, likely length], or by those of the three that apply.
 """
 
-from itertools import accumulate, chain, pairwise
+from collections.abc import Sequence
+from itertools import chain, repeat
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tpmppo.errors import InputError
+from tpmppo.model.channel import WIRED
 from tpmppo.model.latency import LatencyProfile
 from tpmppo.model.memory import whole_blocks
-from tpmppo.model.snapshot import Node, Snapshot
+from tpmppo.model.shape import cached_tokens
+from tpmppo.model.snapshot import Node, Running, Snapshot
 
 Floats = NDArray[np.float64]
+Flags = NDArray[np.bool_]
 Rows = NDArray[np.intp]
 
 LIKELY_LENGTHS = 8
+ALL_NODES = slice(None)
 # vLLM's default --max-num-seqs on most GPUs. More would wait in its queue, which a forecast does not model.
 MOST_RUNNING = 256
-# A step's own time is paid once for all who run, so it is no part of any request's share.
-_NO_STEPS, _ONE_TOKEN = np.zeros(()), np.ones(())
+# The peak of KV use is the mean plus this many standard deviations, which keeps preemption rare.
+PEAK_DEVIATIONS = 2.0
+# KV use is forecast at this many future steps, spread like the requests' likely ends.
+_PEAK_POINTS = 12
+# Stand-ins for no limit and for no time, which arithmetic would otherwise turn into NaN.
+FOREVER_S, INSTANT_S = 1e9, 1e-9
+_PADDING = Running(0, 1, 1, -1.0)
+_SPARE_PLACES = 4
+_EQUAL_WEIGHTS = np.full(LIKELY_LENGTHS, 1 / LIKELY_LENGTHS)
+_POINTS = np.arange(_PEAK_POINTS)
+_costs_of = attrgetter(
+    "fixed_s", "prefill_s_per_token", "step_s", "cached_s_per_token", "generated_s_per_token"
+)
+_state_of = attrgetter(
+    *("memory.capacity_tokens", "memory.longest_request_tokens", "memory.block_tokens"),
+    *("reserves_caps", "shared_tokens", "uplink_backlog_s"),
+)
+_NO_REQUEST = np.array([-1])  # the row of the padding
 
 
 def profile_of(node: Node) -> LatencyProfile:
@@ -33,134 +56,291 @@ def profile_of(node: Node) -> LatencyProfile:
     return node.latency
 
 
-class RequestTable:
-    """A snapshot's requests as arrays: a row for each that waits, in order, then for each that runs."""
+def mean_over_lengths(values: Floats | Flags) -> Floats:
+    """As a product, which on small arrays takes a fraction of the time of `mean`."""
+    return np.asarray(values @ _EQUAL_WEIGHTS)
 
-    def __init__(self, snapshot: Snapshot) -> None:
-        self.snapshot = snapshot
-        running = [request for node in snapshot.nodes for request in node.running]
-        sizes = [(r.input_tokens, r.max_output_tokens, 0) for r in snapshot.requests]
-        sizes += [(r.input_tokens, r.max_output_tokens, r.generated_tokens) for r in running]
-        prompts, caps, generated = np.array(sizes, dtype=np.float64).reshape(-1, 3).T
-        self.remaining_s = np.array(
-            [r.remaining_s for r in snapshot.requests] + [r.remaining_s for r in running]
-        )
-        self.input_tokens, self.total_tokens = prompts, prompts + caps
-        self.prefill_tokens = prompts * (generated == 0)
-        self.output_tokens = snapshot.lengths.likely(sizes, LIKELY_LENGTHS)
-        generated = np.maximum(generated, 1)  # the prefill yields the first token
-        self.context_tokens = prompts + generated
-        self.steps = self.output_tokens - generated[:, None]
-        self.mean_steps = self.steps.sum(axis=1) / LIKELY_LENGTHS
+
+def _columns(rows: Sequence[tuple[float, ...]]) -> Floats:
+    values = np.fromiter(chain.from_iterable(rows), np.float64)
+    return np.minimum(values, FOREVER_S).reshape(len(rows), -1).T
+
+
+class Schedule(NamedTuple):
+    """When some requests will have their tokens. One is on time if `needed_s` is within `allowed_s`.
+
+    Both count from the first token, since later arrivals can delay only what follows it.
+    """
+
+    first_token_s: Floats
+    needed_s: Floats
+    allowed_s: Floats
+
+    @property
+    def finish_s(self) -> Floats:
+        return self.first_token_s[..., None] + self.needed_s
+
+
+class NodeLoads(NamedTuple):
+    """Sums over each node's admitted requests."""
+
+    prefill_s: Floats  # still due
+    step_s: Floats  # what they add to the next step
+    ends: Floats  # the steps after which they are expected to end, ascending
+    elapsed_s: Floats  # what they add to the time until each of those
+    use: Floats  # the mean and the variance of their KV use, at each future point
 
 
 class Joining(NamedTuple):
     """What would happen if one more request joined a node, for each of several."""
 
-    finish_s: Floats  # [request, its likely length]
-    delay_s: Floats  # [joining request, admitted request, its likely length]
+    own: Schedule
+    delay_s: Floats  # [node, joining request, admitted request, its likely length]
+    peak_memory: Floats  # as a share of the KV cache
+    fits: Flags
 
 
 class Forecast:
-    """One node's admitted requests: those it runs, then those planned for it.
+    """A row is a request: first those that wait, in the snapshot's order, then those that run.
 
-    `finish_s` is [admitted request, likely length]. For each waiting request, `alone_s` is the same with
-    the node and the band to itself, and `soonest_s` is that with a single output token.
+    `admitted` holds each node's rows, those that it runs and then those that `add` planned for it. It is
+    padded with a last row that takes no time and no memory. `alone` is the schedule of each waiting
+    request on each node, if the node and its band were empty.
     """
 
-    def __init__(self, table: RequestTable, node: int, running: Rows) -> None:
-        self.table, self.node, self.admitted = table, table.snapshot.nodes[node], running
-        self.profile = profile = profile_of(self.node)
-        requests, memory = table.snapshot.requests, self.node.memory
-        waiting = np.arange(len(requests))
-        links = [request.links[node] for request in requests] + [r.link for r in self.node.running]
-        s_per_token = np.zeros((len(table.steps), 2))
-        s_per_token[np.concatenate((waiting, running))] = np.fromiter(chain(*links), float).reshape(-1, 2)
-        reachable = s_per_token[:, 0] < np.inf
-        s_per_token[~reachable] = 0
-        self._uplink_s = table.prefill_tokens * s_per_token[:, 0]
-        self._prefill_s = profile.prefill_s_per_token * table.prefill_tokens
-        self._next_step_s = profile.steps_s(_NO_STEPS, table.context_tokens, _ONE_TOKEN)
-        # What a request waits for, however many others run: the call, the steps' own time, its download.
-        self._unshared_s = s_per_token[:, 1:] * table.output_tokens + profile.step_s * table.steps
-        self._unshared_s += profile.fixed_s * (table.prefill_tokens[:, None] > 0)
+    def __init__(self, snapshot: Snapshot) -> None:
+        self.snapshot, self.waiting, self.planned = snapshot, len(snapshot.requests), 0
+        self.counts = np.array([len(node.running) for node in snapshot.nodes], np.intp)
+        self._read_requests()
+        self._read_nodes()
+        self._read_pairs()
+        self._read_memory()
+        places = np.arange(self.counts.max(initial=0) + 1)
+        starts = self.waiting + self.counts.cumsum() - self.counts
+        self.admitted: Rows = np.where(places < self.counts[:, None], starts[:, None] + places, -1)
+        self._known: tuple[NodeLoads, Schedule] | None = None
+        self._stale: set[int] = set()
 
-        block_tokens = np.array(memory.block_tokens, dtype=np.float64)
-        self.reserved_tokens = whole_blocks(table.total_tokens, block_tokens) * block_tokens
-        self.could_take = reachable & (table.total_tokens <= memory.context_tokens)
-        self.could_take &= self.reserved_tokens <= memory.capacity_tokens
+        rows = slice(self.waiting)
+        first_token_s = self._uplink_s[:, rows] + self._fixed_s + self.prefill_s[:, rows]
+        steps = self._steps[rows]
+        needed_s = self._unshared_s[:, rows] + self._decode_share_s(
+            ALL_NODES, self._next_step_s[:, rows], steps
+        )
+        self.alone = Schedule(first_token_s, needed_s, self._allowed_s(rows, first_token_s))
+        due_s = np.minimum(self.first_token_due_s[rows], self.deadline_s[rows] - self._downlink_s[:, rows])
+        # How much longer a request could wait, and still be on time alone with a single output token.
+        self.slack_s: Floats = np.where(self.can_run, due_s - first_token_s, -np.inf)
 
-        uplink_s, downlink_s = self._uplink_s[waiting], s_per_token[waiting, 1]
-        self.soonest_s: Floats = uplink_s + profile.fixed_s + self._prefill_s[waiting] + downlink_s
-        self.alone_s = self._added_s(waiting, table.steps.take(waiting, 0))
-        self.alone_s += uplink_s[:, None] + self._unshared_s.take(waiting, 0)
-        self._upload_s = self.node.uplink_backlog_s
-        self._update()
-
-    def add(self, *rows: int) -> None:
-        """Plan waiting requests for this node."""
-        self.admitted = np.concatenate((self.admitted, np.array(rows, np.intp)))
-        self._upload_s += sum(self._uplink_s.item(row) for row in rows)
-        self._update()
-
-    def takes(self, rows: Rows) -> NDArray[np.bool_]:
-        """Whether each waiting request can reach the node, and fits there at its cap."""
-        room_tokens = self.free_tokens if len(self.admitted) < MOST_RUNNING else 0
-        return self.could_take[rows] & (self.reserved_tokens[rows] <= room_tokens)
+    def add(self, row: int, node: int) -> None:
+        """Plan a waiting request for a node."""
+        if self.counts[node] == self.admitted.shape[1]:
+            self.admitted = np.hstack((self.admitted, np.full((len(self.counts), _SPARE_PLACES), -1)))
+            self._known = None
+        self.admitted[node, self.counts[node]] = row
+        self.counts[node] += 1
+        self.planned += 1
+        self._upload_s[node] += self._uplink_s[node, row]
+        self._stale.add(node)
 
     @property
-    def free_share(self) -> float:
-        return self.free_tokens / self.node.memory.capacity_tokens
+    def loads(self) -> NodeLoads:
+        return self._up_to_date()[0]
 
     @property
-    def work_share(self) -> float:
-        """The share of a step's time that depends on the requests. The rest is a fixed cost."""
-        added_s = float(self._next_step_s[self.admitted].sum())
-        return added_s / (added_s + self.profile.step_s) if added_s else 0.0
+    def schedule(self) -> Schedule:
+        """That of the admitted requests."""
+        return self._up_to_date()[1]
 
-    def joining(self, rows: Rows) -> Joining:
-        finish_s = self.alone_s.take(rows, 0) + self._admitted_s(self.table.steps.take(rows, 0))
-        delay_s = self._share_s(rows, self._steps.ravel()).reshape(len(rows), *self._steps.shape)
-        if self._upload_s:
-            uplink_s = self._uplink_s[rows, None]
-            finish_s += self._upload_s * (uplink_s > 0)
-            delay_s += (uplink_s * (self._uplink_s[self.admitted] > 0))[:, :, None]
-        return Joining(finish_s, delay_s)
+    def alone_later(self) -> Schedule:
+        """As `alone`, but starting a slot later."""
+        first_token_s = self.alone.first_token_s + self.snapshot.slot_s
+        return Schedule(
+            first_token_s, self.alone.needed_s, self._allowed_s(slice(self.waiting), first_token_s)
+        )
 
-    def _share_s(self, rows: Rows, steps: Floats) -> Floats:
-        """[request, steps]: what it adds to the time of so many steps, if it runs for its mean length."""
-        return self._added_s(rows, np.minimum(self.table.mean_steps[rows][:, None], steps))
+    def joining(self, rows: Rows, nodes: slice = ALL_NODES) -> Joining:
+        """Each of these waiting requests on each of these nodes, as if it were the only one to join."""
+        first_token_s = self.alone.first_token_s[nodes].take(rows, axis=1) + self.loads.prefill_s[nodes]
+        if self._wireless:
+            first_token_s += self._upload_s[nodes] * (self._uplink_s[nodes, rows] > 0)
+        own_steps = self._steps.take(rows, axis=0)
+        needed_s = self.alone.needed_s[nodes].take(rows, axis=1)
+        needed_s += list(
+            map(np.interp, repeat(own_steps), self.loads.ends[nodes], self.loads.elapsed_s[nodes])
+        )
+        own = Schedule(first_token_s, needed_s, self._allowed_s(rows, first_token_s))
 
-    def _added_s(self, rows: Rows, steps: Floats) -> Floats:
-        """What each request adds to everyone's time with its prefill and these steps of its own."""
-        # Its context grows by a token a step. In place, since this is most of a large slot's work.
-        added_s: Floats = steps - 1
-        added_s *= self.profile.cached_s_per_token / 2
-        added_s += self._next_step_s[rows][:, None]
-        added_s *= steps
-        added_s += self._prefill_s[rows][:, None]
-        return added_s
+        steps = self._steps.take(self.admitted[nodes], axis=0).reshape(len(needed_s), 1, -1)
+        shared_steps = np.minimum(self._mean_steps[rows][:, None], steps)
+        delay_s = self._decode_share_s(nodes, self._next_step_s[nodes].take(rows, axis=1), shared_steps)
+        delay_s += self.prefill_s[nodes].take(rows, axis=1)[..., None] * (steps > 0)
 
-    def _admitted_s(self, steps: Floats) -> Floats:
-        """What the admitted requests add to the time of so many steps."""
-        return np.asarray(np.interp(steps, self._ends, self._elapsed_s))
+        peak, counts = self._peak_memory(nodes, rows), self.counts[nodes, None]
+        fits = (
+            self.can_run[nodes].take(rows, axis=1) & ((peak <= 1) | (counts == 0)) & (counts < MOST_RUNNING)
+        )
+        return Joining(own, delay_s.reshape(*peak.shape, -1, LIKELY_LENGTHS), peak, fits)
 
-    def _update(self) -> None:
-        table, admitted = self.table, self.admitted
-        self.free_tokens = self.node.memory.capacity_tokens - float(self.reserved_tokens[admitted].sum())
-        self.remaining_s = table.remaining_s[admitted]
-        self._steps = table.steps.take(admitted, 0)
-        # From one request's expected end to the next, the same requests run.
-        self._ends = np.concatenate(((0.0,), table.mean_steps[admitted]))
-        self._ends.sort()
-        self._elapsed_s = self._share_s(admitted, self._ends).sum(axis=0)
-        self.finish_s: Floats = self._unshared_s.take(admitted, 0) + self._admitted_s(self._steps)
-        if self._upload_s:
-            self.finish_s += self._upload_s * (self._uplink_s[admitted, None] > 0)
+    def peak_memory(self, nodes: slice = ALL_NODES) -> Floats:
+        """The share of each node's KV cache that its admitted requests will come to use."""
+        return self._peak_memory(nodes, _NO_REQUEST)[:, 0]
 
+    def expected_slack_s(self) -> Floats:
+        """As `slack_s`, but with an output of the mean length."""
+        rows, finish_s = slice(self.waiting), mean_over_lengths(self.alone.finish_s)
+        return np.asarray(np.minimum(self.slack_s, self.deadline_s[rows] - finish_s))
 
-def forecasts(snapshot: Snapshot) -> list[Forecast]:
-    """One for each node, in order."""
-    table, sizes = RequestTable(snapshot), [len(node.running) for node in snapshot.nodes]
-    starts = accumulate(sizes, initial=len(snapshot.requests))
-    return [Forecast(table, j, np.arange(*rows)) for j, rows in enumerate(pairwise(starts))]
+    def unshared_s(self, node: int, rows: Rows) -> Floats:
+        """The part of these requests' `needed_s` that no other request can lengthen."""
+        return np.asarray(self._unshared_s[node, rows])
+
+    def costs_s(self) -> tuple[Floats, Floats, Floats]:
+        """Each request's time alone, and what it takes of one node's compute and of its memory.
+
+        All are over its whole life, on an average node that has as much of its prefix as any.
+        """
+        prompts, outputs, nodes = self.input_tokens[:-1], self.output_tokens[:-1], len(self.counts)
+        *_, step_s, cached_s, generated_s = self._profiles.sum(axis=1)[:, 0] / nodes
+        work_s = self._least_prefill_s + generated_s * outputs + INSTANT_S
+        work_s += cached_s * cached_tokens(prompts, outputs)
+        life_s = work_s + step_s * outputs
+        held = (prompts + outputs / 2) * (nodes / self.capacity_tokens.sum())
+        return life_s, work_s, life_s * held
+
+    def _read_requests(self) -> None:
+        self._running = [*chain.from_iterable(node.running for node in self.snapshot.nodes), _PADDING]
+        requests, running = self.snapshot.requests, self._running
+        sizes = [(r.input_tokens, r.max_output_tokens, 0) for r in requests]
+        sizes += [(r.input_tokens, r.max_output_tokens, r.generated_tokens) for r in running]
+        times_s = [(r.deadline_s, r.ttft_s - r.waited_s, r.tpot_s, 0.0) for r in requests]
+        times_s += [(r.deadline_s, r.ttft_left_s, r.tpot_s, r.decoding_s) for r in running]
+        self.input_tokens, self._caps, generated = _columns(sizes)
+        self.deadline_s, self.first_token_due_s, tpot_s, decoding_s = _columns(times_s)
+        lengths = self.snapshot.lengths.likely(sizes, LIKELY_LENGTHS)
+        self.output_tokens: Floats = mean_over_lengths(lengths)
+        self._before_first_token: Flags = generated == 0
+        generated = np.maximum(generated, 1)  # the prefill yields the first token
+        self.context_tokens: Floats = self.input_tokens + generated
+        self._steps: Floats = lengths - generated[:, None]
+        self._mean_steps: Floats = self.output_tokens - generated
+        self._decode_budget_s: Floats = tpot_s[:, None] * (lengths - 1) - decoding_s[:, None]
+
+    def _read_nodes(self) -> None:
+        nodes = self.snapshot.nodes
+        self._profiles = _columns([_costs_of(profile_of(node)) for node in nodes])[:, :, None]
+        self._fixed_s, self._prefill_s_per_token, self.step_s, self._cached_s, self._generated_s = (
+            self._profiles
+        )
+        columns = _columns([_state_of(node) for node in nodes])[:, :, None]
+        self._half_cached_s = self._cached_s[:, None] / 2
+        self.capacity_tokens, self._longest_tokens, self._block_tokens = columns[:3]
+        self._reserves_caps, self._shared_tokens, self._upload_s = columns[3:]
+        self._any_reserves_caps = any(node.reserves_caps for node in nodes)
+
+    def _read_pairs(self) -> None:
+        """What each request would take on each node. A running request has only the node that it is on."""
+        requests, waiting, nodes = self.snapshot.requests, self.waiting, len(self.counts)
+        links = [link for request in requests for link in request.links] + [r.link for r in self._running]
+        pairs = np.zeros((3, nodes, len(self.input_tokens)))
+        self._wireless = links.count(WIRED) < len(links)
+        if self._wireless:
+            s_per_token = np.fromiter(chain.from_iterable(links), np.float64).reshape(-1, 2)
+            pairs[:2, :, :waiting] = s_per_token[: waiting * nodes].reshape(waiting, nodes, 2).T
+            pairs[:2, :, waiting:] = s_per_token[waiting * nodes :].T[:, None]
+        for row, request in enumerate(requests):
+            if request.cached_tokens:
+                pairs[2, :, row] = request.cached_tokens
+        pairs[2, :, waiting:] = [r.cached_tokens for r in self._running]
+        short_enough = self.input_tokens + self._caps <= self._longest_tokens
+        self.can_run: Flags = ((pairs[0] < np.inf) & short_enough)[:, :waiting]
+        uplink_s, self._downlink_s, prefix_tokens = np.minimum(pairs, FOREVER_S)
+
+        prefill_tokens = np.maximum(self.input_tokens - prefix_tokens, 1)
+        self._least_prefill_s: Floats = (self._prefill_s_per_token * prefill_tokens).min(axis=0)[:-1]
+        prefill_tokens[:, waiting:] = [r.tokens_to_prefill for r in self._running]
+        self.prefill_s: Floats = self._prefill_s_per_token * prefill_tokens
+        self._uplink_s: Floats = uplink_s * (self.input_tokens * self._before_first_token)
+        self._next_step_s: Floats = self._cached_s * self.context_tokens + self._generated_s
+        self._next_step_s[:, -1] = 0
+        # What a request waits for, however many others run: the steps' fixed time, and its download.
+        self._unshared_s: Floats = self.step_s[:, None] * self._steps
+        if self._wireless:
+            lengths = self._steps + (self.context_tokens - self.input_tokens)[:, None]
+            self._unshared_s += self._downlink_s[:, :, None] * lengths
+
+    def _read_memory(self) -> None:
+        """The mean and the variance of each request's KV use, at the future steps where a peak may lie."""
+        ends = np.sort(self._steps, axis=None)
+        points = ends[_POINTS * (len(ends) - 1) // (_PEAK_POINTS - 1)]
+        alive = mean_over_lengths(self._steps >= points[:, None, None]).T
+        half_block = max(node.memory.block_tokens for node in self.snapshot.nodes) / 2
+        tokens = self.context_tokens[:, None] + (points + half_block)
+        mean = alive * tokens
+        self._use: Floats = np.concatenate((mean, mean * (tokens - mean)), axis=1)
+        self._use[-1] = 0
+
+    def _peak_memory(self, nodes: slice, rows: Rows) -> Floats:
+        """With each of these requests added. A node that reserves memory at the caps is judged by that."""
+        use = self.loads.use[nodes, None] + self._use.take(rows, axis=0)
+        mean, variance = use[..., :_PEAK_POINTS], use[..., _PEAK_POINTS:]
+        peak: Floats = (mean + PEAK_DEVIATIONS * np.sqrt(variance)).max(axis=-1) - self._shared_tokens[nodes]
+        if self._any_reserves_caps:
+            block_tokens = self._block_tokens[nodes]
+            reserved = block_tokens * whole_blocks(self.input_tokens + self._caps, block_tokens)
+            reserved[:, -1] = 0
+            held = np.take_along_axis(reserved, self.admitted[nodes], axis=1).sum(axis=1, keepdims=True)
+            peak = np.where(self._reserves_caps[nodes], held + reserved[:, rows], peak)
+        peak /= self.capacity_tokens[nodes]
+        return peak
+
+    def _allowed_s(self, rows: Rows | slice, first_token_s: Floats) -> Floats:
+        """The time from the first token until a limit is missed. Negative if the first token is late."""
+        until_deadline_s = np.where(
+            first_token_s <= self.first_token_due_s[rows], self.deadline_s[rows] - first_token_s, -1.0
+        )
+        allowed_s: Floats = np.minimum(until_deadline_s[..., None], self._decode_budget_s[rows])
+        return allowed_s + 10 * INSTANT_S
+
+    def _decode_share_s(self, nodes: slice, next_step_s: Floats, steps: Floats) -> Floats:
+        """What a request adds to everyone's time with these steps of its own, as its context grows."""
+        share_s: Floats = (steps - 1) * self._half_cached_s[nodes]
+        share_s += next_step_s[:, :, None]
+        share_s *= steps
+        return share_s
+
+    def _up_to_date(self) -> tuple[NodeLoads, Schedule]:
+        """A node is worked out again only when asked, since most snapshots end with a placement."""
+        if self._known is None:
+            self._known, self._stale = self._loads(ALL_NODES), set()
+        while self._stale:
+            node = self._stale.pop()
+            for old, new in zip(chain(*self._known), chain(*self._loads(slice(node, node + 1))), strict=True):
+                old[node] = new[0]
+        return self._known
+
+    def _loads(self, nodes: slice) -> tuple[NodeLoads, Schedule]:
+        """All that depends on these nodes' admitted requests."""
+        rows = self.admitted[nodes]
+        pairs = np.arange(len(self.counts))[nodes, None], rows
+        mean_steps, next_step_s = self._mean_steps[rows], self._next_step_s[pairs]
+        ends = np.concatenate((np.zeros((len(rows), 1)), mean_steps), axis=1)
+        ends.sort()
+        shared_steps = np.minimum(mean_steps[:, :, None], ends[:, None])
+        prefills_s = self.prefill_s[pairs].cumsum(axis=1)
+        loads = NodeLoads(
+            prefill_s=prefills_s[:, -1:].copy(),
+            step_s=next_step_s.sum(axis=1, keepdims=True),
+            ends=ends,
+            elapsed_s=self._decode_share_s(nodes, next_step_s, shared_steps).sum(axis=1),
+            use=self._use.take(rows, axis=0).sum(axis=1),
+        )
+        # Prefills go first come, first served, and all before the next step.
+        waits, steps = self._before_first_token[rows], self._steps.take(rows, axis=0)
+        first_token_s = waits * (prefills_s + self._fixed_s[nodes])
+        if self._wireless:
+            first_token_s += self._upload_s[nodes] * (self._uplink_s[pairs] > 0)
+        stalls_s = (loads.prefill_s - waits * prefills_s)[..., None] * (steps > 0)
+        shares_s = np.array(list(map(np.interp, steps, loads.ends, loads.elapsed_s)))
+        needed_s = self._unshared_s[pairs] + stalls_s + shares_s
+        return loads, Schedule(first_token_s, needed_s, self._allowed_s(rows, first_token_s))

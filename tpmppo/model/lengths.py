@@ -4,6 +4,7 @@ import math
 from collections import deque
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +15,8 @@ _WINDOW = 96
 # and until `_ENOUGH` the wider class makes up the number.
 _FEWEST = 4
 _ENOUGH = 24
+# An output is measured against its cap, but a cap above this says nothing of its length.
+_LOOSE_CAP = 1024
 _PRIOR = np.linspace(1 / _QUANTILES, 1, _QUANTILES)
 
 
@@ -24,9 +27,10 @@ def _classes(input_tokens: int, max_output_tokens: int) -> tuple[tuple[int, ...]
     return (), (cap,), (cap, prompt // 4), (cap, prompt // 4, prompt)
 
 
-def _spread(ordered: NDArray[np.float64], count: int) -> NDArray[np.float64]:
-    """`count` evenly spaced quantiles."""
-    return ordered[np.arange(len(ordered), 2 * count * len(ordered), 2 * len(ordered)) // (2 * count)]
+@lru_cache(maxsize=1024)
+def _spread(size: int, count: int) -> NDArray[np.intp]:
+    """The places of `count` evenly spaced quantiles, among so many sorted values."""
+    return np.arange(size, 2 * count * size, 2 * size) // (2 * count)
 
 
 class OutputLengths:
@@ -44,17 +48,22 @@ class OutputLengths:
         wider = _PRIOR
         for key in _classes(input_tokens, max_output_tokens):
             recent = self._recent.setdefault(key, deque(maxlen=_WINDOW))
-            recent.append(min(output_tokens / max_output_tokens, 1.0))
-            borrowed = _spread(wider, _ENOUGH - len(recent)) if len(recent) < _ENOUGH else ()
-            wider = np.array([*recent, *borrowed])
+            recent.append(min(output_tokens, max_output_tokens) / min(max_output_tokens, _LOOSE_CAP))
+            borrowed = wider[_spread(len(wider), _ENOUGH - len(recent))] if len(recent) < _ENOUGH else ()
+            wider = np.fromiter(chain(recent, borrowed), np.float64)
             wider.sort()
             if len(recent) >= _FEWEST:
-                self._quantiles[key] = _spread(wider, _QUANTILES)
+                self._quantiles[key] = wider[_spread(len(wider), _QUANTILES)]
 
     def likely(self, requests: Sequence[tuple[int, int, int]], count: int) -> NDArray[np.float64]:
         """For each (prompt, cap, tokens so far), `count` equally likely whole lengths, ascending."""
-        _, caps, generated = np.array(requests, dtype=np.float64).reshape(-1, 3).T[:, :, None]
-        lengths = caps * np.array([self._fractions(*r[:2]) for r in requests]).reshape(-1, _QUANTILES)
+        _, caps, generated = (
+            np.fromiter(chain.from_iterable(requests), np.float64).reshape(-1, 3).T[:, :, None]
+        )
+        fractions = np.array([self._fractions(prompt, cap) for prompt, cap, _ in requests]).reshape(
+            -1, _QUANTILES
+        )
+        lengths = np.minimum(caps, _LOOSE_CAP) * fractions
         passed = (lengths <= generated).sum(axis=1, keepdims=True)
         levels = (np.arange(count) + 0.5) / count
         picks = np.minimum(passed + (_QUANTILES - passed) * levels, _QUANTILES - 1).astype(np.intp)

@@ -1,11 +1,16 @@
 """How a request ends, and where its time went."""
 
+import math
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import NamedTuple, Self
 
 # The downlink solver aims some users exactly at their deadline; rounding must not make them late.
 _ROUNDING_S = 1e-9
 OOM_PENALTY = 0.5
+LIMITS = ("deadline", "ttft", "tpot")
+DEFAULT_TTFT_S = 30.0
+_DEFAULT_SLOWDOWN = 2
 LATENCY_PARTS = ("wait", "uplink", "batching", "inference", "downlink")
 
 
@@ -13,9 +18,9 @@ class Outcome(StrEnum):
     """How a request ended. Each is also its lower-case name, as a string.
 
     Attributes:
-        GOOD: Answered within its deadline. Goodput counts these.
-        LATE: Answered after it.
-        OOM: Its batch did not fit in memory.
+        GOOD: Answered within every limit that it has: deadline, TTFT and TPOT. Goodput counts these.
+        LATE: Answered, but outside one of them.
+        OOM: Its static batch did not fit in memory, or it alone exceeds what its node can hold.
         REJECTED: Given no node.
         FAILED: Live only: a fault.
         CANCELLED: Live only: its user left.
@@ -81,6 +86,11 @@ class Record:
         node: The name of the node that it was sent to, if any.
         timing: Where its time went, if it was answered: `wait_s`, `uplink_s`, `batching_s`, `prefill_s`,
             `decode_s` and `downlink_s`, and from these `ttft_s`, `tpot_s` and `e2e_s`.
+        missed: The limits that a late request missed, of "deadline", "ttft" and "tpot".
+        wanted_tokens: The length that its answer has or would have had, or 0 if that is unknown.
+        cached_tokens: The part of its prompt that the node found in its prefix cache.
+        preempted: Whether the engine ever dropped it from a full KV cache, to compute it again.
+        rejected_after_s: The time from its arrival to its rejection, if it was rejected.
 
     Example:
         >>> import policy, tpmppo
@@ -98,6 +108,42 @@ class Record:
     output_tokens: int = 0
     node: str | None = None
     timing: Timing | None = None
+    missed: tuple[str, ...] = ()
+    wanted_tokens: int = 0
+    cached_tokens: int = 0
+    preempted: bool = False
+    rejected_after_s: float | None = None
+
+
+class Limits(NamedTuple):
+    """The limits that a request states. It is `good` if it meets them all."""
+
+    deadline_s: float = math.inf
+    ttft_s: float = math.inf
+    tpot_s: float = math.inf
+
+    @classmethod
+    def stated(cls, *limits_s: float | None) -> Self:
+        """From values in the order of the fields, where None is no limit."""
+        return cls(*(limit_s or math.inf for limit_s in limits_s))
+
+    def __str__(self) -> str:
+        named = zip(("deadline", "TTFT", "TPOT"), self, strict=True)
+        return ", ".join(f"{name} {limit_s:g} s" for name, limit_s in named if limit_s < math.inf)
+
+    def missed(self, timing: Timing) -> tuple[str, ...]:
+        """Which of `LIMITS` this timing misses. An answer of one token meets any limit on TPOT."""
+        times_s = timing.e2e_s, timing.ttft_s, timing.tpot_s or 0.0
+        judged = zip(LIMITS, times_s, self, strict=True)
+        return tuple(name for name, time_s, limit_s in judged if time_s > limit_s + _ROUNDING_S)
+
+    def one_deadline_s(self, max_output_tokens: int, lone_tpot_s: float) -> float:
+        """The stated deadline, or else one that stands for the other limits, for schedulers that need one."""
+        if self.deadline_s < math.inf:
+            return self.deadline_s
+        ttft_s = self.ttft_s if self.ttft_s < math.inf else DEFAULT_TTFT_S
+        tpot_s = self.tpot_s if self.tpot_s < math.inf else _DEFAULT_SLOWDOWN * lone_tpot_s
+        return ttft_s + max_output_tokens * tpot_s
 
 
 def answered(e2e_s: float, slo_s: float) -> Outcome:

@@ -101,6 +101,7 @@ class Gpu(Section):
     memory_bytes: Positive
     kv_tokens: Count | None = None
     block_tokens: Count | None = None
+    prefix_caching: bool = False
 
 
 class Profile(Section):

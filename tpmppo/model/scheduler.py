@@ -67,8 +67,9 @@ def choice_of(action: int) -> Choice:
 class Scheduler(Protocol):
     """Any object with a `decide` method. The same one runs in the simulator and in a live controller.
 
-    `decide` gets a `Snapshot` at the end of each slot, and returns a `Choice` for each request. A chosen
-    node must be one of `snapshot.candidates(request)`. The bandwidth solvers run afterwards.
+    `decide` gets a `Snapshot` at the end of each slot, or in a continuous simulation as requests arrive. It
+    returns a `Choice` for each request. A chosen node must be one of `snapshot.candidates(request)`. The
+    bandwidth solvers run afterwards.
 
     Example:
         >>> import tpmppo
@@ -85,10 +86,6 @@ class Scheduler(Protocol):
         """One choice per request, in the same order. Synchronous, with no I/O."""
 
 
-class Router:
-    """Base class of a scheduler that forwards each request as it arrives, and lets the engine queue it."""
-
-
 class PlansAtCaps:
     """Base class of a scheduler that rejects what would be late at its cap, even in an idle cell."""
 
@@ -98,6 +95,13 @@ class BandSplitter(ABC):
 
     @abstractmethod
     def decide_with_bands(self, snapshot: Snapshot) -> tuple[Sequence[Choice], Sequence[BandWeights]]: ...
+
+
+class ReadsBacklogs:
+    """Base class of a scheduler that needs only each node's `backlog`.
+
+    A router lets queues grow without bound, and listing them at each arrival would take quadratic time.
+    """
 
 
 class Oracle(ABC):

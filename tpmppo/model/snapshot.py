@@ -1,7 +1,9 @@
-"""What a scheduler sees at the end of a slot. It never holds a true output length."""
+"""What a scheduler sees when it decides. It never holds a true output length."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from tpmppo.model.channel import WIRED, Link
 from tpmppo.model.latency import LatencyModel
@@ -20,10 +22,14 @@ class Request:
     Attributes:
         input_tokens: The length of its prompt.
         max_output_tokens: Its cap: the most tokens that its answer may have.
-        slo_s: Its end-to-end deadline, counted from its arrival.
+        slo_s: Its end-to-end deadline, counted from its arrival. If it stated none, TTFT + cap × TPOT.
         waited_s: The time since its arrival.
         links: One per node, in the snapshot's order, with `uplink_s_per_token` and `downlink_s_per_token`
             when given the whole band, and `reachable`. A wired user's take no time.
+        ttft_s: Its limit on the time to its first token, counted from its arrival. Infinite if it has none.
+        tpot_s: Its limit on the mean time for each later token, likewise.
+        has_deadline: False if `slo_s` only stands for those two.
+        cached_tokens: How much of its prompt each node has in its prefix cache. Empty if none has any.
 
     Example:
         >>> from tpmppo import Request
@@ -37,6 +43,15 @@ class Request:
     slo_s: float
     waited_s: float
     links: tuple[Link, ...]
+    ttft_s: float = math.inf
+    tpot_s: float = math.inf
+    has_deadline: bool = True
+    cached_tokens: tuple[int, ...] = ()
+
+    @property
+    def deadline_s(self) -> float:
+        """The time left until the deadline that the request stated. Infinite if it stated none."""
+        return self.remaining_s if self.has_deadline else math.inf
 
     @property
     def remaining_s(self) -> float:
@@ -48,6 +63,10 @@ class Request:
         """Prompt + cap."""
         return self.input_tokens + self.max_output_tokens
 
+    def uncached_tokens(self, node: int) -> int:
+        """The part of the prompt that this node would have to compute: at least its last token."""
+        return max(self.input_tokens - (self.cached_tokens[node] if self.cached_tokens else 0), 1)
+
 
 @dataclass(slots=True)
 class Running:
@@ -58,6 +77,29 @@ class Running:
     generated_tokens: int
     remaining_s: float
     link: Link = WIRED
+    ttft_left_s: float = math.inf  # negative once that limit has been missed
+    tpot_s: float = math.inf
+    has_deadline: bool = True
+    decoding_s: float = 0.0  # since its first token
+    cached_tokens: int = 0  # of its prompt, which it found in the prefix cache
+    prefill_tokens: int | None = None  # still to compute, where the node can tell
+
+    @property
+    def deadline_s(self) -> float:
+        return self.remaining_s if self.has_deadline else math.inf
+
+    @property
+    def tokens_to_prefill(self) -> int:
+        if self.prefill_tokens is None:
+            return 0 if self.generated_tokens else self.input_tokens
+        return self.prefill_tokens
+
+
+class Backlog(NamedTuple):
+    """A node's requests, and the prompt tokens that it has still to compute for them."""
+
+    requests: int
+    prefill_tokens: int
 
 
 @dataclass(slots=True)
@@ -73,6 +115,10 @@ class Node:
         running: Continuous batching: the requests that it has taken, each with `input_tokens`,
             `max_output_tokens`, `generated_tokens`, `remaining_s` and `link`.
         uplink_backlog_s: Continuous batching: the time until earlier uploads end.
+        reserves_caps: Continuous batching: it keeps memory for each request's prompt + cap, as a live node
+            does. Else it takes any request, and its engine preempts when the cache is full.
+        shared_tokens: Continuous batching: the KV tokens that its requests save by sharing prefixes.
+        backlog: Only for the built-in routers in the simulator: a summary in place of `running`.
 
     Example:
         >>> from tpmppo import Node, load_scenario
@@ -89,6 +135,9 @@ class Node:
     free_in_s: float = 0.0
     running: tuple[Running, ...] = ()
     uplink_backlog_s: float = 0.0
+    reserves_caps: bool = True
+    shared_tokens: int = 0
+    backlog: Backlog | None = None
 
 
 def idle_nodes(scenario: Scenario) -> tuple[Node, ...]:
@@ -98,12 +147,12 @@ def idle_nodes(scenario: Scenario) -> tuple[Node, ...]:
 
 @dataclass(slots=True)
 class Snapshot:
-    """All that a scheduler knows at the end of a slot.
+    """All that a scheduler knows when it decides.
 
     Attributes:
         requests: Those that wait for a decision, in arrival order.
         nodes: The cell's nodes, available or not.
-        slot_s: The time between two decisions.
+        slot_s: The time between two decisions. Under continuous batching, the most.
         batching: "static" or "continuous".
         arrivals_per_slot: A moving average of the load.
         output_fraction: Static batching: an output's expected length, as a share of its cap.

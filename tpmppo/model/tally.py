@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable
 from typing import TypedDict
 
-from tpmppo.model.outcome import Outcome, Record, paper_reward
+from tpmppo.model.outcome import LIMITS, Outcome, Record, paper_reward
 
 # Older slots are summed up and dropped, so that a load that runs for days does not grow.
 _OPEN_SLOTS = 20_000
@@ -28,6 +28,11 @@ class Totals(TypedDict):
     cancelled: float
     reward: float
     good_tokens: float
+    good_tokens_ratio: float
+    missed: dict[str, float]
+    prefix_hit_ratio: float
+    preempted_ratio: float
+    median_rejection_s: float | None
     by_class: dict[str, ClassTotals]
 
 
@@ -37,6 +42,11 @@ def next_power_of_two(tokens: int) -> int:
 
 def _reward(slot: Counter[Outcome]) -> float:
     return paper_reward(slot[Outcome.GOOD], slot[Outcome.OOM], slot.total())
+
+
+def _median(counts: Counter[float]) -> float | None:
+    left = counts.total() / 2
+    return next((value for value in sorted(counts) if (left := left - counts[value]) <= 0), None)
 
 
 class Tally:
@@ -63,7 +73,8 @@ class Tally:
 
     def __init__(self, records: Iterable[Record] = ()) -> None:
         self.outcomes: Counter[Outcome] = Counter()
-        self._good_tokens = 0
+        self._sums: Counter[str] = Counter()
+        self._rejections_s: Counter[float] = Counter()
         self._episodes = 1
         self._by_class: defaultdict[tuple[int, int], Counter[Outcome]] = defaultdict(Counter)
         self._by_slot: defaultdict[int, Counter[Outcome]] = defaultdict(Counter)
@@ -76,8 +87,18 @@ class Tally:
         request_class = next_power_of_two(record.input_tokens), next_power_of_two(record.max_output_tokens)
         for counts in (self.outcomes, self._by_class[request_class], self._by_slot[record.slot]):
             counts[record.outcome] += 1
+        sums = self._sums
+        sums["wanted_tokens"] += record.wanted_tokens or record.output_tokens
         if record.outcome is Outcome.GOOD:
-            self._good_tokens += record.output_tokens
+            sums["good_tokens"] += record.output_tokens
+        if record.outcome in (Outcome.GOOD, Outcome.LATE):
+            sums["served_prompt_tokens"] += record.input_tokens
+            sums["cached_tokens"] += record.cached_tokens
+            sums["preempted"] += record.preempted
+        for limit in record.missed:
+            sums[limit] += 1
+        if record.rejected_after_s is not None:  # To three digits, so that a long run does not grow.
+            self._rejections_s[float(f"{record.rejected_after_s:.3g}")] += 1
         if len(self._by_slot) > _OPEN_SLOTS:
             self._settled_reward += _reward(self._by_slot.pop(next(iter(self._by_slot))))
             self._settled_slots += 1
@@ -90,7 +111,8 @@ class Tally:
         for episode in episodes:
             pool._episodes += episode._episodes
             pool.outcomes += episode.outcomes
-            pool._good_tokens += episode._good_tokens
+            pool._sums += episode._sums
+            pool._rejections_s += episode._rejections_s
             reward, slots = episode._summed_reward()
             pool._settled_reward += reward
             pool._settled_slots += slots
@@ -102,6 +124,7 @@ class Tally:
         """`reward` is the paper's, over the slots with a request; `good_tokens` is on-time output."""
         overall, (reward, slots) = self._summary(self.outcomes), self._summed_reward()
         mean = {outcome: self._per_episode(self.outcomes[outcome]) for outcome in Outcome}
+        sums, served = self._sums, self.outcomes[Outcome.GOOD] + self.outcomes[Outcome.LATE]
         return Totals(
             requests=overall["requests"],
             goodput=overall["goodput"],
@@ -113,7 +136,12 @@ class Tally:
             failed=mean[Outcome.FAILED],
             cancelled=mean[Outcome.CANCELLED],
             reward=reward / max(slots, 1),
-            good_tokens=self._per_episode(self._good_tokens),
+            good_tokens=self._per_episode(sums["good_tokens"]),
+            good_tokens_ratio=sums["good_tokens"] / max(sums["wanted_tokens"], 1),
+            missed={limit: self._per_episode(sums[limit]) for limit in LIMITS},
+            prefix_hit_ratio=sums["cached_tokens"] / max(sums["served_prompt_tokens"], 1),
+            preempted_ratio=sums["preempted"] / max(served, 1),
+            median_rejection_s=_median(self._rejections_s),
             by_class={
                 f"{prompt}x{cap}": self._summary(counts)
                 for (prompt, cap), counts in sorted(self._by_class.items())

@@ -4,10 +4,12 @@ import heapq
 import math
 from bisect import bisect_left
 from collections import deque
+from collections.abc import Iterable, Iterator
 from itertools import count
 
 from tpmppo.model.latency import LatencyProfile
 from tpmppo.model.shape import cached_tokens
+from tpmppo.simulator.prefix_cache import PrefixCache
 from tpmppo.simulator.users import ActiveRequest
 
 
@@ -15,18 +17,21 @@ class ContinuousEngine:
     """Call `advance` at `next_event_s`, and `submit` at any time before it.
 
     Requests start first come, first served, as the cache has room, and each prefill stalls the others. When
-    the cache fills, the newest request goes back to the head of the queue, to be computed again.
+    the cache fills, the newest request is preempted: it goes back to the head of the queue.
     """
 
     def __init__(self, profile: LatencyProfile, capacity_tokens: int) -> None:
         self.next_event_s = math.inf
+        self.prefixes = PrefixCache()
         self._profile, self._capacity_tokens = profile, capacity_tokens
         self._queue: deque[ActiveRequest] = deque()
+        self._queued_tokens: dict[ActiveRequest, int] = {}  # to compute, as of when each was queued
+        self._all_queued_tokens = 0
         self._prefilling: ActiveRequest | None = None
         self._last_step: dict[ActiveRequest, int] = {}  # of each decoding request, oldest first
         self._ends: list[tuple[int, int, ActiveRequest]] = []
         self._tiebreak = count()
-        self._cached_tokens = 0
+        self._context_tokens = 0  # summed over the requests that have started
         self._step = 0
         self._since_s = 0.0
         self._planned_steps = 0
@@ -34,36 +39,43 @@ class ContinuousEngine:
     def submit(self, active: ActiveRequest, now_s: float) -> None:
         """The request's prompt and output must fit the cache."""
         self._queue.append(active)
+        self._count_as_queued(active)
         if self.next_event_s == math.inf:
             self._plan(now_s)
         elif self._planned_steps:
             self._decode(min(self._steps_by(now_s) + 1, self._planned_steps))
 
-    def generated_tokens(self, batch: list[ActiveRequest], now_s: float) -> list[int]:
+    def progress(self, requests: Iterable[ActiveRequest], now_s: float) -> Iterator[tuple[int, int]]:
+        """For each request, the tokens that it has generated, and those of its prefill still to compute."""
         step = self._step + self._steps_by(now_s)
-        return [
-            active.request.output_tokens - (self._last_step[active] - step)
-            if active in self._last_step
-            else active.generated_tokens
-            for active in batch
-        ]
+        for active in requests:
+            if active in self._last_step:
+                yield active.request.output_tokens - (self._last_step[active] - step), 0
+            elif active is self._prefilling:
+                yield active.generated_tokens, self._prefill_left_tokens(now_s)
+            else:
+                yield active.generated_tokens, self._uncached_tokens(active)
+
+    def backlog_tokens(self, now_s: float) -> int:
+        """The prompt tokens still to compute, for the present prefill and the queue."""
+        return self._all_queued_tokens + (self._prefill_left_tokens(now_s) if self._prefilling else 0)
 
     def advance(self) -> list[ActiveRequest]:
         """Move to `next_event_s`, and return the requests that finish then."""
         now_s = self.next_event_s
         self._step += self._planned_steps
-        self._cached_tokens += self._planned_steps * len(self._last_step)
+        self._context_tokens += self._planned_steps * len(self._last_step)
+        self.prefixes.evict_to(self._free_tokens)
         if active := self._prefilling:
             active.generated_tokens += 1
             active.first_token_s = min(active.first_token_s, now_s)
-            self._cached_tokens += active.request.input_tokens + active.generated_tokens
             self._last_step[active] = self._step + active.request.output_tokens - active.generated_tokens
             heapq.heappush(self._ends, (self._last_step[active], next(self._tiebreak), active))
         finished = []
         while self._ends and self._ends[0][0] <= self._step:
             last_step, _, active = heapq.heappop(self._ends)
             if self._last_step.get(active) == last_step:  # else it was preempted
-                self._evict(active)
+                self._remove(active)
                 finished.append(active)
         self._plan(now_s)
         return finished
@@ -73,15 +85,12 @@ class ContinuousEngine:
         self._since_s, self._planned_steps, self._prefilling = now_s, 0, None
         while len(self._last_step) > self._free_tokens:
             newest = next(reversed(self._last_step))
-            self._evict(newest)
+            newest.preempted = True
+            self._remove(newest)
             self._queue.appendleft(newest)
-        tokens = (
-            self._queue[0].request.input_tokens + self._queue[0].generated_tokens if self._queue else math.inf
-        )
-        if tokens + len(self._last_step) < self._free_tokens:
-            active = self._prefilling = self._queue.popleft()
-            active.first_prefill_s = min(active.first_prefill_s, now_s)
-            self.next_event_s = now_s + self._profile.prefill_s_per_token * tokens
+            self._count_as_queued(newest)
+        if self._queue and self._has_room_for(self._queue[0]):
+            self._prefill(self._queue.popleft(), now_s)
         elif self._last_step:
             self._decode(min(self._ends[0][0] - self._step, self._free_tokens // len(self._last_step)))
         else:
@@ -89,20 +98,47 @@ class ContinuousEngine:
 
     @property
     def _free_tokens(self) -> int:
-        return self._capacity_tokens - self._cached_tokens
+        return self._capacity_tokens - self._context_tokens + self.prefixes.shared_tokens
 
-    def _evict(self, active: ActiveRequest) -> None:
+    def _has_room_for(self, active: ActiveRequest) -> bool:
+        """Room for its context, and for the next token of every request."""
+        own_tokens = active.context_tokens - self.prefixes.tokens_in_use(active.request.blocks)
+        return own_tokens + len(self._last_step) < self._free_tokens
+
+    def _uncached_tokens(self, active: ActiveRequest) -> int:
+        return max(active.context_tokens - self.prefixes.cached_tokens(active.request.blocks), 1)
+
+    def _count_as_queued(self, active: ActiveRequest) -> None:
+        self._queued_tokens[active] = self._uncached_tokens(active)
+        self._all_queued_tokens += self._queued_tokens[active]
+
+    def _prefill_left_tokens(self, now_s: float) -> int:
+        left_s = self.next_event_s - now_s
+        return round(left_s and left_s / self._profile.prefill_s_per_token)
+
+    def _prefill(self, active: ActiveRequest, now_s: float) -> None:
+        self._all_queued_tokens -= self._queued_tokens.pop(active)
+        tokens = self._uncached_tokens(active)
+        if not active.generated_tokens:
+            active.first_prefill_s, active.cached_tokens = now_s, active.context_tokens - tokens
+        self._prefilling, self.next_event_s = active, now_s + self._profile.prefill_s_per_token * tokens
+        self._context_tokens += active.context_tokens + 1
+        self.prefixes.acquire(active.request.blocks)
+        self.prefixes.evict_to(self._free_tokens)
+
+    def _remove(self, active: ActiveRequest) -> None:
         active.generated_tokens = active.request.output_tokens - (self._last_step.pop(active) - self._step)
-        self._cached_tokens -= active.request.input_tokens + active.generated_tokens
+        self._context_tokens -= active.context_tokens
+        self.prefixes.release(active.request.blocks)
 
     def _decode(self, steps: int) -> None:
         self._planned_steps, self.next_event_s = steps, self._after_s(steps)
 
     def _after_s(self, steps: int) -> float:
-        batch = len(self._last_step)
+        size = len(self._last_step)
         # The next steps of a context are those of a prompt that is one token shorter, after its prefill.
-        cached = batch * cached_tokens(self._cached_tokens / batch - 1, steps + 1)
-        return self._since_s + self._profile.steps_s(steps, cached, batch * steps)
+        cached = size * cached_tokens(self._context_tokens / size - 1, steps + 1)
+        return self._since_s + self._profile.steps_s(steps, cached, size * steps)
 
     def _steps_by(self, now_s: float) -> int:
         """How many of the planned steps ended before this time."""

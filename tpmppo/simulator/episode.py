@@ -3,6 +3,7 @@
 import heapq
 import math
 from collections.abc import Sequence
+from operator import attrgetter
 
 from tpmppo.model.batch import BandWeights
 from tpmppo.model.outcome import Outcome, Record
@@ -12,7 +13,7 @@ from tpmppo.model.scheduler import (
     BandSplitter,
     Choice,
     Oracle,
-    Router,
+    ReadsBacklogs,
     Scheduler,
     Unplaced,
     batches_of,
@@ -20,12 +21,13 @@ from tpmppo.model.scheduler import (
 )
 from tpmppo.model.snapshot import SnapshotBuilder, idle_nodes
 from tpmppo.simulator.nodes import ContinuousNode, SimulatedNode, StaticNode
-from tpmppo.simulator.users import ActiveRequest, User, place_users
+from tpmppo.simulator.users import ActiveRequest, SimulatedRequest, User, place_users
 
 # Learners draw their episodes from above these, so none is scored on an episode that it trained on.
 EVALUATION_SEEDS = range(2**62)
 # After so many empty slots, the arrival rate has decayed to nothing.
 _SLOTS_REMEMBERED = 400
+_next_event_s = attrgetter("next_event_s")
 
 
 def run_episode(scenario: Scenario, scheduler: Scheduler, seed: int = 0) -> list[Record]:
@@ -48,46 +50,49 @@ def run_episode(scenario: Scenario, scheduler: Scheduler, seed: int = 0) -> list
 
 def run_users(scenario: Scenario, scheduler: Scheduler, users: Sequence[User]) -> list[Record]:
     """The same with given users, such as those of a trace."""
-    return Episode(scenario, users, routed=isinstance(scheduler, Router)).run(scheduler)
+    return Episode(scenario, users).run(scheduler)
 
 
 class Episode:
     """Call `run`. Or read `snapshot`, call `step` with the choices, and repeat until `done`.
 
-    Slots with no request are skipped, unless `every_slot` is set. A `routed` episode decides each request
-    as it arrives. A static one ends with the snapshot of one slot more, for a critic to value.
+    Static batching decides at the end of each slot with a request, or of `every_slot`. It ends with the
+    snapshot of one slot more, for a critic to value. Continuous batching decides when a request arrives,
+    and while any is held also when one ends, or after a slot with neither.
     """
 
-    def __init__(
-        self, scenario: Scenario, users: Sequence[User], *, every_slot: bool = False, routed: bool = False
-    ) -> None:
+    def __init__(self, scenario: Scenario, users: Sequence[User], *, every_slot: bool = False) -> None:
         self.scenario, self.snapshots = scenario, SnapshotBuilder(scenario)
-        self.slot, self.now_s = -1, 0.0
+        self.slot, self.now_s = 0, 0.0
         self.records: list[Record] = []
-        self._users, self._every_slot, self._routed = users, every_slot, routed
+        self._users, self._every_slot, self._brief = users, every_slot, False
         static = scenario.batching == "static"
         self._nodes: list[SimulatedNode] = [
-            StaticNode(j, node) if static else ContinuousNode(j, node, queueing=routed)
+            StaticNode(j, node)
+            if static
+            else ContinuousNode(j, node, prefix_caching=scenario.hardware(j).gpu.prefix_caching)
             for j, node in enumerate(idle_nodes(scenario))
         ]
         self._last_slot = scenario.episode_slots if static else math.inf
         self._last_arrival_s = (scenario.episode_slots + static) * scenario.slot_s
         self._arrivals: list[tuple[float, int, ActiveRequest]] = []
-        self._waiting: list[ActiveRequest] = []
+        self.waiting: list[ActiveRequest] = []
+        self._slot_arrivals, self._open_slot = 0, 0
         for user in range(len(users)):
             self._think(user, 0.0)
-        self._close_slot()
+        self._run_to_decision()
 
     @property
     def done(self) -> bool:
-        return self.slot >= self._last_slot or not (self._waiting or self._every_slot)
+        return self.slot >= self._last_slot or not (self.waiting or self._every_slot)
 
     @property
     def true_outputs(self) -> list[int]:
         """The waiting requests' output lengths, which only an `Oracle` is told."""
-        return [active.request.output_tokens for active in self._waiting]
+        return [active.request.output_tokens for active in self.waiting]
 
     def run(self, scheduler: Scheduler) -> list[Record]:
+        self._brief = isinstance(scheduler, ReadsBacklogs)
         while not self.done:
             if isinstance(scheduler, BandSplitter):
                 self.step(*scheduler.decide_with_bands(self.snapshot))
@@ -103,72 +108,86 @@ class Episode:
         A static batch's fate is fixed once it is chosen, so those are the slot's own, in the same order.
         """
         choices, first = checked_choices(self.snapshot, choices), len(self.records)
-        waiting, self._waiting = self._waiting, []
+        waiting, self.waiting = self.waiting, []
         for node, rows in batches_of(choices).items():
             shares = [weights[row] for row in rows] if weights else None
             self._nodes[node].take([waiting[row] for row in rows], self.now_s, self.snapshot, shares)
         for active, choice in zip(waiting, choices, strict=True):
             active.slot = self.slot
-            if choice is HOLD and active.remaining_s(self.now_s) > 0:
-                self._waiting.append(active)
+            if choice is HOLD and self.now_s - active.arrival_s < min(
+                active.request.slo_s, active.request.ttft_s
+            ):
+                self.waiting.append(active)
             elif isinstance(choice, Unplaced):
                 active.end(Outcome.REJECTED, self.now_s)
             if active.outcome:
                 self._record(active)
-        self._close_slot()
+        self._run_to_decision()
         return self.records[first:]
 
-    def _close_slot(self) -> None:
+    def _run_to_decision(self) -> None:
         """Run to the next moment at which there is something to decide, and take its snapshot."""
-        slot_s, held = self.scenario.slot_s, len(self._waiting)
+        if self.scenario.batching == "static":
+            self._run_to_slot_end()
+        else:
+            self._run_to_event()
+        requests = [
+            active.request.view(self.now_s - active.arrival_s, self._cached_tokens(active.request))
+            for active in self.waiting
+        ]
+        nodes = [node.view(self.now_s, brief=self._brief) for node in self._nodes]
+        self.snapshot = self.snapshots.build(requests, nodes)
+
+    def _run_to_slot_end(self) -> None:
+        slot_s = self.scenario.slot_s
         while True:
-            slot = self.slot + 1
-            if not (held or self._every_slot):
-                # An answer on the way may bring its user back sooner than any arrival so far known.
-                while self._fire_event(self._next_arrival_s):
-                    pass
-                arrival_s = min(self._next_arrival_s, self._last_arrival_s)
-                slot = max(slot, math.ceil(arrival_s / slot_s) - 1)
-            if self._routed:
-                self.slot, self.now_s = int(arrival_s / slot_s), arrival_s
-            else:
-                for _ in range(min(slot - self.slot - 1, _SLOTS_REMEMBERED)):
-                    self.snapshots.observe_slot(0)
-                self.slot, self.now_s = slot, (slot + 1) * slot_s
-            while self._fire_event(self.now_s):
-                pass
-            while self._next_arrival_s <= self.now_s:
-                self._waiting.append(heapq.heappop(self._arrivals)[2])
-            self.snapshots.observe_slot(len(self._waiting) - held)
-            if self._waiting or self._every_slot or not self._arrivals:
-                break  # Else rounding put the arrival just past this slot's end.
-        self.snapshot = self.snapshots.build(
-            [active.request.view(self.now_s - active.arrival_s) for active in self._waiting],
-            [node.view(self.now_s) for node in self._nodes],
-        )
+            arrival_slot = math.ceil(min(self._next_arrival_s, self._last_arrival_s) / slot_s) - 1
+            self.slot = self._open_slot if self._every_slot else max(self._open_slot, arrival_slot)
+            self._close_slots(self.slot)
+            self._take_arrivals((self.slot + 1) * slot_s)
+            self._close_slots(self.slot + 1)
+            if self.waiting or self._every_slot or not self._arrivals:
+                return  # Else rounding put the arrival just past this slot's end.
+
+    def _run_to_event(self) -> None:
+        until_s = self.now_s + self.scenario.slot_s if self.waiting else math.inf
+        # An answer on the way may bring its user back sooner than any arrival so far known.
+        while (node := min(self._nodes, key=_next_event_s)).next_event_s < min(until_s, self._next_arrival_s):
+            event_s = node.next_event_s
+            for active in node.advance():
+                request = active.request
+                self.snapshots.lengths.observe(
+                    request.input_tokens, request.max_output_tokens, request.output_tokens
+                )
+                self._record(active)
+                until_s = event_s if self.waiting else until_s
+        if (now_s := min(until_s, self._next_arrival_s)) < math.inf:
+            self.slot = int(now_s / self.scenario.slot_s)
+            self._close_slots(self.slot)
+            self._take_arrivals(now_s)
+
+    def _close_slots(self, until: int) -> None:
+        """Count the arrivals of every slot before this one."""
+        for _ in range(min(until - self._open_slot, _SLOTS_REMEMBERED)):
+            self.snapshots.observe_slot(self._slot_arrivals)
+            self._slot_arrivals = 0
+        self._open_slot = until
+
+    def _take_arrivals(self, now_s: float) -> None:
+        self.now_s = now_s
+        while self._next_arrival_s <= now_s:
+            self.waiting.append(heapq.heappop(self._arrivals)[2])
+            self._slot_arrivals += 1
+
+    def _cached_tokens(self, request: SimulatedRequest) -> tuple[int, ...]:
+        return tuple(node.cached_tokens(request) for node in self._nodes) if request.blocks else ()
 
     @property
     def _next_arrival_s(self) -> float:
         return self._arrivals[0][0] if self._arrivals else math.inf
 
-    def _fire_event(self, until_s: float) -> bool:
-        """Carry out the nodes' earliest event, if there is one before this time."""
-        node = min(self._nodes, key=lambda node: node.next_event_s)
-        if node.next_event_s >= until_s:
-            return False
-        for active in node.advance():
-            request = active.request
-            self.snapshots.lengths.observe(
-                request.input_tokens, request.max_output_tokens, request.output_tokens
-            )
-            self._record(active)
-        return True
-
     def _record(self, active: ActiveRequest) -> None:
-        assert active.outcome
-        request = active.request
-        sizes = request.input_tokens, request.max_output_tokens, request.output_tokens if active.timing else 0
-        self.records.append(Record(active.outcome, active.slot, *sizes, active.node, active.timing))
+        self.records.append(active.record())
         self._think(active.user, active.ended_s)
 
     def _think(self, user: int, since_s: float) -> None:

@@ -10,10 +10,10 @@ from typing import Protocol
 from tpmppo.model.bandwidth import SharedBand, downlink_shares, uplink_shares
 from tpmppo.model.batch import BandWeights, batch_timings, expected_timings, out_of_memory
 from tpmppo.model.forecast import profile_of
-from tpmppo.model.outcome import Outcome, Timing, answered
-from tpmppo.model.snapshot import Node, Running, Snapshot
+from tpmppo.model.outcome import Outcome, Timing
+from tpmppo.model.snapshot import Backlog, Node, Running, Snapshot
 from tpmppo.simulator.engine import ContinuousEngine
-from tpmppo.simulator.users import ActiveRequest
+from tpmppo.simulator.users import ActiveRequest, SimulatedRequest
 
 Weights = Sequence[BandWeights] | None
 
@@ -28,8 +28,11 @@ class SimulatedNode(Protocol):
     def advance(self) -> list[ActiveRequest]:
         """Move to `next_event_s`, and return the requests that end then."""
 
-    def view(self, now_s: float) -> Node:
-        """What a controller would know of this node."""
+    def view(self, now_s: float, *, brief: bool) -> Node:
+        """What a controller would know of this node. A brief view sums up its requests."""
+
+    def cached_tokens(self, request: SimulatedRequest) -> int:
+        """How much of this prompt the node need not compute."""
 
 
 class StaticNode:
@@ -51,7 +54,7 @@ class StaticNode:
             if oom:
                 active.end(Outcome.OOM, now_s + max(timing.uplink_s for timing in timings))
             else:
-                active.end(answered(timing.e2e_s, active.request.slo_s), now_s + timing.on_node_s, timing)
+                active.answer(timing, now_s + timing.on_node_s)
         self._free_at_s = max(active.ended_s for active in batch)
         expected = expected_timings(snapshot, self._index, requests)
         self._predicted_free_at_s = now_s + max(timing.on_node_s for timing in expected)
@@ -59,19 +62,23 @@ class StaticNode:
     def advance(self) -> list[ActiveRequest]:
         return []
 
-    def view(self, now_s: float) -> Node:
+    def view(self, now_s: float, *, brief: bool) -> Node:
         if self._free_at_s <= now_s:
             return self._node
         return replace(self._node, available=False, free_in_s=max(self._predicted_free_at_s - now_s, 0.0))
 
+    def cached_tokens(self, request: SimulatedRequest) -> int:
+        return 0
+
 
 class ContinuousNode:
-    """An engine and its bands. It reserves blocks at the caps, unless the engine does the `queueing`."""
+    """An engine between two bands. Whatever does not fit its KV cache, the engine queues or preempts."""
 
-    def __init__(self, index: int, node: Node, *, queueing: bool) -> None:
-        self._index, self._node, self._profile, self._queueing = index, node, profile_of(node), queueing
+    def __init__(self, index: int, node: Node, *, prefix_caching: bool) -> None:
+        self._index, self._profile, self._prefix_caching = index, profile_of(node), prefix_caching
+        self._node = node
         self._engine = ContinuousEngine(self._profile, node.memory.capacity_tokens)
-        self._reserved_tokens: dict[ActiveRequest, int] = {}
+        self._held: dict[ActiveRequest, None] = {}
         self._uploads: list[tuple[float, int, ActiveRequest]] = []
         self._tiebreak = count()
         self._uplink, self._downlink = SharedBand(), SharedBand()
@@ -81,21 +88,15 @@ class ContinuousNode:
         return min(self._engine.next_event_s, self._uploads[0][0] if self._uploads else math.inf)
 
     def take(self, batch: list[ActiveRequest], now_s: float, snapshot: Snapshot, weights: Weights) -> None:
-        memory, reserved = self._node.memory, self._reserved_tokens
         for active in batch:
-            active.node, tokens = (
-                self._node.name,
-                active.request.input_tokens + active.request.max_output_tokens,
-            )
-            fits = (
-                self._queueing
-                or sum(reserved.values()) + memory.reserved_tokens(tokens) <= memory.capacity_tokens
-            )
-            if fits and memory.holds(tokens):
-                reserved[active] = memory.reserved_tokens(tokens)
+            request, active.node = active.request, self._node.name
+            if not self._prefix_caching:
+                active.request = request._replace(blocks=())
+            if self._node.memory.holds(request.input_tokens + request.max_output_tokens):
+                self._held[active] = None
             else:
                 active.end(Outcome.OOM, now_s)
-        batch = [active for active in batch if active in reserved]
+        batch = [active for active in batch if active in self._held]
         needs_s = [a.request.input_tokens * a.request.links[self._index].uplink_s_per_token for a in batch]
         for active, uplink_s in zip(
             batch, self._uplink.book(now_s, needs_s, uplink_shares(needs_s)), strict=True
@@ -116,21 +117,40 @@ class ContinuousNode:
         start_s = now_s + self._downlink.backlog_s(now_s)
         shares = downlink_shares(needs_s, [active.remaining_s(start_s) for active in ready])
         for active, downlink_s in zip(ready, self._downlink.book(now_s, needs_s, shares), strict=True):
-            del self._reserved_tokens[active]
+            del self._held[active]
             timing = self._timing(active, now_s, downlink_s)
-            active.end(answered(timing.e2e_s, active.request.slo_s), active.arrival_s + timing.e2e_s, timing)
+            active.answer(timing, active.arrival_s + timing.e2e_s)
         return ready
 
-    def view(self, now_s: float) -> Node:
-        held = list(self._reserved_tokens)
-        running = tuple(
-            Running(
-                r.input_tokens, r.max_output_tokens, tokens, active.remaining_s(now_s), r.links[self._index]
+    def view(self, now_s: float, *, brief: bool) -> Node:
+        if brief:
+            uploads = (active.request for *_, active in self._uploads)
+            tokens = sum(max(request.input_tokens - self.cached_tokens(request), 1) for request in uploads)
+            backlog = Backlog(len(self._held), tokens + self._engine.backlog_tokens(now_s))
+            return Node(self._node.name, self._profile, self._node.memory, backlog=backlog)
+        running = []
+        for active, (generated, to_prefill) in zip(
+            self._held, self._engine.progress(self._held, now_s), strict=True
+        ):
+            r, first_token_s = active.request, min(active.first_token_s, now_s)
+            sizes = r.input_tokens, r.max_output_tokens, generated
+            limits = r.ttft_s - (first_token_s - active.arrival_s), r.tpot_s, r.has_deadline
+            progress = now_s - first_token_s, active.cached_tokens, to_prefill
+            running.append(
+                Running(*sizes, active.remaining_s(now_s), r.links[self._index], *limits, *progress)
             )
-            for active, tokens in zip(held, self._engine.generated_tokens(held, now_s), strict=True)
-            for r in (active.request,)
+        return Node(
+            self._node.name,
+            self._profile,
+            self._node.memory,
+            reserves_caps=False,
+            running=tuple(running),
+            uplink_backlog_s=self._uplink.backlog_s(now_s),
+            shared_tokens=self._engine.prefixes.shared_tokens,
         )
-        return replace(self._node, running=running, uplink_backlog_s=self._uplink.backlog_s(now_s))
+
+    def cached_tokens(self, request: SimulatedRequest) -> int:
+        return self._engine.prefixes.cached_tokens(request.blocks)
 
     def _timing(self, active: ActiveRequest, now_s: float, downlink_s: float) -> Timing:
         started_s = active.first_prefill_s - self._profile.fixed_s

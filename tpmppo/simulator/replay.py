@@ -8,19 +8,22 @@ from typing import Literal, NamedTuple
 
 from tpmppo.errors import InputError
 from tpmppo.files.trace import TraceRow
-from tpmppo.model.latency import inference_s
+from tpmppo.model.latency import LatencyModel, inference_s
+from tpmppo.model.outcome import DEFAULT_TTFT_S, Limits
 from tpmppo.model.scenario import Scenario
 from tpmppo.model.shape import shape_of
 from tpmppo.model.tally import next_power_of_two
+from tpmppo.simulator.prefix_cache import BLOCK_TOKENS
 from tpmppo.simulator.users import SimulatedRequest, User, place_users
 
 log = logging.getLogger(__name__)
 
-Caps = Literal["tight", "fixed"]
+Caps = Literal["tight", "fixed", "open"]
 
 LEAST_TIGHT_CAP = 16
 TIGHT_BASE_S, TIGHT_STRETCH = 1.0, 1.25
 FIXED_CAP, FIXED_SLO_S = 1024, 12.0
+NO_LIMITS = Limits()
 _SPEEDS = 1e-3, 1e6
 
 
@@ -30,31 +33,43 @@ class Arrival(NamedTuple):
 
 
 def trace_arrivals(
-    rows: Sequence[TraceRow], scenario: Scenario, speed: float = 1.0, caps: Caps = "tight", seed: int = 0
+    rows: Sequence[TraceRow],
+    scenario: Scenario,
+    speed: float = 1.0,
+    caps: Caps = "tight",
+    seed: int = 0,
+    limits: Limits = NO_LIMITS,
 ) -> list[Arrival]:
-    """The rows that fit some node, with a logged notice of the rest. A row's own cap and SLO come first.
+    """The rows that fit some node, with a logged notice of the rest. A row's own values come first.
 
+    Any of `limits` replaces the deadline that `caps` would set.
     On a wireless cell the requests take the channels of the scenario's users in turn, placed by `seed`.
     """
     if not _SPEEDS[0] <= speed <= _SPEEDS[1]:
         raise InputError(f"--speed must be from {_SPEEDS[0]} to {_SPEEDS[1]:,.0f}, not {speed}.")
-    memories = {scenario.hardware(node).memory for node in range(scenario.cell.nodes)}
+    most = max(scenario.hardware(node).memory.longest_request_tokens for node in range(scenario.cell.nodes))
     latency, users = scenario.hardware(0).latency, cycle(place_users(scenario, seed))
+    block_ids: dict[tuple[int, str], int] = {}
     arrivals = []
     for row in rows:
-        cap = row.max_output_tokens or (tight_cap(row.output_tokens) if caps == "tight" else FIXED_CAP)
-        if not any(memory.holds(row.input_tokens + cap) for memory in memories):
+        usual_caps = {
+            "tight": tight_cap(row.output_tokens),
+            "fixed": FIXED_CAP,
+            "open": most - row.input_tokens,
+        }
+        cap = row.max_output_tokens or usual_caps[caps]
+        if cap < 1 or row.input_tokens + cap > most:
             continue
-        alone_s = inference_s(latency, shape_of([(row.input_tokens, cap)]))
         request = next(next(users))._replace(
             think_s=0.0,
             input_tokens=row.input_tokens,
             max_output_tokens=cap,
             output_tokens=min(row.output_tokens, cap),
-            slo_s=row.slo_s or (TIGHT_BASE_S + TIGHT_STRETCH * alone_s if caps == "tight" else FIXED_SLO_S),
+            blocks=_chained(row.hash_ids[: row.input_tokens // BLOCK_TOKENS], block_ids),
         )
-        arrivals.append(Arrival(row.arrival_s / speed, request))
-    most = max(memory.longest_request_tokens for memory in memories)
+        own = Limits(row.slo_s or limits.deadline_s, row.ttft_s or limits.ttft_s, row.tpot_s or limits.tpot_s)
+        stated = _usual_limits(caps, request, latency) if own == NO_LIMITS else own
+        arrivals.append(Arrival(row.arrival_s / speed, with_limits(request, stated, latency)))
     if not arrivals:
         raise InputError(
             f"No row's prompt + cap fits the {most:,} tokens that a node of {scenario.name} takes. "
@@ -64,6 +79,29 @@ def trace_arrivals(
         notice = "Left out %d of %d rows, whose prompt + cap exceeds the context of %d tokens."
         log.warning(notice, left_out, len(rows), most)
     return arrivals
+
+
+def with_limits(request: SimulatedRequest, limits: Limits, latency: LatencyModel) -> SimulatedRequest:
+    lone_tpot_s = latency.decode_s(shape_of([(request.input_tokens, 2)]))
+    return request._replace(
+        slo_s=limits.one_deadline_s(request.max_output_tokens, lone_tpot_s),
+        ttft_s=limits.ttft_s,
+        tpot_s=limits.tpot_s,
+        has_deadline=limits.deadline_s < math.inf,
+    )
+
+
+def _usual_limits(caps: Caps, request: SimulatedRequest, latency: LatencyModel) -> Limits:
+    if caps == "open":
+        return Limits(ttft_s=DEFAULT_TTFT_S)
+    alone_s = inference_s(latency, shape_of([(request.input_tokens, request.max_output_tokens)]))
+    return Limits(TIGHT_BASE_S + TIGHT_STRETCH * alone_s if caps == "tight" else FIXED_SLO_S)
+
+
+def _chained(hash_ids: Sequence[str], known: dict[tuple[int, str], int]) -> tuple[int, ...]:
+    """An id for each block that stands for its whole prefix: equal text after other text is not shared."""
+    block = -1
+    return tuple(block := known.setdefault((block, name), len(known)) for name in hash_ids)
 
 
 def tight_cap(output_tokens: int) -> int:

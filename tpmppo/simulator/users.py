@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tpmppo.model.channel import WIRED, Link, links_from_snr, mean_gain, snr_db
-from tpmppo.model.outcome import Outcome, Timing
+from tpmppo.model.outcome import Limits, Outcome, Record, Timing
 from tpmppo.model.scenario import Scenario
 from tpmppo.model.snapshot import Request
 
@@ -27,10 +27,19 @@ class SimulatedRequest(NamedTuple):
     links: tuple[Link, ...]
     uplink_snr_db: Sequence[float] = ()
     downlink_snr_db: Sequence[float] = ()
+    ttft_s: float = inf
+    tpot_s: float = inf
+    has_deadline: bool = True  # else `slo_s` only stands for the other two
+    blocks: tuple[int, ...] = ()  # the ids of its prompt's whole blocks, for prefix caches
 
-    def view(self, waited_s: float) -> Request:
+    @property
+    def limits(self) -> Limits:
+        return Limits(self.slo_s if self.has_deadline else inf, self.ttft_s, self.tpot_s)
+
+    def view(self, waited_s: float, cached_tokens: tuple[int, ...] = ()) -> Request:
         """What a scheduler may see of it."""
-        return Request(self.input_tokens, self.max_output_tokens, self.slo_s, waited_s, self.links)
+        asked = self.input_tokens, self.max_output_tokens, self.slo_s, waited_s, self.links
+        return Request(*asked, self.ttft_s, self.tpot_s, self.has_deadline, cached_tokens)
 
 
 @dataclass(slots=True, eq=False)
@@ -47,15 +56,43 @@ class ActiveRequest:
     first_prefill_s: float = inf
     first_token_s: float = inf
     generated_tokens: int = 0  # as of its last prefill or preemption
+    cached_tokens: int = 0
+    preempted: bool = False
     outcome: Outcome | None = None
     timing: Timing | None = None
     ended_s: float = inf
 
+    @property
+    def context_tokens(self) -> int:
+        return self.request.input_tokens + self.generated_tokens
+
     def remaining_s(self, now_s: float) -> float:
         return self.request.slo_s - (now_s - self.arrival_s)
 
-    def end(self, outcome: Outcome, at_s: float, timing: Timing | None = None) -> None:
-        self.outcome, self.ended_s, self.timing = outcome, at_s, timing
+    def end(self, outcome: Outcome, at_s: float) -> None:
+        self.outcome, self.ended_s = outcome, at_s
+
+    def answer(self, timing: Timing, at_s: float) -> None:
+        self.timing = timing
+        self.end(Outcome.LATE if self.request.limits.missed(timing) else Outcome.GOOD, at_s)
+
+    def record(self) -> Record:
+        assert self.outcome
+        request, timing = self.request, self.timing
+        return Record(
+            self.outcome,
+            self.slot,
+            request.input_tokens,
+            request.max_output_tokens,
+            output_tokens=request.output_tokens if timing else 0,
+            node=self.node,
+            timing=timing,
+            missed=request.limits.missed(timing) if timing and self.outcome is Outcome.LATE else (),
+            wanted_tokens=request.output_tokens,
+            cached_tokens=self.cached_tokens,
+            preempted=self.preempted,
+            rejected_after_s=self.ended_s - self.arrival_s if self.outcome is Outcome.REJECTED else None,
+        )
 
 
 User = Iterator[SimulatedRequest]

@@ -4,173 +4,219 @@ Every feature is a ratio, so the same weights serve any hardware, slot length an
 """
 
 from enum import IntEnum, auto
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
 from policy.network import Float32s
-from tpmppo.model.forecast import LIKELY_LENGTHS, Floats, Forecast, Rows
-from tpmppo.model.shape import cached_tokens
+from tpmppo.model.forecast import (
+    ALL_NODES,
+    FOREVER_S,
+    INSTANT_S,
+    LIKELY_LENGTHS,
+    Flags,
+    Floats,
+    Forecast,
+    Rows,
+    Schedule,
+    mean_over_lengths,
+)
 
-FEATURE_VERSION = 1
+FEATURE_VERSION = 2
 
 # Later arrivals stretch a forecast by an unknown factor. Chances are given for three ranges of it.
 _STRETCHES = np.array([0.95, 1.1, 1.35, 1.9], np.float32)
-_ENDS_OF_RANGES = _STRETCHES[1:, None]
-_DIFFERENCES = np.diff(np.eye(4), axis=0) / np.diff(_STRETCHES)[:, None] / LIKELY_LENGTHS
-_PER_RANGE, _LEAST = _DIFFERENCES[:, 1:], _DIFFERENCES[:, :1] * _STRETCHES[0]
-_TINY = 1e-9
+# The stretch is uniform within a range, so a chance is the slope of min(room, stretch) across that range.
+_SLOPES = np.diff(np.eye(len(_STRETCHES), dtype=np.float32), axis=0) / np.diff(_STRETCHES)[:, None]
+_MEAN_SLOPES = _SLOPES / LIKELY_LENGTHS
+_MOST_HARM, _MOST_PRICE = 3.0, 5.0
+# The load at which a resource is half scarce. It is under 1, since costs are those of requests alone.
+_HALF_SCARCE = 0.7
+_LEAST_RATIO, _MOST_RATIO = 0.01, 30.0
 # A request that needs under this share of its time is in no hurry, however far off its deadline is.
 _AMPLE = 0.15
+# Behind a queue, a request is held for at most this share of its time, or of a usual life if that is more.
+_HELD_OF_TIME, _HELD_OF_LIFE = 0.1, 0.5
+# It is behind a queue if the cheaper requests that wait would take this share of its slack.
+_LONG_QUEUE = 0.05
+_USUAL_RUNNING, _MOST_NODES = 8, 6
+# Costs within 2% of each other count as equal.
+_CLEARLY_CHEAPER = 0.98
 
 
 class F(IntEnum):
-    """The columns. Those from `LOGGED` on are ratios, given as half their logarithm."""
+    """The columns. "Usual" is the mean over the running requests, and "log" is half a logarithm.
+
+    New ones go last, so that older weights need only zeros for them.
+    """
 
     CHANCE = 0  # of being on time here, for each range of stretch
-    HARM = 3  # how many fewer members would be on time, likewise
+    HARM = 3  # how many fewer of the node's requests would be on time, likewise
     CHANCE_ALONE = 6  # if it starts a slot later on an empty node, likewise
     POSSIBLE = 9  # within reach, not too large, and not past hope even with the shortest output
-    FITS = auto()  # and there is room at its cap now
-    NODE_MEMORY = auto()  # share reserved
-    NODE_RISK = auto()  # the members' chance of being late under a long stretch
-    NODE_WORK = auto()  # the share of a step's time that the members add
+    FITS = auto()  # and the forecast peak of KV use leaves room for it
+    NODE_MEMORY = auto()  # that peak without it, as a share of the cache
+    NODE_RISK = auto()  # the share of the node's requests that a long stretch would make late
+    NODE_WORK = auto()  # the share of a step's time that they add
     CELL_MEMORY = auto()
     CELL_RISK = auto()
     CHEAPER = auto()  # the share of the cell's running requests that cost less
-    WAITED = auto()  # share of its SLO
-    FINISH = auto()  # over the time it has left
-    ALONE = auto()
-    SLOT = auto()
-    OWN_MEMORY = auto()
-    WORK = auto()  # against the running requests' mean
-    MEMORY_TIME = auto()
-    WORK_LOAD = auto()  # if all arrivals were like the running requests
+    WAITED = auto()  # as a share of all the time that it had
+    FINISH = auto()  # log of the time that it would take here, over the time that it has
+    ALONE = auto()  # the same on an empty node, a slot later
+    SLOT = auto()  # log of a slot, over the time that it has
+    OWN_MEMORY = auto()  # log of its share of the cache at its expected length
+    WORK = auto()  # log of its compute, over the usual
+    MEMORY_TIME = auto()  # log of its memory × time, over the usual
+    WORK_LOAD = auto()  # log of the load on compute, if all arrivals were usual
     MEMORY_LOAD = auto()
-    AHEAD = auto()  # the cost of the cheaper requests that wait, over the time it has left
-    WAITING = auto()  # for each request that runs
-    MEMBERS = auto()
+    AHEAD = auto()  # log of the cost of the cheaper requests that wait, over the time that it has
+    WAITING = auto()  # log of the requests that wait, for each that runs
+    RUNNING = auto()  # log of the node's requests
     NODES = auto()
+    PEAK = auto()  # of KV use with it, as a share of the cache
+    LMETRIC = auto()  # log of the node's `lmetric` score, over the best of the nodes where it fits
+    QUEUE = auto()  # log of the cost of the cheaper requests that wait, over how long it could wait
+    WORK_PRICE = auto()  # its compute over the usual, times how scarce compute is
+    MEMORY_PRICE = auto()  # the same for its memory × time
+    RANK_PRICE = auto()  # `CHEAPER`, times how scarce the scarcer of the two is
 
 
-LOGGED = F.FINISH
-FEATURES = max(F) + 1
-_OF_THE_NODE = np.array([F.NODE_MEMORY, F.NODE_RISK, F.NODE_WORK, F.MEMBERS])
+FEATURES, VERSION_1_FEATURES = max(F) + 1, F.NODES + 1
 
 
-def chances(remaining_s: Floats, finish_s: Floats) -> Floats:
-    """[range, request]: the chances of being on time, averaged over the likely lengths in a row.
+def chances(needed_s: Floats, allowed_s: Floats) -> Float32s:
+    """[range of stretch, ...]: the chance of being on time, with the last axis as the likely lengths.
 
-    Where a row holds the lengths of several requests, their chances add up.
+    Where that axis holds the lengths of several requests, their chances add up.
     """
-    room = np.divide(remaining_s, finish_s, dtype=np.float32)
-    # Within a range the chance is linear in the room, so it is a difference of the room capped at each end.
-    capped = room.ravel().clip(_STRETCHES[0], _ENDS_OF_RANGES)
-    sums = np.einsum("ijk->ij", capped.reshape(len(capped), *room.shape))
-    chance: Floats = _PER_RANGE @ sums + _LEAST * room.shape[1]
-    return chance
+    room = (np.maximum(allowed_s, 0.0) / (needed_s + INSTANT_S)).astype(np.float32)
+    reach = np.minimum(room.reshape(-1, room.shape[-1]), _STRETCHES[:, None, None])
+    return np.asarray(_MEAN_SLOPES @ reach.sum(axis=-1)).reshape(-1, *room.shape[:-1])
 
 
-class _Admitted(NamedTuple):
-    """What is the same for every request that might join a node."""
-
-    remaining_s: Floats  # once for each likely length
-    finish_s: Floats
-    good: Floats  # how many are expected on time, for each range
-    risk: float  # of those that could be on time, the share that a long stretch would make late
-    features: Floats
-
-    @classmethod
-    def of(cls, forecast: Forecast) -> Self:
-        remaining_s, finish_s = forecast.remaining_s.repeat(LIKELY_LENGTHS), forecast.finish_s + _TINY
-        good = chances(remaining_s, finish_s.reshape(1, -1))
-        risk = (good.item(0) - good.item(2)) / (good.item(0) + 1)
-        size = _logged(np.array((len(forecast.admitted) + 1) / 8))
-        features = np.array((1 - forecast.free_share, risk, forecast.work_share, size))
-        return cls(remaining_s, finish_s, good, risk, features[:, None])
+class _NodeOutlook(NamedTuple):
+    good: Float32s  # [range of stretch, node]: how many admitted requests are expected to be on time
+    risk: Float32s
+    memory: Floats
 
 
 class ContinuousFeatures:
-    """One slot's features. Call `placed` after each placement."""
+    """One snapshot's features. `order` has its waiting requests, cheapest first.
 
-    def __init__(self, forecasts: list[Forecast]) -> None:
-        self.forecasts = forecasts
-        table, profile, nodes = forecasts[0].table, forecasts[0].profile, len(forecasts)
-        snapshot, waiting = table.snapshot, len(table.snapshot.requests)
-        self._members = [_Admitted.of(forecast) for forecast in forecasts]
+    `may_hold` is false for those that have waited behind a queue for long enough to be told no.
+    """
 
-        # What each request costs over its whole life, in seconds of one node's compute and of its memory.
-        outputs = table.output_tokens.sum(axis=1) / LIKELY_LENGTHS
-        cached = cached_tokens(table.input_tokens, outputs)
-        life_s = profile.prefill_s_per_token * table.input_tokens + profile.steps_s(outputs, cached, outputs)
-        capacity_tokens = sum(node.memory.capacity_tokens for node in snapshot.nodes)
-        work_s = life_s - profile.step_s * outputs + _TINY
-        memory_s = life_s * forecasts[0].reserved_tokens * (nodes / capacity_tokens) + _TINY
-        cost_s = work_s + memory_s
+    def __init__(self, forecast: Forecast) -> None:
+        self.forecast, snapshot = forecast, forecast.snapshot
+        nodes, waiting = len(snapshot.nodes), forecast.waiting
+        life_s, work_s, memory_s = forecast.costs_s()
+        cost_s, outputs = work_s + memory_s, forecast.output_tokens[:-1]
         self.order: Rows = cost_s[:waiting].argsort(kind="stable")
+        ahead_s = np.empty(waiting)
+        ahead_s[self.order] = cost_s[self.order].cumsum() / nodes
 
         running = len(cost_s) - waiting
-        usual = slice(waiting if running else 0, None)
-        usual_work_s, usual_memory_s = (
-            float(s[usual].sum()) / (running or waiting) for s in (work_s, memory_s)
-        )
+        costs = np.array((life_s, work_s, memory_s))
+        usual = costs[:, waiting if running else 0 :].sum(axis=1) / (running or waiting) + INSTANT_S
+        usual_life_s, usual_work_s, usual_memory_s = usual.tolist()
         arrivals_per_s = snapshot.arrivals_per_slot / snapshot.slot_s / nodes
-        self._remaining_s = remaining_s = np.maximum(table.remaining_s[:waiting], _TINY)
-        self.expected_good = sum(members.good.item(1) for members in self._members)
 
-        shared = np.ones((FEATURES, waiting))
-        shared[F.CELL_MEMORY] = 1 - sum(forecast.free_tokens for forecast in forecasts) / capacity_tokens
-        shared[F.CELL_RISK] = sum(members.risk for members in self._members) / nodes
-        shared[F.CHEAPER] = np.sort(cost_s[waiting:]).searchsorted(cost_s[:waiting] * 0.98) / (running + 1)
-        shared[F.WAITED] = [min(request.waited_s / request.slo_s, 1) for request in snapshot.requests]
-        shared[F.SLOT] = snapshot.slot_s / remaining_s
-        shared[F.WORK] = work_s[:waiting] / usual_work_s
-        shared[F.MEMORY_TIME] = memory_s[:waiting] / usual_memory_s
-        shared[F.WORK_LOAD] = arrivals_per_s * usual_work_s
-        shared[F.MEMORY_LOAD] = arrivals_per_s * usual_memory_s
-        shared[F.AHEAD, self.order] = cost_s[self.order].cumsum() / nodes / remaining_s[self.order]
-        shared[F.WAITING] = waiting / (running + nodes)
-        shared[F.NODES] = min(nodes, 6)
-        shared[LOGGED:] = _logged(shared[LOGGED:])
-        self._fixed = [self._on_node(shared, forecast) for forecast in forecasts]
+        own = slice(waiting)
+        time_left_s = np.minimum(forecast.deadline_s[own], forecast.first_token_due_s[own] + life_s[own])
+        time_left_s = np.maximum(time_left_s, INSTANT_S)
+        waited_s = np.array([request.waited_s for request in snapshot.requests])
+        queue = (ahead_s - cost_s[own] / nodes) / np.maximum(forecast.expected_slack_s(), INSTANT_S)
+        patience_s = np.maximum(_HELD_OF_TIME * (waited_s + time_left_s), _HELD_OF_LIFE * usual_life_s)
+        self.may_hold: Flags = (waited_s + snapshot.slot_s <= patience_s) | (queue.min(axis=0) < _LONG_QUEUE)
+        possible = (forecast.slack_s >= 0) & np.array([[node.available] for node in snapshot.nodes])
+        later = forecast.alone_later()
+        self._nodes = self._read_nodes(ALL_NODES)
 
-    def placed(self, row: int, node: int) -> None:
-        self.forecasts[node].add(row)
-        self._members[node] = _Admitted.of(self.forecasts[node])
+        ratios = {
+            F.ALONE: _time_needed(later),
+            F.SLOT: snapshot.slot_s / time_left_s,
+            F.OWN_MEMORY: (forecast.input_tokens[own] + outputs[own]) / forecast.capacity_tokens,
+            F.WORK: work_s[own] / usual_work_s,
+            F.MEMORY_TIME: memory_s[own] / usual_memory_s,
+            F.WORK_LOAD: arrivals_per_s * usual_work_s,
+            F.MEMORY_LOAD: arrivals_per_s * usual_memory_s,
+            F.AHEAD: ahead_s / time_left_s,
+            F.WAITING: waiting / (running + nodes),
+            F.NODES: min(nodes, _MOST_NODES),
+            F.QUEUE: queue,
+        }
+        x = self._fixed = np.ones((FEATURES, nodes, waiting), np.float32)
+        for column, ratio in ratios.items():
+            x[column] = ratio
+        x[...] = _log(x)
+        x[F.CHANCE_ALONE : F.POSSIBLE] = chances(later.needed_s, later.allowed_s)
+        x[F.POSSIBLE] = possible
+        x[F.CELL_MEMORY], x[F.CELL_RISK] = self._nodes.memory.sum() / nodes, self._nodes.risk.sum() / nodes
+        x[F.CHEAPER] = np.sort(cost_s[waiting:]).searchsorted(cost_s[own] * _CLEARLY_CHEAPER) / (running + 1)
+        scarcities = _scarcity(arrivals_per_s * usual_work_s), _scarcity(arrivals_per_s * usual_memory_s)
+        x[F.WORK_PRICE] = np.minimum(ratios[F.WORK], _MOST_PRICE) * scarcities[0]
+        x[F.MEMORY_PRICE] = np.minimum(ratios[F.MEMORY_TIME], _MOST_PRICE) * scarcities[1]
+        x[F.RANK_PRICE] = x[F.CHEAPER] * max(scarcities)
+        x[F.WAITED] = waited_s / (waited_s + time_left_s)
 
-    def of(self, rows: Rows, node: int) -> Float32s:
-        """[request, feature] for these waiting requests on this node."""
-        forecast, members = self.forecasts[node], self._members[node]
-        finish_s, delay_s = forecast.joining(rows)
-        delay_s += members.finish_s
-        remaining_s = self._remaining_s[rows]
-        good_after = chances(members.remaining_s, delay_s.reshape(len(rows), -1))
+    def of(self, rows: Rows) -> Float32s:
+        """[request, node, feature] for these waiting requests, given what has been planned so far."""
+        pairs = self._on_nodes(rows, ALL_NODES)
+        self._compare_nodes(pairs, rows)
+        return pairs
 
-        x = self._fixed[node].take(rows, 0).T
-        x[F.CHANCE : F.HARM] = chances(remaining_s[:, None], finish_s + _TINY)
-        x[F.HARM : F.CHANCE_ALONE] = np.minimum(members.good - good_after, 3)
-        x[F.FITS] = x[F.POSSIBLE] * forecast.takes(rows)
-        x[_OF_THE_NODE] = members.features
-        x[F.FINISH] = _logged(_time_needed(finish_s, remaining_s))
-        return x.T
+    def update(self, pairs: Float32s, rows: Rows, node: int) -> None:
+        """Brings these requests' features up to date, after another was planned for this node."""
+        only = slice(node, node + 1)
+        pairs[:, only] = self._on_nodes(rows, only)
+        self._compare_nodes(pairs, rows)
 
-    def _on_node(self, shared: Floats, forecast: Forecast) -> Float32s:
-        """[request, feature], with those that depend on the node but that no placement changes."""
-        x, waiting = shared.astype(np.float32), slice(len(self.order))
-        later_s = forecast.alone_s + forecast.table.snapshot.slot_s
-        x[F.CHANCE_ALONE : F.POSSIBLE] = chances(self._remaining_s[:, None], later_s)
-        x[F.POSSIBLE] = (
-            forecast.could_take[waiting] & forecast.node.available & (forecast.soonest_s <= self._remaining_s)
+    def _on_nodes(self, rows: Rows, nodes: slice) -> Float32s:
+        forecast = self.forecast
+        good, risk, memory = (
+            self._read_nodes(nodes) if forecast.planned else (n[..., nodes] for n in self._nodes)
         )
-        x[F.ALONE] = _logged(_time_needed(later_s, self._remaining_s))
-        x[F.OWN_MEMORY] = _logged(forecast.reserved_tokens[waiting] / forecast.node.memory.capacity_tokens)
+        joining, loads = forecast.joining(rows, nodes), forecast.loads
+        needed_s = joining.delay_s + forecast.schedule.needed_s[nodes, None]
+        allowed_s = forecast.schedule.allowed_s[nodes].reshape(len(needed_s), 1, -1)
+        good_after = chances(needed_s.reshape(*joining.fits.shape, -1), allowed_s)
+
+        x = self._fixed[:, nodes].take(rows, axis=2)
+        x[F.CHANCE : F.HARM] = chances(joining.own.needed_s, joining.own.allowed_s)
+        x[F.HARM : F.CHANCE_ALONE] = np.minimum(good[:, :, None] - good_after, _MOST_HARM)
+        x[F.FITS] = x[F.POSSIBLE] * joining.fits
+        x[F.NODE_MEMORY] = memory[:, None]
+        x[F.NODE_RISK] = risk[:, None]
+        x[F.NODE_WORK] = loads.step_s[nodes] / (forecast.step_s[nodes] + loads.step_s[nodes])
+        x[F.FINISH] = _log(_time_needed(joining.own))
+        x[F.RUNNING] = _log((forecast.counts[nodes, None] + 1) / _USUAL_RUNNING)
+        x[F.PEAK] = np.minimum(joining.peak_memory, 2)
         return np.ascontiguousarray(x.T)
 
+    def _read_nodes(self, nodes: slice) -> _NodeOutlook:
+        _, needed_s, allowed_s = (times_s[nodes] for times_s in self.forecast.schedule)
+        good = chances(needed_s.reshape(len(needed_s), -1), allowed_s.reshape(len(needed_s), -1))
+        return _NodeOutlook(good, (good[0] - good[2]) / (good[0] + 1), self.forecast.peak_memory(nodes))
 
-def _time_needed(finish_s: Floats, remaining_s: Floats) -> Floats:
-    share: Floats = finish_s.sum(axis=1) / (LIKELY_LENGTHS * remaining_s)
-    return np.maximum(share, _AMPLE)
+    def _compare_nodes(self, pairs: Float32s, rows: Rows) -> None:
+        """The best node has 0 even late in a burst, so that `LMETRIC` says where to place, not whether."""
+        forecast = self.forecast
+        prefill_s = forecast.loads.prefill_s + forecast.prefill_s.take(rows, axis=1) + INSTANT_S
+        lmetric = (prefill_s * (forecast.counts[:, None] + 1)).T
+        best = lmetric.min(axis=1, where=pairs[:, :, F.FITS] > 0, initial=FOREVER_S, keepdims=True)
+        pairs[:, :, F.LMETRIC] = _log(lmetric / best)
 
 
-def _logged(ratios: Floats) -> Floats:
-    return np.divide(np.log(np.minimum(np.maximum(ratios, 0.01), 30)), 2)
+def _scarcity(load: float) -> float:
+    """Near 0 while a resource is ample, and near 1 under overload."""
+    return load**3 / (load**3 + _HALF_SCARCE**3)
+
+
+def _time_needed(schedule: Schedule) -> Floats:
+    time_left_s = np.maximum(schedule.first_token_s[..., None] + schedule.allowed_s, INSTANT_S)
+    return np.maximum(mean_over_lengths(np.minimum(schedule.finish_s / time_left_s, _MOST_RATIO)), _AMPLE)
+
+
+def _log(ratios: Floats | Float32s) -> Floats:
+    return np.asarray(np.log(np.minimum(np.maximum(ratios, _LEAST_RATIO), _MOST_RATIO)) / 2)

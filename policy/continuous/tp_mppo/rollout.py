@@ -1,103 +1,73 @@
-"""Plays a training episode under continuous batching, and keeps what PPO needs of it."""
+"""One episode of a workload, for training: its reward, or the features that the policy met in it."""
 
-import math
-from copy import deepcopy
-from dataclasses import dataclass, field, replace
-from statistics import fmean
-from typing import NamedTuple
+import time
+from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
-from policy.continuous.tp_mppo.features import ContinuousFeatures, F
-from policy.continuous.tp_mppo.scheduler import Mask, Scorer, place
-from policy.continuous.tp_mppo.workloads import Workload
-from policy.network import Float32s, sampled_choice
+from policy.continuous.tp_mppo.features import FEATURES, F
+from policy.continuous.tp_mppo.scheduler import place
+from policy.continuous.tp_mppo.workloads import Workload, draw_workload, users_workload
+from policy.network import Float32s, Mlp
 from policy.training.config import TrainingConfig
-from tpmppo.model.forecast import forecasts
-from tpmppo.model.outcome import Record, goodput_objective
-from tpmppo.model.snapshot import Snapshot
-from tpmppo.simulator.episode import Episode
-from tpmppo.simulator.replay import as_episode
-from tpmppo.simulator.users import place_users
+from tpmppo.model.outcome import Outcome
+from tpmppo.model.scheduler import Scheduler
+from tpmppo.model.tally import Tally
+from tpmppo.simulator.users import ActiveRequest
 
-# The critic values this many steps of an episode, each an equal stretch of time.
-STEPS = 48
-STATE_SIZE = 8
+# In requests on time: the cost of a preemption, and of a rejection that comes only when the time is up.
+_PREEMPTION_COST, _SLOW_REJECTION_COST = 1.0, 0.2
+_PAIRS_SAMPLED = 500
 
-
-class Transition(NamedTuple):
-    pairs: Float32s
-    scores: Float32s
-    mask: Mask
-    column: int
-    step: int
+Subject = TypeVar("Subject")
+Outcomes = TypeVar("Outcomes")
 
 
-@dataclass
-class Trajectory:
-    """`earned[t]` is the objective at the start of step t, counting what is likely of running requests."""
+def on_workload(
+    task: Callable[[TrainingConfig, Workload, Subject], Outcomes],
+    config: TrainingConfig,
+    seed: int,
+    subject: Subject,
+) -> tuple[Outcomes, float]:
+    """Runs a task on this seed's workload, in a worker, and also returns the CPU time that it took."""
+    started_s, scenario = time.process_time(), config.scenarios[seed // 2 % len(config.scenarios)]
+    workload = (draw_workload if config.varied else users_workload)(scenario, seed)
+    return task(config, workload, subject), time.process_time() - started_s
 
-    records: list[Record]
-    states: Float32s = field(default_factory=lambda: np.zeros((STEPS + 1, STATE_SIZE), np.float32))
-    earned: Float32s = field(default_factory=lambda: np.zeros(STEPS + 1, np.float32))
-    decisions: list[Transition] = field(default_factory=list)
+
+def roll_out(config: TrainingConfig, workload: Workload, scheduler: Scheduler) -> tuple[float, Tally]:
+    """The mean reward of the workload's requests, and their outcomes."""
+    episode, requests = workload.episode(), dict[ActiveRequest, None]()
+    while not episode.done:
+        requests |= dict.fromkeys(episode.waiting)
+        episode.step(scheduler.decide(episode.snapshot))
+    mean_output = sum(active.request.output_tokens for active in requests) / len(requests)
+    rewards = [
+        _reward(active, config.weight(active.request.output_tokens / mean_output), config)
+        for active in requests
+    ]
+    return sum(rewards) / len(rewards), Tally(episode.records)
 
 
-def roll_out(
-    config: TrainingConfig, workload: Workload, seed: int, scorer: Scorer, rng: np.random.Generator
-) -> Trajectory:
-    """A workload with no arrivals stands for its scenario's own users, placed by `seed`."""
-    scenario = workload.scenario
-    if workload.arrivals:
-        scenario, users = as_episode(scenario, workload.arrivals)
-        mean_tokens = fmean(d.input_tokens + d.max_output_tokens for _, d in workload.arrivals)
-    else:
-        users = place_users(scenario, seed)
-        mean_tokens = sum(scenario.requests.mean_lengths)
-    episode = Episode(scenario, users)
-    episode.snapshots.lengths = episode.snapshot.lengths = deepcopy(workload.lengths)
-    result, step, counted, earned = Trajectory(episode.records), 0, 0, 0.0
-    step_s = scenario.episode_slots * scenario.slot_s / STEPS
+def _reward(active: ActiveRequest, weight: float, config: TrainingConfig) -> float:
+    if active.outcome is Outcome.REJECTED:
+        time_s = min(active.request.slo_s, active.request.ttft_s)
+        return -_SLOW_REJECTION_COST * (active.ended_s - active.arrival_s) / time_s
+    # Being on time also saves the failure cost, which is 1 by default.
+    stake = (1 + config.failure_cost) / 2
+    return stake * weight * (active.outcome is Outcome.GOOD) - _PREEMPTION_COST * active.preempted
 
-    def choose(pairs: Float32s, scores: Float32s, mask: Mask) -> int:
-        column = int(sampled_choice(scores, mask, rng))
-        result.decisions.append(Transition(pairs.copy(), scores, mask, column, step))
-        return column
+
+def sample_pairs(config: TrainingConfig, workload: Workload, network: Mlp) -> Float32s:
+    """The features of some (request, node) pairs that the policy could have chosen."""
+    episode, seen = workload.episode(), [np.empty((0, FEATURES), np.float32)]
+
+    def scores(pairs: Float32s) -> Float32s:
+        seen.append(pairs[pairs[..., F.FITS] > 0])
+        return network(pairs)
 
     while not episode.done:
-        snapshot = episode.snapshot
-        features = ContinuousFeatures(forecasts(_misjudged(snapshot, workload.profile_error)))
-        if (reached := min(int(episode.now_s / step_s), STEPS - 1)) > step:
-            earned += config.reward(episode.records[counted:], mean_tokens)
-            counted, running = len(episode.records), sum(len(node.running) for node in snapshot.nodes)
-            likely = goodput_objective(
-                features.expected_good, running + len(snapshot.requests), config.failure_cost
-            )
-            result.earned[step + 1 : reached + 1] = earned + likely
-            result.states[step + 1 : reached + 1] = _state(features, running)
-            step = reached
-        episode.step(place(features, scorer, choose))
-    result.earned[step + 1 :] = earned + config.reward(episode.records[counted:], mean_tokens)
-    return result
-
-
-def _misjudged(snapshot: Snapshot, factor: float) -> Snapshot:
-    nodes = tuple(replace(node, latency=node.latency.scaled(factor)) for node in snapshot.nodes)
-    return replace(snapshot, nodes=nodes)
-
-
-def _state(features: ContinuousFeatures, running: int) -> list[float]:
-    """What the critic sees: how much of the cell is spoken for, and for how long."""
-    forecasts = features.forecasts
-    waiting = len(features.order)
-    pairs = features.of(features.order[:1], 0)[0]
-    life_s = float(np.concatenate([forecasts[0].alone_s, *(f.finish_s for f in forecasts)]).mean()) + 1e-9
-    token_s = sum(f.finish_s.mean(axis=1) @ f.reserved_tokens[f.admitted] for f in forecasts)
-    return [
-        *pairs[[F.CELL_MEMORY, F.CELL_RISK, F.WORK_LOAD]],
-        sum(f.work_share for f in forecasts) / len(forecasts),
-        float(token_s) / sum(f.node.memory.capacity_tokens for f in forecasts) / life_s,
-        math.log1p(running),
-        waiting / (running + waiting),
-        1 - features.expected_good / (running + 1),
-    ]
+        episode.step(place(episode.snapshot, scores))
+    pairs = np.concatenate(seen)
+    return pairs[:: max(len(pairs) // _PAIRS_SAMPLED, 1)]

@@ -1,71 +1,85 @@
 """`tp-mppo` under continuous batching: cheapest request first, a network chooses a node, hold or reject."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from policy.continuous.rules import GROUP
-from policy.continuous.tp_mppo.features import FEATURE_VERSION, FEATURES, ContinuousFeatures, F
+from policy.continuous.tp_mppo.features import (
+    FEATURE_VERSION,
+    FEATURES,
+    VERSION_1_FEATURES,
+    ContinuousFeatures,
+    F,
+)
 from policy.network import Float32s, Mlp, best_choice, check_features
 from policy.policy_file import PolicyFile
-from tpmppo.model.forecast import forecasts
+from tpmppo.model.forecast import Flags, Forecast, Rows
 from tpmppo.model.scheduler import HOLD_ACTION, REJECT, Choice, Unplaced, choice_of
 from tpmppo.model.snapshot import Snapshot
 
-Mask = NDArray[np.bool_]
+# The network scores each (request, node) pair twice: for placing it there, and for giving that node up.
+PLACE, GIVE_UP = range(2)
+
 Scorer = Callable[[Float32s], Float32s]
-"""From a pair's features to two scores: for placing the request on that node, and for giving the node up."""
-Chooser = Callable[[Float32s, Float32s, Mask], int]
-"""From a request's features [node, feature], and a score and a flag per action from hold up, to a column."""
 
 
-def place(features: ContinuousFeatures, scorer: Scorer, choose: Chooser) -> list[Choice]:
+def place(snapshot: Snapshot, network: Scorer) -> list[Choice]:
     """Holding scores 0, and rejecting the least of the scores for giving up a node that could take it.
 
     Both are masked while such a node stands empty: the lengths expected may be wrong, and trying is free.
     """
-    nodes = range(len(features.forecasts))
-    choices: list[Choice] = [REJECT] * len(features.order)
-    empty = {node for node in nodes if not features.forecasts[node].node.running}
+    choices: list[Choice] = [REJECT] * len(snapshot.requests)
+    if not snapshot.requests or not snapshot.nodes:
+        return choices
+    features = ContinuousFeatures(forecast := Forecast(snapshot))
     for start in range(0, len(choices), GROUP):
-        rows = features.order[start : start + GROUP]
-        # Node by node, which keeps each product too small for BLAS to wake its threads.
-        by_node = [features.of(rows, node) for node in nodes]
-        pairs, scores = np.stack(by_node, axis=1), np.stack(list(map(scorer, by_node)), axis=1)
-        possible = pairs[:, :, F.POSSIBLE] > 0
+        rows: Rows = features.order[start : start + GROUP]
+        pairs = features.of(rows)
+        may_hold = features.may_hold[rows]
+        actions = _best_actions(pairs, network, forecast.counts == 0, may_hold)
         for n, row in enumerate(rows.tolist()):
-            if not (giving_up := scores[n, :, 1][possible[n]].tolist()):
-                continue
-            logits = np.concatenate(((0, min(giving_up)), scores[n, :, 0]), dtype=np.float32)
-            may_wait = not any(possible[n, node] for node in empty)
-            column = choose(pairs[n], logits, np.concatenate(((may_wait,) * 2, pairs[n, :, F.FITS] > 0)))
-            node = choices[row] = choice_of(column + HOLD_ACTION)
+            node = choices[row] = choice_of(actions[n])
             if isinstance(node, Unplaced):
                 continue
-            empty.discard(node)
-            if row != features.order[-1]:
-                features.placed(row, node)
+            forecast.add(row, node)
             if n + 1 < len(rows):
-                changed = features.of(rows[n + 1 :], node)
-                pairs[n + 1 :, node], scores[n + 1 :, node] = changed, scorer(changed)
+                rest = slice(n + 1, None)
+                features.update(pairs[rest], rows[rest], node)
+                actions[rest] = _best_actions(pairs[rest], network, forecast.counts == 0, may_hold[rest])
     return choices
 
 
-class Greedy:
+def _best_actions(pairs: Float32s, network: Scorer, empty: Flags, may_hold: Flags) -> list[int]:
+    """The columns of the logits and of the mask are hold, reject, then the nodes."""
+    scores, possible = network(pairs), pairs[:, :, F.POSSIBLE] > 0
+    logits = np.zeros((len(pairs), len(Unplaced) + len(empty)), np.float32)
+    logits[:, 1] = scores[:, :, GIVE_UP].min(axis=1, where=possible, initial=np.inf)
+    logits[:, 2:] = scores[:, :, PLACE]
+    mask = np.empty(logits.shape, np.bool_)
+    mask[:, :2] = ~(possible & empty).any(axis=1, keepdims=True)
+    mask[:, 0] &= may_hold
+    mask[:, 2:] = pairs[:, :, F.FITS] > 0
+    actions: list[int] = (best_choice(logits, mask) + HOLD_ACTION).tolist()
+    return actions
+
+
+class ContinuousTpMppo:
     """Takes each request's best allowed action."""
 
-    def __init__(self, scorer: Scorer) -> None:
-        self._scorer = scorer
+    def __init__(self, policy: PolicyFile) -> None:
+        check_features(policy := _migrated(policy), FEATURE_VERSION)
+        self._network = Mlp(policy.tensors, "actor", FEATURES, 2)
 
     def decide(self, snapshot: Snapshot) -> list[Choice]:
-        if not snapshot.requests or not snapshot.nodes:
-            return [REJECT] * len(snapshot.requests)
-        features = ContinuousFeatures(forecasts(snapshot))
-        return place(features, self._scorer, lambda _, scores, mask: int(best_choice(scores, mask)))
+        return place(snapshot, self._network)
 
 
-class ContinuousTpMppo(Greedy):
-    def __init__(self, policy: PolicyFile) -> None:
-        check_features(policy, FEATURE_VERSION)
-        super().__init__(Mlp(policy.tensors, "actor", FEATURES, 2))
+def _migrated(policy: PolicyFile) -> PolicyFile:
+    """Weights for version 1 of the features ignore the later ones."""
+    first = policy.tensors.get("actor.0.weight")
+    if policy.feature_version != 1 or first is None or first.shape[1:] != (VERSION_1_FEATURES,):
+        return policy
+    padded = {"actor.0.weight": np.pad(first, ((0, 0), (0, FEATURES - VERSION_1_FEATURES)))}
+    return replace(policy, feature_version=FEATURE_VERSION, tensors=policy.tensors | padded)

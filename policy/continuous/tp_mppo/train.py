@@ -1,135 +1,142 @@
-"""Trains `tp-mppo` for continuous batching: imitate the teacher, then improve by maskable PPO."""
+"""Trains `tp-mppo` for continuous batching by evolution strategies, starting from `deadline`.
 
-from collections.abc import Sequence
-from dataclasses import asdict, replace
+A decision here shifts the fate of dozens of other requests, so the policy gradient of single decisions is
+mostly noise. Comparing two nearby policies on the same arrivals cancels that noise.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from statistics import fmean
 
 import numpy as np
-import torch
-from torch import Tensor, nn
 
+from policy.continuous.rules import ContinuousDeadline
 from policy.continuous.tp_mppo.features import FEATURE_VERSION, FEATURES, F
-from policy.continuous.tp_mppo.rollout import STATE_SIZE, STEPS, Trajectory, roll_out
-from policy.continuous.tp_mppo.teacher import SHARPNESS, teacher_scores
-from policy.continuous.tp_mppo.workloads import Workload, draw_workload
+from policy.continuous.tp_mppo.rollout import Outcomes, Subject, on_workload, roll_out, sample_pairs
+from policy.continuous.tp_mppo.scheduler import GIVE_UP, PLACE, ContinuousTpMppo
+from policy.continuous.tp_mppo.workloads import Workload
 from policy.network import Float32s, Mlp
 from policy.policy_file import PolicyFile
-from policy.training.config import TrainingConfig
+from policy.training.config import VALIDATION_SEEDS, TrainingConfig
 from policy.training.curve import Curve
-from policy.training.layers import masked_choice, mlp, tensors_of
-from policy.training.ppo import Ppo, PpoSettings, Rollout
+from policy.training.workers import worker_pool
 from tpmppo.errors import InputError
-from tpmppo.model.lengths import OutputLengths
-from tpmppo.model.scheduler import Unplaced
-from tpmppo.model.tally import Tally
+from tpmppo.model.forecast import Floats
+from tpmppo.model.scheduler import Scheduler
 
-DEFAULTS = PpoSettings(
-    gamma=0.98, gae_lambda=0.97, learning_rate=3e-4, episodes_per_update=16, epochs=2, entropy_weight=0.0
-)
-# Each workload is played this many times. One play's baseline is the others' reward on the same arrivals.
-ROLLOUTS = 4
-_MOST_IMITATED, _PAIRS_PER_ROLLOUT, _SWAPPED_SHARE = 64, 3000, 0.05
-_IMITATION_STEPS_PER_ROLLOUT, _IMITATION_BATCH = 200, 256
+_BIAS = FEATURES  # the last column of the weights
+# Giving up scores so little that it decides between hold and reject, but seldom against a placement.
+_GIVE_UP_SCALE = 0.02
+# Enough to break ties between nodes as `deadline` does.
+_LMETRIC_WEIGHT = 0.15
+# The weights that are learned. A few thousand episodes cannot tell all the others from noise, and noise on a
+# feature that describes the cell shifts every decision in some kind of traffic.
+_LEARNED: dict[int, list[int]] = {
+    PLACE: [
+        *(F.CHANCE + 2, F.HARM + 1, F.HARM + 2, F.ALONE, F.WAITED),
+        *(F.NODE_RISK, F.CELL_RISK, F.PEAK, F.LMETRIC),
+        *(F.WORK_PRICE, F.MEMORY_PRICE, F.RANK_PRICE),
+    ],
+    GIVE_UP: [F.ALONE, F.RANK_PRICE],
+}
+# A feature that hardly varies in the sample is explored as if it varied this much.
+_LEAST_SPREAD = 0.15
+_EPISODES_PER_VALIDATION = 50
 
 
-class ContinuousActor(nn.Module):
-    """The torch side of `policy.continuous.tp_mppo.scheduler.place`."""
-
-    def __init__(self, hidden_size: int) -> None:
-        super().__init__()
-        self.network = mlp(FEATURES, hidden_size, hidden_size, 2, output_gain=0.1)
-
-    def scores(self, pairs: Tensor) -> Tensor:
-        possible = pairs[..., F.POSSIBLE] > 0
-        scores = torch.full((*possible.shape, 2), 1e4)
-        scores[possible] = SHARPNESS * self.network(pairs[possible])
-        reject = scores[..., 1].amin(dim=-1, keepdim=True)
-        return torch.cat([torch.zeros_like(reject), reject, scores[..., 0]], dim=-1)
-
-    def forward(self, pairs: Tensor, masks: Tensor, actions: Tensor) -> tuple[Tensor, Tensor]:
-        return masked_choice(self.scores(pairs), masks, actions)
-
-    def tensors(self) -> dict[str, Float32s]:
-        tensors = tensors_of(self.network, "actor")
-        for name in list(tensors)[-2:]:  # the output layer's weight and bias
-            tensors[name] *= SHARPNESS
-        return tensors
+@dataclass(frozen=True)
+class EvolutionSettings:
+    episodes_per_update: int = 24  # two for each workload, with opposite noise
+    place_noise: float = 0.2  # the typical change in a placement's score, in requests on time
+    give_up_noise: float = 0.4  # the same for giving up, in the units of the feature `QUEUE`
+    learning_rate: float = 0.6  # in units of the noise, falling linearly to 0 over the training
+    clip: float = 1.5  # a workload's difference counts up to this many times the update's typical one
+    validation_workloads: int = 32  # on which the learning curve compares the policy with `deadline`
+    validations: int = 4
 
 
 def train(config: TrainingConfig, curve: Curve) -> PolicyFile:
     if config.objective != "goodput" or not config.masked:
         raise InputError("Continuous batching trains only with the mask, and for --objective goodput.")
-    settings = replace(DEFAULTS, **config.tuning)
-    rng, hidden = np.random.default_rng(config.seed), settings.hidden_size
-    actor = ContinuousActor(hidden)
-    ppo = Ppo(actor, mlp(2 * STATE_SIZE, hidden, hidden, 1, output_gain=0.01), settings)
-    updates, shown = config.updates(settings.episodes_per_update), []
-    for _, seeds in updates:
-        shown += (
-            trajectories := [
-                roll_out(config, _workload(config, seed), seed, teacher_scores, rng) for seed in seeds
-            ]
+    settings = replace(EvolutionSettings(), **config.tuning)
+    rng, weights = np.random.default_rng(config.seed), _deadline_as_weights()
+    validation = VALIDATION_SEEDS[
+        : min(settings.validation_workloads, config.episodes // _EPISODES_PER_VALIDATION)
+    ]
+
+    def policy_file(weights: Floats) -> PolicyFile:
+        layer = {"actor.0.weight": weights[:, :_BIAS], "actor.0.bias": weights[:, _BIAS]}
+        tensors = {name: np.ascontiguousarray(tensor, np.float32) for name, tensor in layer.items()}
+        return config.policy_file(FEATURE_VERSION, tensors, **asdict(settings))
+
+    with worker_pool() as pool:
+
+        def run(
+            task: Callable[[TrainingConfig, Workload, Subject], Outcomes],
+            seeds: Sequence[int],
+            subjects: list[Subject],
+        ) -> list[Outcomes]:
+            results = list(pool.map(partial(on_workload, task, config), seeds, subjects))
+            curve.workers_cpu_s += sum(cpu_s for _, cpu_s in results)
+            return [result for result, _ in results]
+
+        def validation_ratio(scheduler: Scheduler) -> float:
+            results = run(roll_out, validation, [scheduler] * len(validation))
+            return fmean(tally.totals()["goodput_ratio"] for _, tally in results)
+
+        rule_ratio = validation_ratio(ContinuousDeadline()) if validation else 0.0
+        _, seeds = next(config.updates(settings.episodes_per_update))
+        start = Mlp(policy_file(weights).tensors, "actor", FEATURES, 2)
+        pairs = np.concatenate(run(sample_pairs, seeds, [start] * len(seeds)))
+        bases = (
+            settings.place_noise * _noise_basis(pairs, _LEARNED[PLACE]),
+            settings.give_up_noise * _GIVE_UP_SCALE * _noise_basis(pairs, _LEARNED[GIVE_UP]),
         )
-        curve.add([Tally(one.records) for one in trajectories], STEPS * len(trajectories))
-        if len(shown) >= min(config.episodes // 4, _MOST_IMITATED):
-            break
-    _imitate(actor, shown, rng)
-    for progress, seeds in updates:
-        scorer, groups = Mlp(actor.tensors(), "actor", FEATURES, 2), []
-        for first in range(0, len(seeds), ROLLOUTS):
-            workload = _workload(config, seed := seeds[first])
-            groups.append(
-                [roll_out(config, workload, seed, scorer, rng) for _ in seeds[first : first + ROLLOUTS]]
+
+        validated = -1
+        for progress, seeds in config.updates(settings.episodes_per_update):
+            noises = [np.array([rng.standard_normal(len(b)) @ b for b in bases]) for _ in seeds[::2]]
+            policies = [
+                ContinuousTpMppo(policy_file(weights + sign * noise)) for noise in noises for sign in (1, -1)
+            ]
+            rewards, tallies = zip(
+                *run(roll_out, [seed for seed in seeds[::2] for _ in range(2)], policies), strict=True
             )
-        tallies = [Tally(one.records) for group in groups for one in group]
-        curve.add(tallies, STEPS * len(tallies), ppo.update(_rollout(groups), progress))
-    return config.policy_file(FEATURE_VERSION, actor.tensors(), **asdict(settings))
+
+            differences = np.subtract(rewards[::2], rewards[1::2])
+            typical = float(np.abs(differences).mean()) + 1e-9
+            votes = np.clip(differences / typical, -settings.clip, settings.clip)
+            weights = weights + settings.learning_rate * (1 - progress) * np.tensordot(
+                votes, noises, 1
+            ) / len(noises)
+
+            gain, part = None, int(settings.validations * (progress + len(seeds) / config.episodes) + 1e-9)
+            if validation and part > validated:
+                gain, validated = validation_ratio(ContinuousTpMppo(policy_file(weights))) - rule_ratio, part
+            curve.add(
+                tallies[: len(seeds)],
+                sum(tally.outcomes.total() for tally in tallies),
+                gain_over_deadline=gain,
+            )
+    return policy_file(weights)
 
 
-def _workload(config: TrainingConfig, seed: int) -> Workload:
-    scenario = config.scenarios[np.random.default_rng(seed).integers(len(config.scenarios))]
-    return draw_workload(scenario, seed) if config.varied else Workload(scenario, [], OutputLengths())
+def _deadline_as_weights() -> Floats:
+    """The rule, as nearly as a weighted sum of the features can state it."""
+    rule, weights = ContinuousDeadline(), np.zeros((2, FEATURES + 1))
+    gain = {F.CHANCE + 1: 1.0, F.HARM + 1: -1.0, F.LMETRIC: -_LMETRIC_WEIGHT, _BIAS: -rule.least_gain}
+    weights[PLACE, list(gain)] = list(gain.values())
+    weights[GIVE_UP, [F.QUEUE, _BIAS]] = _GIVE_UP_SCALE, -_GIVE_UP_SCALE * math.log(rule.queue_share) / 2
+    return weights
 
 
-def _imitate(actor: ContinuousActor, trajectories: Sequence[Trajectory], rng: np.random.Generator) -> None:
-    """Fit the network to the teacher's scores, on as many pairs from each play."""
-    met = [np.concatenate([d.pairs for d in one.decisions]) for one in trajectories if one.decisions]
-    if not met:
+def _noise_basis(pairs: Float32s, learned: list[int]) -> Floats:
+    """Maps white noise to weights, so that each feature moves a score alike, and all together by about 1."""
+    if not len(pairs):
         raise InputError("No request of this scenario can be on time, so there is nothing to learn.")
-    seen = np.concatenate([rng.choice(pairs[pairs[:, F.POSSIBLE] > 0], _PAIRS_PER_ROLLOUT) for pairs in met])
-    # Some features are swapped between pairs, so that the network also holds in cells unlike any played.
-    seen = np.where(rng.random(seen.shape) < _SWAPPED_SHARE, rng.permuted(seen, axis=0), seen)
-    pairs, targets = torch.as_tensor(seen), torch.as_tensor(teacher_scores(seen) / SHARPNESS)
-    optimizer = torch.optim.Adam(actor.parameters(), fused=True)
-    steps = _IMITATION_STEPS_PER_ROLLOUT * len(trajectories)
-    for step in range(steps):
-        optimizer.param_groups[0]["lr"] = 5e-3 * (1 - step / steps)
-        rows = torch.randint(len(pairs), (_IMITATION_BATCH,))
-        loss = nn.functional.smooth_l1_loss(actor.network(pairs[rows]), targets[rows], beta=0.02)
-        optimizer.zero_grad()
-        torch.autograd.backward(loss)
-        optimizer.step()
-
-
-def _rollout(groups: Sequence[Sequence[Trajectory]]) -> Rollout:
-    """The baseline of a trajectory is the mean of the others on its workload, which cancels their luck."""
-    states: list[Float32s] = []
-    rewards: list[Float32s] = []
-    for group in groups:
-        all_states, all_earned = sum(one.states for one in group), sum(one.earned for one in group)
-        others, per_step = max(len(group) - 1, 1), max(len(group[0].records) / STEPS, 1)
-        for one in group:
-            usual = (all_states - one.states) / others
-            states.append(np.hstack([4 * (one.states - usual), usual], dtype=np.float32))
-            advantage = one.earned - (all_earned - one.earned) / others
-            rewards.append((np.diff(advantage) / per_step).astype(np.float32))
-    trajectories = [one for group in groups for one in group]
-    nodes = max((len(one.decisions[0].pairs) for one in trajectories if one.decisions), default=1)
-    rows = sum(len(one.decisions) for one in trajectories)
-    observations = np.zeros((rows, nodes, FEATURES), np.float32)
-    masks = np.zeros((rows, len(Unplaced) + nodes), np.bool_)
-    actions, steps = np.zeros((2, rows), np.intp)
-    decisions = ((n, decision) for n, one in enumerate(trajectories) for decision in one.decisions)
-    for row, (n, (pairs, _, mask, column, step)) in enumerate(decisions):
-        observations[row, : len(pairs)], masks[row, : len(mask)] = pairs, mask
-        actions[row], steps[row] = column, n * STEPS + step
-    return Rollout(states, rewards, observations, masks, actions, steps)
+    spreads = np.maximum(pairs.std(axis=0, dtype=np.float64), _LEAST_SPREAD)
+    basis = np.diag(np.append(1 / spreads, 1.0))
+    basis[:_BIAS, _BIAS] = -pairs.mean(axis=0, dtype=np.float64) / spreads
+    return basis[[*learned, _BIAS]] / math.sqrt(len(learned) + 1)

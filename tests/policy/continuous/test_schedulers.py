@@ -6,18 +6,20 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from policy import load_scheduler
-from policy.continuous.tp_mppo.scheduler import ContinuousTpMppo
+from policy.continuous.tp_mppo.features import FEATURES, F
+from policy.continuous.tp_mppo.scheduler import ContinuousTpMppo, place
 from policy.continuous.tp_mppo.workloads import draw_workload
 from policy.policy_file import SHIPPED_FOLDER, read_policy
-from tpmppo import HOLD, REJECT, Node, Outcome, Request, Snapshot, load_scenario
+from tpmppo import HOLD, REJECT, Node, Outcome, Request, Snapshot, Tally, load_scenario
 from tpmppo.errors import InputError
+from tpmppo.files.trace import TraceRow
 from tpmppo.model.batch import soonest_s
 from tpmppo.model.channel import UNREACHABLE, WIRED, Link
 from tpmppo.model.forecast import MOST_RUNNING
 from tpmppo.model.scheduler import batches_of, checked_choices
 from tpmppo.model.snapshot import Running
 from tpmppo.simulator.episode import run_users
-from tpmppo.simulator.replay import as_episode
+from tpmppo.simulator.replay import as_episode, trace_arrivals
 
 A100 = load_scenario("trace-a100")
 WEIGHTS = read_policy(SHIPPED_FOLDER / "continuous" / "tp-mppo.safetensors")
@@ -40,6 +42,14 @@ def busy(count, remaining_s=30.0):
     return [Running(1000, 1000, 100, remaining_s)] * count
 
 
+def with_biases(place, give_up):
+    layer = {
+        "actor.0.weight": np.zeros((2, FEATURES), np.float32),
+        "actor.0.bias": np.float32([place, give_up]),
+    }
+    return ContinuousTpMppo(replace(WEIGHTS, tensors=layer))
+
+
 def test_round_robin_goes_on_from_slot_to_slot_and_skips_what_it_cannot_reach():
     scheduler = load_scheduler("round-robin", A100)
     assert scheduler.decide(cell([request()] * 4, [], [], [])) == [0, 1, 2, 0]
@@ -51,6 +61,31 @@ def test_least_loaded_fills_the_emptiest_up_to_its_limit():
     snapshot = cell([request()] * 4, busy(3), busy(1), busy(2))
     assert load_scheduler("least-loaded", A100, limit=3).decide(snapshot) == [1, 1, 2, REJECT]
     assert load_scheduler("least-loaded", A100).decide(snapshot) == [1, 1, 2, 0]
+
+
+def cached(prompt, *tokens):
+    return replace(request(prompt), cached_tokens=tokens)
+
+
+@pytest.mark.parametrize(
+    ("waiting", "counts", "node"),
+    [
+        (cached(1000, 0, 301, 200), (0, 5, 0), 1),
+        (cached(1000, 0, 299, 200), (1, 5, 0), 2),
+        (cached(1000, 0, 900, 0), (1, 33, 2), 1),
+        (cached(1000, 0, 900, 0), (1, 34, 2), 0),
+        (cached(1000, 0, 900, 0), (70, 104, 71), 1),
+    ],
+)
+def test_cache_aware_follows_a_long_prefix_unless_the_loads_are_far_apart(waiting, counts, node):
+    assert load_scheduler("cache-aware", A100).decide(cell([waiting], *map(busy, counts))) == [node]
+
+
+def test_lmetric_weighs_the_prefill_still_due_by_the_batch_size():
+    prefilling = [Running(3000, 100, 0, 30.0)]
+    snapshot = cell([cached(1000, 0, 0, 800), cached(1000, 0, 0, 500)], prefilling, busy(2), busy(5))
+    assert load_scheduler("lmetric", A100).decide(snapshot) == [2, 1]
+    assert load_scheduler("lmetric", A100, limit=2).decide(snapshot) == [0, REJECT]
 
 
 links = st.sampled_from([WIRED, WIRED, UNREACHABLE, Link(1e-5, 1e-5), Link(1e-2, 1e-3)])
@@ -93,6 +128,15 @@ def test_a_full_node_means_holding_what_can_wait_and_rejecting_what_cannot(sched
     assert scheduler.decide(cell(waiting, busy(20))) == [HOLD, REJECT]
 
 
+@pytest.mark.parametrize(("ahead", "waited_s", "choice"), [(0, 20, HOLD), (40, 1, HOLD), (40, 20, REJECT)])
+def test_behind_a_queue_a_request_is_held_for_little_of_its_time_whatever_the_weights(
+    ahead, waited_s, choice
+):
+    last = replace(request(3000, 1000, slo_s=100, nodes=1), waited_s=waited_s)
+    waiting = [last, *[request(2000, 1000, nodes=1)] * ahead]
+    assert with_biases(-1, -1).decide(cell(waiting, busy(20)))[0] == choice
+
+
 @each_scheduler
 def test_a_node_gets_no_more_requests_than_vllm_runs_at_once(scheduler):
     running = [Running(4, 4, 1, 900.0)] * (MOST_RUNNING - 2)
@@ -114,11 +158,33 @@ def test_a_lightly_loaded_cell_keeps_nobody_waiting(scheduler):
     assert not {HOLD, REJECT} & set(choices)
 
 
+def test_the_best_node_keeps_an_lmetric_of_zero_through_a_burst():
+    best = []
+
+    def network(pairs):
+        best.append(pairs[:, :, F.LMETRIC].min(axis=1))
+        return np.stack([1 - pairs[:, :, F.LMETRIC], np.zeros(pairs.shape[:2])], axis=-1)
+
+    assert place(cell([request()] * 6, [], [], []), network) == [0, 1, 2] * 2
+    assert not np.concatenate(best).any()
+
+
 def test_the_network_makes_the_choices():
     snapshot = cell([request()], busy(2), busy(2), busy(2))
     for bias, choice in (((-1, -1), HOLD), ((-1, 1), REJECT), ((1, -1), 0)):
-        last = {"actor.2.weight": 0 * WEIGHTS.tensors["actor.2.weight"], "actor.2.bias": np.float32(bias)}
-        assert ContinuousTpMppo(replace(WEIGHTS, tensors=WEIGHTS.tensors | last)).decide(snapshot) == [choice]
+        assert with_biases(*bias).decide(snapshot) == [choice]
+
+
+@each_scheduler
+def test_requests_that_state_no_limit_are_served_however_long_their_answers(scheduler):
+    rng = np.random.default_rng(0)
+    times_s, prompts, outputs = (
+        rng.exponential(1 / 0.3, 400).cumsum(),
+        *rng.integers([20, 1800], [200, 3400], (400, 2)).T,
+    )
+    rows = list(map(TraceRow, times_s.tolist(), prompts.tolist(), outputs.tolist()))
+    scenario, users = as_episode(A100, trace_arrivals(rows, A100, caps="open"))
+    assert Tally(run_users(scenario, scheduler, users)).outcomes == {Outcome.GOOD: 400}
 
 
 def test_weights_for_other_features_are_refused():
@@ -129,10 +195,8 @@ def test_weights_for_other_features_are_refused():
 @pytest.mark.slow
 def test_under_overload_tp_mppo_beats_deadline_which_beats_a_plain_router():
     workloads = [w for seed in range(8) if (w := draw_workload(A100, seed)).load > 1.5]
-    good = dict.fromkeys(("least-loaded", "deadline", "tp-mppo"), 0)
-    for workload in workloads:
-        for name in good:
-            scenario, users = as_episode(workload.scenario, workload.arrivals)
-            records = run_users(scenario, load_scheduler(name, scenario), users)
-            good[name] += sum(record.outcome is Outcome.GOOD for record in records)
+    good = {
+        name: sum(workload.totals(load_scheduler(name, A100))["goodput"] for workload in workloads)
+        for name in ("least-loaded", "deadline", "tp-mppo")
+    }
     assert good["tp-mppo"] > good["deadline"] > 1.5 * good["least-loaded"]

@@ -2,17 +2,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import torch
 
-from policy.continuous.tp_mppo.features import FEATURES
+from policy.continuous.rules import ContinuousDeadline
 from policy.continuous.tp_mppo.rollout import roll_out
 from policy.continuous.tp_mppo.scheduler import ContinuousTpMppo
-from policy.continuous.tp_mppo.train import ContinuousActor
 from policy.continuous.tp_mppo.workloads import draw_workload
-from policy.network import Mlp
 from policy.training.config import TrainingConfig
 from policy.training.train import train
-from tpmppo import Outcome, load_scenario, run_episode
+from tpmppo import REJECT, Outcome, load_scenario, run_episode
 from tpmppo.errors import InputError
 
 A100 = load_scenario("trace-a100")
@@ -21,27 +18,37 @@ SMALL = TrainingConfig(
 )
 
 
-def test_torch_trains_the_policy_that_numpy_plays():
-    torch.manual_seed(0)
-    actor, workload = ContinuousActor(16), draw_workload(A100, 0)
-    network = Mlp(actor.tensors(), "actor", FEATURES, 2)
-    played = roll_out(
-        SMALL, workload._replace(arrivals=workload.arrivals[:60]), 0, network, np.random.default_rng(0)
-    )
-    assert len(played.decisions) > 50
-    for decision in played.decisions:
-        scores = actor.scores(torch.as_tensor(decision.pairs)).detach().numpy()
-        assert scores[decision.mask] == pytest.approx(decision.scores[decision.mask], abs=1e-4)
-        assert decision.mask[decision.column]
-    good = sum(record.outcome is Outcome.GOOD for record in played.records)
-    assert np.diff(played.earned).sum() == pytest.approx(good - (60 - good), abs=1e-3)
+def test_workloads_are_seeded_and_cover_the_kinds_of_traffic():
+    workloads = [draw_workload(A100, seed) for seed in range(12)]
+    assert workloads[0] == draw_workload(A100, 0)
+    requests = [arrival.request for workload in workloads for arrival in workload.arrivals]
+    assert {(r.has_deadline, r.tpot_s < np.inf) for r in requests} == {
+        (True, False),
+        (False, True),
+        (False, False),
+    }
+    assert any(r.blocks for r in requests)
+    assert all(r.output_tokens <= r.max_output_tokens for r in requests)
+    assert min(w.load for w in workloads) < 1 < 2 < max(w.load for w in workloads)
+
+
+def test_the_reward_is_the_share_on_time_and_a_quick_rejection_costs_nothing():
+    class Refuser:
+        def decide(self, snapshot):
+            return [REJECT] * len(snapshot.requests)
+
+    workload = draw_workload(A100, 0)
+    workload = workload._replace(arrivals=workload.arrivals[:10])
+    reward, tally = roll_out(SMALL, workload, ContinuousDeadline())
+    assert reward == pytest.approx(tally.totals()["goodput_ratio"], abs=0.05)
+    assert reward > 0.5
+    assert roll_out(SMALL, workload, Refuser())[0] == 0
 
 
 def test_training_is_repeatable_and_gives_a_scheduler():
     (policy, points), (again, _) = train(SMALL), train(SMALL)
     assert all(np.array_equal(tensor, again.tensors[name]) for name, tensor in policy.tensors.items())
     assert [point.episodes for point in points] == [2, 4, 5]
-    assert points[1].diagnostics.approx_kl > 0
     records = run_episode(SMALL.scenario, ContinuousTpMppo(policy))
     assert sum(record.outcome is Outcome.GOOD for record in records) > 0.9 * len(records)
 
