@@ -1,49 +1,93 @@
-"""On-time requests and on-time output tokens of every continuous scheduler on a trace, as a Markdown table.
+"""Requests and output tokens on time on public traces, as Markdown tables and a figure.
 
-python -m benchmarks.replay_goodput azure-conversation.csv
+python -m benchmarks.replay_goodput DATA_FOLDER --figure docs/figures/on_time.png
 """
 
 import argparse
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from policy import load_scheduler
-from tpmppo import Scenario, Tally, load_scenario
-from tpmppo.files.trace import read_trace
-from tpmppo.simulator.episode import run_users
-from tpmppo.simulator.replay import Arrival, as_episode, trace_arrivals
+from harness.traces import TRAFFIC, Traffic, replayed
+from policy.registry import ROUTERS
+from policy.training.workers import worker_pool
+from tpmppo import load_scenario
+from tpmppo.model.tally import Totals
 
-SPEEDS = 1, 2, 3
-# The last baseline is given the best of these limits for each column, which no operator could know.
-LIMITS = 8, 10, 12, 16, 24, 32
-SCHEDULERS = {
-    "`round-robin`": [("round-robin", None)],
-    "`least-loaded`": [("least-loaded", None)],
-    "`least-loaded`, best `--limit`": [("least-loaded", limit) for limit in LIMITS],
-    "`deadline`": [("deadline", None)],
-    "`tp-mppo`": [("tp-mppo", None)],
-}
+# The best router has the best of these limits for each speed, which no operator could know.
+ROUTER_LIMITS = 4, 6, 8, 12, 16, 24, 32, 48, None
+BEST_ROUTER, OURS = "Best router", ("deadline", "tp-mppo")
+Scores = Mapping[str, Sequence[Totals]]
 
 
-def on_time(cell: Scenario, arrivals: list[Arrival], name: str, limit: int | None) -> tuple[float, float]:
-    """The shares of the requests, and of their output tokens, that were on time."""
-    scenario, users = as_episode(cell, arrivals)
-    totals = Tally(run_users(scenario, load_scheduler(name, cell, limit=limit), users)).totals()
-    return totals["goodput_ratio"], totals["good_tokens"] / sum(a.request.output_tokens for a in arrivals)
+def scores(folder: Path, traffic: Traffic) -> Scores:
+    """Each scheduler's totals at each speed. With no prefix cache, `cache-aware` is `least-loaded`."""
+    caching = load_scenario(traffic.scenario).gpu.prefix_caching
+    routers = [name for name in ROUTERS if caching or name != "cache-aware"]
+    settings = [(name, limit) for name in routers for limit in ROUTER_LIMITS]
+    with worker_pool() as pool:
+        runs = {
+            setting: [pool.submit(replayed, folder, traffic, speed, *setting) for speed in traffic.speeds]
+            for setting in [*((name, None) for name in OURS), *settings]
+        }
+        totals = {setting: [run.result() for run in row] for setting, row in runs.items()}
+    best = [
+        max(column, key=lambda t: t["goodput"]) for column in zip(*map(totals.get, settings), strict=True)
+    ]
+    return {
+        **{name: totals[name, None] for name in routers},
+        BEST_ROUTER: best,
+        **{name: totals[name, None] for name in OURS},
+    }
+
+
+def print_table(traffic: Traffic, rows: Scores) -> None:
+    print(f"\n| {traffic.title} |", *(f"Speed {speed:g} |" for speed in traffic.speeds))
+    print("|---" * (len(traffic.speeds) + 1) + "|")
+    for name, row in rows.items():
+        cells = (f"{t['goodput_ratio']:.3f} ({t['good_tokens_ratio']:.3f}) |" for t in row)
+        print(f"| {name if name == BEST_ROUTER else f'`{name}`'} |", *cells)
+    for name in OURS:
+        for key in ("preempted_ratio", "median_rejection_s", "prefix_hit_ratio"):
+            print(f"| `{name}`, {key} |", *(f"{t[key] or 0:.3f} |" for t in rows[name]), flush=True)
+
+
+def draw(results: Mapping[Traffic, Scores], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(11, 3.4), layout="constrained")
+    styles = {
+        "tp-mppo": ("tp-mppo", "#D55E00", "o-"),
+        "deadline": ("deadline, our rule", "#000000", "*--"),
+        BEST_ROUTER: ("the best router and limit for each speed", "#0072B2", "s-"),
+        "lmetric": ("lmetric", "#009E73", "v:"),
+        "least-loaded": ("least-loaded", "#999999", "x:"),
+    }
+    panels = {traffic: rows for traffic, rows in results.items() if traffic.caps == "open"}
+    for axes, (traffic, rows) in zip(
+        figure.subplots(1, len(panels), sharey=True), panels.items(), strict=True
+    ):
+        for order, (name, (label, colour, line)) in enumerate(styles.items()):
+            ratios = [totals["goodput_ratio"] for totals in rows[name]]
+            axes.plot(traffic.speeds, ratios, line, color=colour, label=label, markersize=5, zorder=9 - order)
+        axes.set(
+            title=traffic.title, xlabel="load (× the trace's own)", xticks=traffic.speeds, ylim=(0, 1.04)
+        )
+        axes.grid(alpha=0.3)
+    figure.axes[0].set_ylabel("share on time (simulated)")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
+    figure.savefig(path, dpi=120)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("trace", type=Path)
-    cell, rows = load_scenario("trace-a100"), read_trace(parser.parse_args().trace)
-    for caps in ("tight", "fixed"):
-        replays = [trace_arrivals(rows, cell, speed, caps) for speed in SPEEDS]
-        print(f"\n| `--caps {caps}`, {len(replays[0]):,} requests | Speed 1 | Speed 2 | Speed 3 |")
-        print("|---|---|---|---|")
-        for label, variants in SCHEDULERS.items():
-            best = [max(on_time(cell, arrivals, *variant) for variant in variants) for arrivals in replays]
-            print(
-                f"| {label} |", *(f"{requests:.3f} ({tokens:.2f}) |" for requests, tokens in best), flush=True
-            )
+    parser.add_argument("folder", type=Path, help="with the traces, named as in docs/files.md")
+    parser.add_argument("--figure", type=Path)
+    options, results = parser.parse_args(), {}
+    for traffic in TRAFFIC.values():
+        results[traffic] = scores(options.folder, traffic)
+        print_table(traffic, results[traffic])
+    if options.figure:
+        draw(results, options.figure)
 
 
 if __name__ == "__main__":

@@ -1,52 +1,55 @@
-"""Goodput ratios on synthetic workloads that training never draws. `deadline`'s margin is chosen here.
+"""Goodput ratios on synthetic workloads that nothing was trained or tuned on, and the lead over `deadline`.
 
-python -m benchmarks.replay_synthetic --margins 1.05 1.15 1.25 1.4
+python -m benchmarks.replay_synthetic
+python -m benchmarks.replay_synthetic --tune    # the rule's neighbouring settings, on validation workloads
 """
 
 import argparse
-import statistics
 from bisect import bisect
-from copy import deepcopy
+from dataclasses import replace
+from itertools import repeat
+from statistics import fmean
 
+from experiments.intervals import Estimate
 from policy import load_scheduler
-from policy.continuous.rules import MARGIN, ContinuousDeadline
-from policy.continuous.tp_mppo.scheduler import Greedy
-from policy.continuous.tp_mppo.teacher import teacher_scores
-from policy.continuous.tp_mppo.workloads import Workload, draw_workload
+from policy.continuous.rules import ContinuousDeadline
+from policy.continuous.tp_mppo.workloads import draw_workload
 from policy.training.config import VALIDATION_SEEDS
-from tpmppo import Scheduler, Tally, load_scenario
-from tpmppo.model.scheduler import Router
-from tpmppo.simulator.episode import Episode
-from tpmppo.simulator.replay import as_episode
+from policy.training.workers import worker_pool
+from tpmppo import Scheduler, load_scenario
+
+BASE, RULE = load_scenario("trace-a100"), ContinuousDeadline()
+UNSEEN_SEEDS, TUNING_SEEDS = range(1000, 1120), VALIDATION_SEEDS[:32]
+NEIGHBOURS = {"margin": (1.2, 1.6), "least_gain": (0.5, 0.8), "queue_share": (0.05, 0.5)}
+LOADS = 1, 2
 
 
-def goodput_ratio(scheduler: Scheduler, workload: Workload) -> float:
-    episode = Episode(*as_episode(workload.scenario, workload.arrivals), routed=isinstance(scheduler, Router))
-    episode.snapshots.lengths = episode.snapshot.lengths = deepcopy(workload.lengths)
-    return Tally(episode.run(scheduler)).totals()["goodput_ratio"]
+def goodput_ratio(scheduler: Scheduler, seed: int) -> float:
+    return draw_workload(BASE, seed).totals(scheduler)["goodput_ratio"]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--workloads", type=int, default=60)
-    parser.add_argument("--margins", type=float, nargs="*", default=[MARGIN])
-    parser.add_argument("--policies", nargs="*", default=["tp-mppo"], help="names or policy files")
+    parser.add_argument("names", nargs="*", default=["lmetric", "tp-mppo"], help="or policy files")
+    parser.add_argument("--tune", action="store_true")
     options = parser.parse_args()
-    base = load_scenario("trace-a100")
-    workloads = [draw_workload(base, seed) for seed in VALIDATION_SEEDS[: options.workloads]]
-    schedulers: dict[str, Scheduler] = {
-        "`least-loaded`": load_scheduler("least-loaded", base),
-        **{f"`deadline`, margin {margin}": ContinuousDeadline(margin) for margin in options.margins},
-        "the teacher": Greedy(teacher_scores),
-        **{f"`{name}`": load_scheduler(name, base) for name in options.policies},
-    }
-    print("| Scheduler | Load under 1 | 1 to 2 | 2 to 4 | All |\n|---|---|---|---|---|")
-    for label, scheduler in schedulers.items():
-        columns: list[list[float]] = [[], [], [], []]
-        for workload in workloads:
-            columns[-1].append(ratio := goodput_ratio(scheduler, workload))
-            columns[bisect((1, 2), workload.load)].append(ratio)
-        print(f"| {label} |", *(f"{statistics.mean(c):.3f} |" if c else "|" for c in columns), flush=True)
+    seeds = TUNING_SEEDS if options.tune else UNSEEN_SEEDS
+    others: dict[str, Scheduler] = (
+        {f"{key} {v}": replace(RULE, **{key: v}) for key, values in NEIGHBOURS.items() for v in values}
+        if options.tune
+        else {name: load_scheduler(name, BASE) for name in options.names}
+    )
+    bands = [bisect(LOADS, draw_workload(BASE, seed).load) for seed in seeds]
+    print("| Scheduler | Load under 1 | 1 to 2 | Over 2 | All | Lead over `deadline` |\n" + "|---" * 6 + "|")
+    with worker_pool() as pool:
+        rule = None
+        for name, scheduler in ({"deadline": RULE} | others).items():
+            ratios = list(pool.map(goodput_ratio, repeat(scheduler), seeds))
+            overall = Estimate.mean(ratios)
+            rule = rule or overall
+            means = (fmean(r for r, b in zip(ratios, bands, strict=True) if b == band) for band in range(3))
+            lead = "" if overall is rule else f"{overall - rule:+.3f}"
+            print(f"| `{name}` |", *(f"{m:.3f} |" for m in (*means, overall.value)), lead, "|", flush=True)
 
 
 if __name__ == "__main__":
