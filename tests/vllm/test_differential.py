@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import re
 from typing import NamedTuple
 
 import httpx
@@ -317,8 +318,9 @@ def test_a_valid_request_gets_vllms_own_answer(both, name):
 @pytest.mark.parametrize("name", INVALID)
 def test_an_invalid_request_gets_vllms_own_error(both, name):
     direct, ours = both(INVALID[name])
-    assert direct[0] == 400
-    assert ours == direct
+    assert direct[0] == ours[0] == 400
+    # A grammar's error quotes the time of day.
+    assert len({re.sub(r"\[\d\d:\d\d:\d\d]", "", str(message)) for _, message in (direct, ours)}) == 1
 
 
 @pytest.mark.parametrize("name", DIFFERENT)
