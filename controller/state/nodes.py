@@ -84,6 +84,7 @@ class RegisteredNode:
             kv_reserved_tokens=reserved_tokens,
             kv_capacity_tokens=capacity_tokens,
             kv_use=reserved_tokens / max(capacity_tokens, 1),
+            preemptions=heartbeat.preemptions,
         )
 
     def idle_view(self) -> Node | None:

@@ -32,10 +32,13 @@ class EngineBadRequest(ApiError):
 
 @dataclass(frozen=True, slots=True)
 class Vitals:
-    """The engine's own counters. `generated_tokens` only grows, so a value that stands still is a stall."""
+    """The engine's own figures. `generated_tokens` only grows, so a value that stands still is a stall."""
 
     kv_used_tokens: int
     generated_tokens: int
+    prefix_hit_tokens: int = 0  # since its start
+    preemptions: int = 0  # likewise
+    max_sequences: int | None = None  # the most that it runs at once, if it has shown a limit
 
 
 class Engine(Protocol):

@@ -26,8 +26,6 @@ Rows = NDArray[np.intp]
 
 LIKELY_LENGTHS = 8
 ALL_NODES = slice(None)
-# vLLM's default --max-num-seqs on most GPUs. More would wait in its queue, which a forecast does not model.
-MOST_RUNNING = 256
 # The peak of KV use is the mean plus this many standard deviations, which keeps preemption rare.
 PEAK_DEVIATIONS = 2.0
 # KV use is forecast at this many future steps, spread like the requests' likely ends.
@@ -43,7 +41,7 @@ _costs_of = attrgetter(
 )
 _state_of = attrgetter(
     *("memory.capacity_tokens", "memory.longest_request_tokens", "memory.block_tokens"),
-    *("reserves_caps", "shared_tokens", "uplink_backlog_s"),
+    *("reserves_caps", "shared_tokens", "uplink_backlog_s", "max_sequences"),
 )
 _NO_REQUEST = np.array([-1])  # the row of the padding
 
@@ -177,9 +175,8 @@ class Forecast:
         delay_s += self.prefill_s[nodes].take(rows, axis=1)[..., None] * (steps > 0)
 
         peak, counts = self._peak_memory(nodes, rows), self.counts[nodes, None]
-        fits = (
-            self.can_run[nodes].take(rows, axis=1) & ((peak <= 1) | (counts == 0)) & (counts < MOST_RUNNING)
-        )
+        fits = self.can_run[nodes].take(rows, axis=1) & ((peak <= 1) | (counts == 0))
+        fits &= counts < self._max_sequences[nodes]  # More would wait in a queue that is not modelled.
         return Joining(own, delay_s.reshape(*peak.shape, -1, LIKELY_LENGTHS), peak, fits)
 
     def peak_memory(self, nodes: slice = ALL_NODES) -> Floats:
@@ -235,7 +232,7 @@ class Forecast:
         columns = _columns([_state_of(node) for node in nodes])[:, :, None]
         self._half_cached_s = self._cached_s[:, None] / 2
         self.capacity_tokens, self._longest_tokens, self._block_tokens = columns[:3]
-        self._reserves_caps, self._shared_tokens, self._upload_s = columns[3:]
+        self._reserves_caps, self._shared_tokens, self._upload_s, self._max_sequences = columns[3:]
         self._any_reserves_caps = any(node.reserves_caps for node in nodes)
 
     def _read_pairs(self) -> None:

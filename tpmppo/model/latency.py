@@ -59,6 +59,10 @@ class LatencyProfile:
     def prefill_s(self, batch: BatchShape[Number]) -> Number:
         return self.fixed_s + self.prefill_s_per_token * batch.input_tokens
 
+    def prompt_s(self, input_tokens: Number, cached_tokens: Number) -> Number:
+        """The engine's time for one prompt, of which the start is in its prefix cache."""
+        return self.prefill_s_per_token * (input_tokens - cached_tokens)
+
     def decode_s(self, batch: BatchShape[Number]) -> Number:
         decoded_tokens = batch.output_tokens - batch.size
         return self.steps_s(batch.longest_output - 1, batch.cached_tokens, decoded_tokens)
@@ -72,10 +76,13 @@ class LatencyProfile:
         )
 
     def scaled(self, factor: float) -> Self:
+        return self.corrected(factor, factor)
+
+    def corrected(self, prefill_slowdown: float, decode_slowdown: float) -> Self:
         return type(self)(
-            self.fixed_s * factor,
-            self.prefill_s_per_token * factor,
-            self.step_s * factor,
-            self.cached_s_per_token * factor,
-            self.generated_s_per_token * factor,
+            self.fixed_s * prefill_slowdown,
+            self.prefill_s_per_token * prefill_slowdown,
+            self.step_s * decode_slowdown,
+            self.cached_s_per_token * decode_slowdown,
+            self.generated_s_per_token * decode_slowdown,
         )

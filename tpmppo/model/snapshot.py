@@ -13,6 +13,8 @@ from tpmppo.model.scenario import Batching, Scenario
 
 # Continuous batching has far shorter slots.
 _RATE_WINDOW_SLOTS = {"static": 10, "continuous": 40}
+# vLLM's default --max-num-seqs on most GPUs.
+USUAL_MAX_SEQUENCES = 256
 
 
 @dataclass(slots=True)
@@ -115,10 +117,11 @@ class Node:
         running: Continuous batching: the requests that it has taken, each with `input_tokens`,
             `max_output_tokens`, `generated_tokens`, `remaining_s` and `link`.
         uplink_backlog_s: Continuous batching: the time until earlier uploads end.
-        reserves_caps: Continuous batching: it keeps memory for each request's prompt + cap, as a live node
-            does. Else it takes any request, and its engine preempts when the cache is full.
+        reserves_caps: Continuous batching: it keeps memory for each request's prompt + cap. Simulated and
+            live nodes do not: they take any request, and the engine preempts when its cache is full.
         shared_tokens: Continuous batching: the KV tokens that its requests save by sharing prefixes.
         backlog: Only for the built-in routers in the simulator: a summary in place of `running`.
+        max_sequences: Continuous batching: the most that its engine runs at once. More would queue there.
 
     Example:
         >>> from tpmppo import Node, load_scenario
@@ -138,6 +141,7 @@ class Node:
     reserves_caps: bool = True
     shared_tokens: int = 0
     backlog: Backlog | None = None
+    max_sequences: int = USUAL_MAX_SEQUENCES
 
 
 def idle_nodes(scenario: Scenario) -> tuple[Node, ...]:

@@ -31,6 +31,11 @@ class Usage(NamedTuple):
 
     input_tokens: int
     output_tokens: int
+    cached_tokens: int | None = None  # of the input, if the engine says
+
+    @property
+    def total_tokens(self) -> int:
+        return self.input_tokens + self.output_tokens
 
 
 class Report(Message):
@@ -75,6 +80,7 @@ class Heartbeat(Message):
     margin: float = 1.0
     memory: KvMemory | None = None
     kv_reserved_tokens: int = 0
+    preemptions: int = 0  # by the engine, since the node started
     downlink_busy_s: Seconds = 0.0
     active: list[RequestProgress] = Field(default_factory=list)
     reports: list[Report] = Field(default_factory=list)

@@ -133,6 +133,7 @@ class NodeInfo(Message):
     batching: Batching
     url: str
     in_flight: int
-    kv_reserved_tokens: int
+    kv_reserved_tokens: int = Field(description="In use; under static batching, reserved at the caps.")
     kv_capacity_tokens: int
-    kv_use: float = Field(description="The reserved share of the KV cache.")
+    kv_use: float = Field(description="That as a share of the KV cache.")
+    preemptions: int = Field(default=0, description="By its engine, since the node started.")

@@ -42,7 +42,7 @@ class Outgoing:
     stored: StoredResponse
 
     def learn(self, usage: Usage) -> None:
-        self.stored.tokens = sum(usage)
+        self.stored.tokens = usage.total_tokens
         if not (self.target.history_tokens or self.body.has_media) and self.body.truncated_to is None:
             self.estimate.learn(usage.input_tokens)
 

@@ -15,6 +15,10 @@ def _text(tokens: range) -> str:
     return "".join((" " if n and not n % len(_WORDS) else "") + _WORDS[n % len(_WORDS)] for n in tokens)
 
 
+def _counts(usage: Usage) -> Json:
+    return {"input_tokens": usage.input_tokens, "output_tokens": usage.output_tokens}
+
+
 def _event(data: Json) -> bytes:
     name = f"event: {data['type']}\n".encode() if "type" in data else b""
     return name + b"data: " + dump_json(data) + b"\n\n"
@@ -81,7 +85,7 @@ class _Choices(EmulatedAnswer):
         return [{"index": index, **content, **end} for index, content in enumerate(contents)]
 
     def _usage(self) -> Json:
-        prompt, completion = self.usage
+        prompt, completion, _ = self.usage
         return {"prompt_tokens": prompt, "completion_tokens": completion, "total_tokens": prompt + completion}
 
 
@@ -89,7 +93,7 @@ class _Response(EmulatedAnswer):
     """Of OpenAI's Responses API."""
 
     def whole(self) -> Json:
-        usage = self.usage._asdict() | {"total_tokens": sum(self.usage)}
+        usage = _counts(self.usage) | {"total_tokens": self.usage.total_tokens}
         usage |= {
             "input_tokens_details": {"cached_tokens": 0},
             "output_tokens_details": {"reasoning_tokens": 0},
@@ -152,7 +156,7 @@ class _AnthropicMessage(EmulatedAnswer):
         ending = {"stop_reason": "max_tokens", "stop_sequence": None}
         return (
             _event({"type": "content_block_stop", "index": 0})
-            + _event({"type": "message_delta", "delta": ending, "usage": self.usage._asdict()})
+            + _event({"type": "message_delta", "delta": ending, "usage": _counts(self.usage)})
             + _event({"type": "message_stop"})
         )
 
@@ -162,7 +166,7 @@ class _AnthropicMessage(EmulatedAnswer):
             "content": content,
             "stop_reason": None,
             "stop_sequence": None,
-            "usage": usage._asdict(),
+            "usage": _counts(usage),
         }
 
 

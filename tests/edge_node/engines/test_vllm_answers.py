@@ -17,7 +17,7 @@ def test_a_response_starts_with_its_first_token_and_keeps_its_last_event_back():
     delta = event("response.output_text.delta", delta="message_stop")
     done = event("response.completed", response={"usage": {"input_tokens": 7, "output_tokens": 2}})
     assert [events.filter(each) for each in (created, delta, done)] == [b"", created + delta, b""]
-    assert events.end() == (done, (7, 2))
+    assert events.end() == (done, (7, 2, None))
 
 
 def test_a_messages_usage_includes_its_cached_tokens_and_needs_its_last_event():
@@ -30,7 +30,7 @@ def test_a_messages_usage_includes_its_cached_tokens_and_needs_its_last_event():
     with pytest.raises(EngineError, match="ended early"):
         events.end()
     assert events.filter(event("message_stop")) == b""
-    assert events.end() == (event("message_stop"), (7, 2))
+    assert events.end() == (event("message_stop"), (7, 2, None))
 
 
 @pytest.mark.parametrize(

@@ -246,7 +246,7 @@ async def test_all_the_sequences_of_a_job_count_in_its_memory_and_its_time(mode)
         [answer], _ = await complete(node, one, "completions", {"prompt": [[1] * 10] * 2, "n": 2})
         assert [choice["index"] for choice in json.loads(answer)["choices"]] == [0, 1, 2, 3]
         [report] = node.worker.reports
-        assert (report.sequences, report.usage, report.record.output_tokens) == (4, (20, 80), 80)
+        assert (report.sequences, report.usage, report.record.output_tokens) == (4, (20, 80, None), 80)
         assert report.record.timing.decode_s == pytest.approx(19 * (0.01 + 4 * 0.01), rel=0.02)
         assert node.worker.resources.correction.error < 0.01
 

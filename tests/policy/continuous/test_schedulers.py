@@ -15,9 +15,8 @@ from tpmppo.errors import InputError
 from tpmppo.files.trace import TraceRow
 from tpmppo.model.batch import soonest_s
 from tpmppo.model.channel import UNREACHABLE, WIRED, Link
-from tpmppo.model.forecast import MOST_RUNNING
 from tpmppo.model.scheduler import batches_of, checked_choices
-from tpmppo.model.snapshot import Running
+from tpmppo.model.snapshot import USUAL_MAX_SEQUENCES, Running
 from tpmppo.simulator.episode import run_users
 from tpmppo.simulator.replay import as_episode, trace_arrivals
 
@@ -139,7 +138,7 @@ def test_behind_a_queue_a_request_is_held_for_little_of_its_time_whatever_the_we
 
 @each_scheduler
 def test_a_node_gets_no_more_requests_than_vllm_runs_at_once(scheduler):
-    running = [Running(4, 4, 1, 900.0)] * (MOST_RUNNING - 2)
+    running = [Running(4, 4, 1, 900.0)] * (USUAL_MAX_SEQUENCES - 2)
     assert scheduler.decide(cell([request(4, 4, 900, nodes=1)] * 4, running)) == [0, 0, HOLD, HOLD]
 
 
