@@ -4,24 +4,27 @@ import asyncio
 import ipaddress
 import logging
 import socket
+from collections.abc import Sequence
 from contextlib import aclosing
 from functools import partial
 
 from fastapi import FastAPI, Request, Response
 from prometheus_client import CollectorRegistry
 
-from edge_node.heartbeat import Heartbeats
+from edge_node.heartbeat import ControllerLink, keep_in_service
 from edge_node.metrics import NodeMetrics
 from edge_node.node import EdgeNode
 from tpmppo.protocol.generate import GenerateAnswer, GenerateRequest
 from tpmppo.protocol.inference import Endpoint
 from tpmppo.protocol.internal import (
     ANNOUNCE_PATH,
+    ANNOUNCEMENT_HEADER,
     COMPLETE_PATH,
     MODELS_PATH,
     TICKET_HEADER,
     TOKENIZE_PATH,
     Announcement,
+    Completion,
     OfferedModels,
     PromptTokens,
 )
@@ -30,7 +33,6 @@ from tpmppo.service.client import HttpClient
 from tpmppo.service.errors import documented
 from tpmppo.service.server import serve
 from tpmppo.service.streaming import ProxyResponse, unless_client_leaves
-from tpmppo.service.tasks import first_of
 from tpmppo.service.tracing import trace_headers
 
 log = logging.getLogger(__name__)
@@ -38,19 +40,16 @@ log = logging.getLogger(__name__)
 
 def node_app(node: EdgeNode, secret: str, web: WebSettings) -> FastAPI:
     registry = CollectorRegistry()
-    registry.register(NodeMetrics(node))
+    registry.register(NodeMetrics([node]))
     app = service_app(
         "tpmppo node", secret=secret, web=web, registry=registry, unready_because=node.unready_because
     )
 
-    @app.post("/generate", tags=["users"], responses=documented(403, 409, 410, 413, 422, 502, 507))
-    async def generate(body: GenerateRequest, request: Request) -> GenerateAnswer:
-        """Bring a ticket from the controller's `/schedule` and the prompt, and get the greedy output."""
-        return await unless_client_leaves(request, node.generate(body))
+    add_generate_route(app, [node])
 
     @app.post(ANNOUNCE_PATH, status_code=204, include_in_schema=False)
     async def announce(announcement: Announcement) -> None:
-        node.announce(announcement)
+        await node.announce(announcement)
 
     @app.get(MODELS_PATH, include_in_schema=False)
     async def models() -> OfferedModels:
@@ -62,10 +61,22 @@ def node_app(node: EdgeNode, secret: str, web: WebSettings) -> FastAPI:
 
     @app.post(COMPLETE_PATH + "{endpoint:path}", include_in_schema=False)
     async def complete(endpoint: Endpoint, request: Request) -> Response:
-        ticket, headers = request.headers.get(TICKET_HEADER, ""), trace_headers(request.scope)
-        return ProxyResponse(partial(node.complete, ticket, endpoint, await request.json(), headers))
+        ticket, announced = request.headers.get(TICKET_HEADER, ""), request.headers.get(ANNOUNCEMENT_HEADER)
+        announcement = Announcement.model_validate_json(announced) if announced else None
+        call = Completion(ticket, endpoint, await request.json(), trace_headers(request.scope), announcement)
+        return ProxyResponse(partial(node.complete, call))
 
     return app
+
+
+def add_generate_route(app: FastAPI, nodes: Sequence[EdgeNode]) -> None:
+    """Nodes in one process share the route, and the ticket says which is meant."""
+
+    @app.post("/generate", tags=["users"], responses=documented(403, 409, 410, 413, 422, 502, 507))
+    async def generate(body: GenerateRequest, request: Request) -> GenerateAnswer:
+        """Bring a ticket from the controller's `/schedule` and the prompt, and get the greedy output."""
+        node = next((node for node in nodes if node.worker.knows(body.ticket)), nodes[0])
+        return await unless_client_leaves(request, node.generate(body))
 
 
 def own_url(listener: socket.socket) -> str:
@@ -91,12 +102,6 @@ async def run_node(
 
     log.info("%s listens at %s.", node.worker.name, url)
     async with aclosing(HttpClient(secret)) as client, aclosing(node.engine):
-        heartbeats = Heartbeats(node, client, controller_url, url, public_url)
-
-        async def work() -> None:
-            try:
-                await first_of(heartbeats.run(), node.health.run())
-            finally:
-                node.worker.abort_all(502, "engine_failed", "The node was stopped. Ask /schedule again.")
-
+        link = ControllerLink(client, controller_url, node.worker.clock)
+        work = partial(keep_in_service, node, link.send, url, public_url)
         await serve(node_app(node, secret, web), listener, work, drain)

@@ -1,6 +1,6 @@
 """The node's Prometheus metrics, read from its state at each scrape."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, InfoMetricFamily, Metric
 from prometheus_client.registry import Collector
@@ -9,40 +9,54 @@ from edge_node.node import EdgeNode
 
 
 class NodeMetrics(Collector):
-    def __init__(self, node: EdgeNode) -> None:
-        self._node = node
+    """A node by itself gets its label `node` from Prometheus. Those that share a process are `labelled`."""
 
-    def collect(self) -> Iterator[Metric]:
-        node, resources = self._node, self._node.worker.resources
-        engine = {"engine": node.engine.name, "model": node.engine.model}
-        yield InfoMetricFamily("tpmppo_engine", "The node's engine and model.", engine)
-        yield _gauge("engine_ready", "1 while the engine can serve.", node.health.state == "ready")
-        yield _gauge(
-            "engine_kv_used_tokens", "KV cache in use, by the engine's own count.", node.health.kv_used_tokens
-        )
-        yield _gauge("ledger_requests", "Requests that the node holds.", len(node.worker.progress()))
-        yield _gauge(
-            "ledger_reserved_tokens",
-            "KV cache reserved for the node's requests.",
-            resources.ledger.reserved_tokens if resources else 0,
-        )
-        yield CounterMetricFamily(
-            "tpmppo_downlink_busy_seconds",
-            "Time that the downlink band was in use.",
-            node.worker.downlink.used_s,
-        )
-        if resources is None:
-            return
-        memory, correction = resources.ledger.memory, resources.correction
-        yield _gauge("ledger_capacity_tokens", "The size of the KV cache.", memory.capacity_tokens)
-        yield _gauge("ledger_token_size_bytes", "KV cache that one token takes.", memory.bytes_per_token)
-        yield _gauge(
-            "prediction_error_ratio", "Recent mean relative error of predicted latency.", correction.error
-        )
-        yield _gauge("prediction_slowdown_ratio", "Observed latency over the profile's.", correction.slowdown)
-        yield _gauge(
-            "prediction_margin_ratio", "The factor that covers the observed spread.", correction.margin
-        )
+    def __init__(self, nodes: Sequence[EdgeNode], *, labelled: bool = False) -> None:
+        self._nodes, self._labelled = nodes, labelled
+
+    def collect(self) -> Iterable[Metric]:
+        families: dict[str, Metric] = {}
+        for node in self._nodes:
+            label = {"node": node.worker.name} if self._labelled else {}
+            for metric in _metrics(node):
+                samples, metric.samples = metric.samples, []
+                family = families.setdefault(metric.name, metric)
+                family.samples += [sample._replace(labels=sample.labels | label) for sample in samples]
+        return families.values()
+
+
+def _metrics(node: EdgeNode) -> Iterator[Metric]:
+    worker, health, resources = node.worker, node.health, node.worker.resources
+    engine = {"engine": node.engine.name, "model": node.engine.model}
+    yield InfoMetricFamily("tpmppo_engine", "The node's engine and model.", engine)
+    yield _gauge("engine_ready", "1 while the engine can serve.", health.state == "ready")
+    yield _gauge("engine_kv_used_tokens", "KV cache in use, by its own count.", health.vitals.kv_used_tokens)
+    yield _counter(
+        "engine_preemptions", "Requests dropped from a full KV cache, to run again.", health.preemptions
+    )
+    yield _gauge("ledger_requests", "Requests that the node holds.", len(worker.progress()))
+    yield _gauge(
+        "ledger_reserved_tokens",
+        "KV cache that the node's requests use; under static batching, reserve.",
+        resources.ledger.reserved_tokens if resources else 0,
+    )
+    yield _counter("downlink_busy_seconds", "Time that the downlink band was in use.", worker.downlink.used_s)
+    if resources is None:
+        return
+    memory, correction = resources.ledger.memory, resources.correction
+    yield _gauge("ledger_capacity_tokens", "The size of the KV cache.", memory.capacity_tokens)
+    yield _gauge("ledger_token_size_bytes", "KV cache that one token takes.", memory.bytes_per_token)
+    yield _gauge(
+        "prediction_error_ratio", "Recent mean relative error of predicted latency.", correction.error
+    )
+    yield _gauge("prediction_slowdown_ratio", "Observed latency over the profile's.", correction.slowdown)
+    yield _gauge("prediction_prefill_slowdown_ratio", "The same for prefill.", correction.prefill_slowdown)
+    yield _gauge("prediction_decode_slowdown_ratio", "The same for decoding.", correction.decode_slowdown)
+    yield _gauge("prediction_margin_ratio", "The factor that covers the observed spread.", correction.margin)
+
+
+def _counter(name: str, about: str, value: float) -> Metric:
+    return CounterMetricFamily(f"tpmppo_{name}", about, value)
 
 
 def _gauge(name: str, about: str, value: float) -> Metric:

@@ -2,7 +2,7 @@
 
 import logging
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Awaitable, Iterator
 from contextlib import contextmanager, suppress
 
 from pydantic import ValidationError
@@ -14,9 +14,9 @@ from edge_node.serving.worker import Worker
 from tpmppo.model.latency import LatencyProfile, PaperLatency
 from tpmppo.protocol.generate import GenerateAnswer, GenerateRequest
 from tpmppo.protocol.inference import Endpoint, Json, dump_json, read_request
-from tpmppo.protocol.internal import Announcement, Heartbeat, HeartbeatAnswer
+from tpmppo.protocol.internal import Announcement, Completion, Heartbeat, HeartbeatAnswer
 from tpmppo.service.errors import ApiError
-from tpmppo.service.streaming import Reply
+from tpmppo.service.streaming import EVENT_END, Reply
 from tpmppo.service.tracing import REQUEST_ID
 
 log = logging.getLogger(__name__)
@@ -25,6 +25,8 @@ _LONGEST_TOKEN_CHARACTERS = 256
 
 
 class EdgeNode:
+    """The controller calls it over HTTP, or directly under `tpmppo serve`."""
+
     def __init__(self, engine: Engine, worker: Worker, latency: PaperLatency | LatencyProfile | None) -> None:
         self.engine, self.worker = engine, worker
         self.health = EngineHealth(engine, worker, latency)
@@ -34,7 +36,11 @@ class EdgeNode:
     def unready_because(self) -> str | None:
         return "The node is shutting down." if self._draining else self.health.detail or None
 
-    def announce(self, announcement: Announcement) -> None:
+    async def announce(self, announcement: Announcement) -> None:
+        self.admit(announcement)
+
+    def admit(self, announcement: Announcement) -> None:
+        """Take all of its requests, or raise a 409."""
         if announcement.instance != self.instance:
             raise ApiError(409, "other_instance", "This node has restarted since its last heartbeat.")
         if reason := self.unready_because():
@@ -78,30 +84,35 @@ class EdgeNode:
             output_tokens=job.output_tokens,
             finish_reason=answer["choices"][0]["finish_reason"],
             engine=self.engine.name,
+            decode_s=job.ready_at_s - (job.first_token_at_s or job.ready_at_s),
             downlink_share=job.downlink_share,
             downlink_s=job.downlink_s,
         )
 
-    async def complete(
-        self, ticket: str, endpoint: Endpoint, body: Json, headers: Mapping[str, str], reply: Reply
-    ) -> None:
-        """Serve a proxied request, in the same two blocks as `generate`. The controller gave it a cap."""
-        async with self.worker.serving(ticket) as job:
+    async def complete(self, call: Completion, reply: Reply) -> None:
+        """Serve a proxied request, in the same two blocks as `generate`."""
+        if call.announcement:
+            self.admit(call.announcement)
+        async with self.worker.serving(call.ticket) as job:
+            job.proxied, job.streamed = True, bool(read_request(call.endpoint, call.body).stream)
 
-            async def write(events: bytes) -> None:
-                if job.first_token_at_s is None:
-                    job.first_token_at_s = self.worker.clock()
-                await reply.write(events)
+            def write(events: bytes) -> Awaitable[None]:
+                if not job.events:
+                    self.worker.first_token(job)
+                job.events += events.count(EVENT_END)
+                return reply.write(events)
 
-            with self._engine_errors(headers[REQUEST_ID]):
+            with self._engine_errors(call.headers[REQUEST_ID]):
                 async with self.worker.on_engine(job):
-                    if streamed := read_request(endpoint, body).stream:
-                        last_events, usage = await self.engine.stream(endpoint, body, headers, write)
+                    if job.streamed:
+                        last_events, usage = await self.engine.stream(
+                            call.endpoint, call.body, call.headers, write
+                        )
                     else:
-                        answer, usage = await self.engine.answer(endpoint, body, headers)
+                        answer, usage = await self.engine.answer(call.endpoint, call.body, call.headers)
                     job.finished(usage)
         # The end is sent only now that the job is reported, so a client that leaves at once cannot cancel it.
-        await (reply.write(last_events, last=True) if streamed else reply.write_json(dump_json(answer)))
+        await (reply.write(last_events, last=True) if job.streamed else reply.write_json(dump_json(answer)))
 
     def drain(self) -> None:
         """Take no more work. Once all that was taken has ended, the node is `stopped`."""
@@ -110,6 +121,7 @@ class EdgeNode:
 
     def heartbeat(self, url: str, public_url: str) -> Heartbeat:
         worker, resources, idle = self.worker, self.worker.resources, self.worker.idle.is_set()
+        active = worker.progress()
         return Heartbeat(
             name=worker.name,
             instance=self.instance,
@@ -124,8 +136,13 @@ class EdgeNode:
             margin=resources.correction.margin if resources else 1.0,
             memory=resources.ledger.memory if resources else None,
             kv_reserved_tokens=resources.ledger.reserved_tokens if resources else 0,
+            shared_tokens=resources.ledger.shared_tokens if resources else 0,
+            max_sequences=self.health.vitals.max_sequences,
+            engine_starts=self.health.starts,
+            hit_share=resources.hits.hit_share if resources else 1.0,
+            preemptions=self.health.preemptions,
             downlink_busy_s=worker.downlink.busy_s,
-            active=worker.progress(),
+            active=active,
             reports=list(worker.reports),
         )
 

@@ -117,6 +117,11 @@ def load_live_scheduler(name: str, scenario: Scenario, *, limit: int | None = No
     return scheduler
 
 
+def is_built_in(scheduler: Scheduler) -> bool:
+    """Not a plug-in, even one that extends a built-in class."""
+    return type(scheduler).__module__.startswith("policy.")
+
+
 def _learned(path: Path, batching: str) -> Scheduler:
     policy = read_policy(path)
     if policy.batching != batching:

@@ -9,8 +9,10 @@ from fastapi import APIRouter, Request
 from controller.api.token_counting import TokenCounter
 from controller.scheduling.dry_run import DryRun
 from controller.state.cell import CellState
+from controller.state.prefixes import Prefix
 from controller.state.requests import TrackedRequest
 from tpmppo.model.channel import links_from_snr
+from tpmppo.model.outcome import NO_LIMITS, Limits
 from tpmppo.protocol.generate import TokenCountAnswer, TokenizeRequest
 from tpmppo.protocol.internal import HEARTBEAT_PATH, LEASE_S, Heartbeat, HeartbeatAnswer
 from tpmppo.protocol.schedule import (
@@ -27,13 +29,13 @@ from tpmppo.service.streaming import unless_client_leaves
 _LOOPBACK_HOSTS = ("localhost", "127.0.0.1", "::1")
 
 
-def user_routes(cell: CellState, dry_run: DryRun, counter: TokenCounter) -> APIRouter:
+def user_routes(cell: CellState, dry_run: DryRun, counter: TokenCounter, default_limits: Limits) -> APIRouter:
     router = APIRouter(tags=["scheduling"], responses=documented(401, 413, 422, 429, 503))
 
     @router.post("/schedule")
     async def schedule(body: ScheduleRequest, http: Request) -> ScheduleAnswer:
-        """Waits for the end of the slot, then answers with a node and a ticket, or with a reason."""
-        request = _tracked(cell, body, cell.clock())
+        """Waits for the decision, then answers with a node and a ticket, or with a reason."""
+        request = _tracked(cell, body, default_limits, cell.clock())
         cell.submit(request)
         try:
             # `SlotLoop.run` decides it. `CellState.announcement_accepted` or `CellState.reject` wakes us.
@@ -48,7 +50,7 @@ def user_routes(cell: CellState, dry_run: DryRun, counter: TokenCounter) -> APIR
     @router.post("/plan")
     async def plan(body: PlanRequest) -> PlanAnswer:
         """A dry run of one slot, with no waiting and no effect."""
-        requests = [_tracked(cell, item, arrived_s=-item.waited_s) for item in body.requests]
+        requests = [_tracked(cell, item, default_limits, arrived_s=-item.waited_s) for item in body.requests]
         _check_node_names(cell, body.idle_nodes or (), "idle_nodes")
         return PlanAnswer(decisions=await dry_run.plan(requests, body.idle_nodes))
 
@@ -70,6 +72,7 @@ def user_routes(cell: CellState, dry_run: DryRun, counter: TokenCounter) -> APIR
 
 
 def node_routes(cell: CellState) -> APIRouter:
+    """For nodes in other processes."""
     router = APIRouter()
 
     @router.post(HEARTBEAT_PATH, include_in_schema=False)
@@ -97,9 +100,17 @@ def node_url_for(host_header: str, node: Heartbeat) -> str:
     return node.public_url if host in (*_LOOPBACK_HOSTS, urlsplit(node.public_url).hostname) else node.url
 
 
-def _tracked(cell: CellState, body: ScheduleRequest, arrived_s: float) -> TrackedRequest:
+def _tracked(
+    cell: CellState, body: ScheduleRequest, default_limits: Limits, arrived_s: float
+) -> TrackedRequest:
     """A user's message as a request, with its channels turned into links."""
-    request = TrackedRequest(body.user_id, [body.input_tokens], body.max_output_tokens, body.slo_s, arrived_s)
+    stated = Limits.stated(body.slo_s, body.ttft_s, body.tpot_s)
+    limits = default_limits if stated == NO_LIMITS else stated
+    prompt, cap = body.input_tokens, body.max_output_tokens
+    slo_s = cell.one_deadline_s(limits, prompt, cap)
+    request = TrackedRequest(body.user_id, [prompt], cap, limits, slo_s, arrived_s)
+    if body.session:
+        request.prefix = Prefix.of_session(body.session, prompt)
     if body.channels is not None:
         _check_node_names(cell, body.channels, "channels")
         uplinks_db = [channel.uplink_snr_db for channel in body.channels.values()]

@@ -4,11 +4,10 @@ import asyncio
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 
+from controller.node_api import ApiOf
 from controller.state.nodes import RegisteredNode
-from tpmppo.protocol.inference import Endpoint, Json, dump_json
-from tpmppo.protocol.internal import TOKENIZE_PATH, PromptTokens
+from tpmppo.protocol.inference import Endpoint, Json
 from tpmppo.protocol.schedule import Reason
-from tpmppo.service.client import NETWORK_ERRORS, HttpClient
 from tpmppo.service.errors import ApiError
 
 # Few, so that counting new prompts cannot starve the requests that already have a node.
@@ -16,7 +15,6 @@ COUNTS_AT_ONCE = 4
 QUEUE_TIMEOUT_S = 2.0
 _ASK_ANOTHER_S = 0.5
 _MOST_NODES_ASKED = 3
-_COUNT_TIMEOUT_S = 10.0
 _RETRY = {"Retry-After": "1"}
 
 
@@ -49,27 +47,29 @@ class LifoSemaphore:
 
 
 class TokenCounter:
-    def __init__(self, client: HttpClient) -> None:
-        self._client = client
+    def __init__(self, api_of: ApiOf) -> None:
+        self._api_of = api_of
         self._semaphore = LifoSemaphore(COUNTS_AT_ONCE, QUEUE_TIMEOUT_S)
 
     async def count(self, nodes: Sequence[RegisteredNode], endpoint: Endpoint, body: Json) -> list[int]:
         """The tokens of each prompt in a request to `endpoint`."""
         try:
             async with self._semaphore.acquired():
-                return await self._first_answer(nodes, TOKENIZE_PATH + endpoint, dump_json(body))
+                return await self._first_answer(nodes, endpoint, body)
         except TimeoutError:
             detail = "Too many prompts are waiting to be counted. Ask again later."
             raise ApiError(429, Reason.OVERLOADED, detail, _RETRY) from None
 
-    async def _first_answer(self, nodes: Sequence[RegisteredNode], path: str, body: bytes) -> list[int]:
+    async def _first_answer(
+        self, nodes: Sequence[RegisteredNode], endpoint: Endpoint, body: Json
+    ) -> list[int]:
         """Asks the node heard from last, and another if that one is slow, since it may have hung."""
         unasked = sorted(nodes, key=lambda node: node.heard_s)[-_MOST_NODES_ASKED:]
         asking: set[asyncio.Task[list[int] | ApiError | None]] = set()
         try:
             while unasked or asking:
                 if unasked:
-                    asking.add(asyncio.create_task(self._ask(unasked.pop().heartbeat.url + path, body)))
+                    asking.add(asyncio.create_task(self._ask(unasked.pop(), endpoint, body)))
                 done, asking = await asyncio.wait(
                     asking, timeout=_ASK_ANOTHER_S, return_when=asyncio.FIRST_COMPLETED
                 )
@@ -83,13 +83,9 @@ class TokenCounter:
                 task.cancel()
         raise ApiError(503, Reason.NO_READY_NODE, "No node is ready to count tokens. See /nodes.", _RETRY)
 
-    async def _ask(self, url: str, body: bytes) -> list[int] | ApiError | None:
+    async def _ask(self, node: RegisteredNode, endpoint: Endpoint, body: Json) -> list[int] | ApiError | None:
         """The count, or what is wrong with the prompt, or None if the node is at fault."""
         try:
-            answer = await self._client.call(url, body, _COUNT_TIMEOUT_S)
-        except NETWORK_ERRORS:
-            return None
-        if answer.ok:
-            return PromptTokens.model_validate_json(answer.body).counts
-        error = answer.error()
-        return ApiError(422, error.code, error.detail) if error.blames_the_request else None
+            return await self._api_of(node).count_tokens(endpoint, body)
+        except ApiError as error:
+            return ApiError(422, error.code, error.detail) if error.blames_the_request else None

@@ -12,8 +12,16 @@ from tpmppo.protocol.schedule import Decision, Held, Planned, Reason, Rejection
 _HELD, _REJECTED = Held(), {reason: Rejection(reason=reason) for reason in Reason}
 
 
-def decisions_for(snapshot: Snapshot, choices: Sequence[Choice], *, at_caps: bool = False) -> list[Decision]:
-    """One decision per choice. `at_caps` says that the scheduler `PlansAtCaps`."""
+def decisions_for(
+    snapshot: Snapshot, choices: Sequence[Choice], *, at_caps: bool = False, predict: bool = True
+) -> list[Decision]:
+    """One decision per choice. `at_caps` says that the scheduler `PlansAtCaps`.
+
+    Without `predict`, the users are wired and are told no times, which may spare a forecast.
+    """
+    if not predict and all(isinstance(choice, int) for choice in choices):
+        names = (snapshot.nodes[choice].name for choice in choices if isinstance(choice, int))
+        return [Planned(node=name, uplink_share=0.0, uplink_s=0.0, predicted_e2e_s=0.0) for name in names]
     nodes = predictors(snapshot) if snapshot.requests else []
     planned: dict[int, Decision] = {}
     for node, rows in batches_of(choices).items():

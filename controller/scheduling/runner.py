@@ -13,6 +13,7 @@ from typing import Literal
 
 from controller.scheduling.decisions import decisions_for
 from policy.plugin import describe_failure
+from policy.registry import is_built_in
 from tpmppo.errors import SchedulerError
 from tpmppo.model.scheduler import REJECT, Choice, PlansAtCaps, Scheduler, checked_choices
 from tpmppo.model.snapshot import Snapshot
@@ -21,6 +22,9 @@ from tpmppo.protocol.schedule import Decision, Reason, Rejection
 OVERRUNS_BEFORE_TAKEOVER = 3
 TAKEOVER_S = 30.0
 _LOG_EVERY_S = 10.0
+# Up to so many pairs of a waiting and a running request, a built-in scheduler needs only milliseconds.
+# It then runs on the event loop, which spares each request the wait for a thread.
+_QUICK_PAIRS = 2000
 
 FallbackCause = Literal["error", "invalid_choice", "overrun", "takeover"]
 
@@ -38,29 +42,40 @@ class SchedulerRunner:
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
         self._scheduler, self._fallback, self._budget_s, self._clock = scheduler, fallback, budget_s, clock
-        self._overruns = 0
+        self._built_in, self._overruns = is_built_in(scheduler), 0
         self._takeover_until_s = self._quiet_until_s = clock()
         self._latest: Future[list[Choice]] | None = None
         self._snapshots: SimpleQueue[tuple[Snapshot, Future[list[Choice]]]] = SimpleQueue()
         # A daemon thread, not an executor's: a scheduler that never returns must not block the exit.
         threading.Thread(target=self._work, name="scheduler", daemon=True).start()
 
-    async def decide(self, snapshot: Snapshot) -> tuple[list[Decision], FallbackCause | None]:
+    async def decide(
+        self, snapshot: Snapshot, *, predict: bool = True
+    ) -> tuple[list[Decision], FallbackCause | None]:
         """A decision for each request, and why the fallback made them, if it did."""
         if not (snapshot.requests and snapshot.nodes):
             return decisions_for(snapshot, [REJECT] * len(snapshot.requests)), None
-        choices = await self._ask(snapshot)
+        pairs = len(snapshot.requests) * sum(len(node.running) + 1 for node in snapshot.nodes)
+        quick = self._built_in and snapshot.batching == "continuous" and pairs <= _QUICK_PAIRS
+        quick &= self._latest is None or self._latest.done()
+        choices = self._ask_here(snapshot) if quick else await self._ask(snapshot)
 
         def finish() -> tuple[list[Decision], FallbackCause | None]:
             if isinstance(choices, list):
-                return _decisions(self._scheduler, snapshot, choices), None
-            return _decisions(self._fallback, snapshot, self._fallback.decide(snapshot)), choices
+                return _decisions(self._scheduler, snapshot, choices, predict), None
+            return _decisions(self._fallback, snapshot, self._fallback.decide(snapshot), predict), choices
 
         try:
-            return await asyncio.to_thread(finish)
+            return finish() if quick else await asyncio.to_thread(finish)
         except Exception:  # One slot's requests are rejected; the slot loop must go on.
             log.exception("A slot could not be planned")
             return [Rejection(reason=Reason.NO_CAPACITY)] * len(snapshot.requests), "error"
+
+    def _ask_here(self, snapshot: Snapshot) -> list[Choice] | FallbackCause:
+        try:
+            return checked_choices(snapshot, self._scheduler.decide(snapshot))
+        except Exception as error:
+            return self._failed(error)
 
     async def _ask(self, snapshot: Snapshot) -> list[Choice] | FallbackCause:
         if self._clock() < self._takeover_until_s:
@@ -76,9 +91,12 @@ class SchedulerRunner:
             return self._overran()
         self._overruns = 0
         if error := self._latest.exception():
-            self._warn(f"The scheduler failed: {describe_failure(error.__cause__ or error)}")
-            return "invalid_choice" if isinstance(error, SchedulerError) else "error"
+            return self._failed(error)
         return self._latest.result()
+
+    def _failed(self, error: BaseException) -> FallbackCause:
+        self._warn(f"The scheduler failed: {describe_failure(error.__cause__ or error)}")
+        return "invalid_choice" if isinstance(error, SchedulerError) else "error"
 
     def _overran(self) -> FallbackCause:
         self._overruns += 1
@@ -109,5 +127,7 @@ class SchedulerRunner:
                 future.set_exception(failure)
 
 
-def _decisions(scheduler: Scheduler, snapshot: Snapshot, choices: Sequence[Choice]) -> list[Decision]:
-    return decisions_for(snapshot, choices, at_caps=isinstance(scheduler, PlansAtCaps))
+def _decisions(
+    scheduler: Scheduler, snapshot: Snapshot, choices: Sequence[Choice], predict: bool
+) -> list[Decision]:
+    return decisions_for(snapshot, choices, at_caps=isinstance(scheduler, PlansAtCaps), predict=predict)

@@ -1,5 +1,6 @@
 """The state machine of requests: each event that moves one, and the one place where each is counted."""
 
+import asyncio
 import logging
 import math
 import secrets
@@ -8,9 +9,11 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from controller.state.nodes import NodeRegistry, RegisteredNode
+from controller.state.prefixes import CommonPrefixes, PrefixIndex
 from controller.state.requests import TRANSITIONS, Pinned, RequestIds, State, TrackedRequest, WaitingQueue
-from tpmppo.model.outcome import Outcome, Record
+from tpmppo.model.outcome import Limits, Outcome, Record
 from tpmppo.model.scenario import Scenario
+from tpmppo.model.shape import shape_of
 from tpmppo.model.snapshot import Node, Snapshot, SnapshotBuilder
 from tpmppo.protocol.inference import Json
 from tpmppo.protocol.internal import (
@@ -44,10 +47,14 @@ class ClosedSlot:
 
 @dataclass(slots=True)
 class Dispatch:
-    """One slot's requests on their way to one node. `band_s` is how long they use its uplink band."""
+    """One slot's requests on their way to one node. `band_s` is how long they use its uplink band.
+
+    Under continuous batching a proxied request goes alone, and its announcement is `carried` with it.
+    """
 
     node: RegisteredNode
     announcement: Announcement
+    carried: bool = False
     plans: list[Planned] = field(default_factory=list)
     band_s: float = 0.0
 
@@ -71,11 +78,26 @@ class CellState:
         self.waiting = WaitingQueue()
         self.open_requests = 0
         self.draining = False
-        self.holding = False  # Whether the last slot held a request.
+        self.decision_due = asyncio.Event()  # A request has come, or one has left a node while others wait.
+        self._held = False
         self._observers = observers
         self._ids = RequestIds()
+        self._common_prefixes = CommonPrefixes()
         self._snapshots = SnapshotBuilder(scenario)
         self._slot = self._arrivals = 0
+
+    @property
+    def holding(self) -> bool:
+        """Whether requests that the last decision held are waiting."""
+        return self._held and len(self.waiting) > 0
+
+    def one_deadline_s(self, limits: Limits, prompt_tokens: int, cap: int) -> float:
+        """A request's `slo_s`, by the pace of any node that has one."""
+        if limits.deadline_s < math.inf:
+            return limits.deadline_s
+        latency = next((n.heartbeat.latency for n in self.nodes if n.heartbeat.latency), None)
+        lone_tpot_s = (latency or self.scenario.latency).decode_s(shape_of([(prompt_tokens, 2)]))
+        return limits.one_deadline_s(cap, lone_tpot_s)
 
     def node_infos(self) -> list[NodeInfo]:
         return [node.info(self.clock()) for node in self.nodes]
@@ -83,7 +105,14 @@ class CellState:
     def snapshot(self, requests: Sequence[TrackedRequest], nodes: Sequence[Node], now_s: float) -> Snapshot:
         """It has one row for each sequence of each request."""
         pinned: Pinned = {}
-        return self._snapshots.build((v for r in requests for v in r.views(nodes, now_s, pinned)), nodes)
+        views = (v for r in requests for v in r.views(nodes, now_s, pinned, self._cached_tokens(r, nodes)))
+        return self._snapshots.build(views, nodes)
+
+    def _cached_tokens(self, request: TrackedRequest, nodes: Sequence[Node]) -> tuple[int, ...]:
+        """A static batch is planned with no cache hit, as in the paper."""
+        if not request.prefix.blocks or self.scenario.batching == "static":
+            return ()
+        return tuple(self.nodes[n.name].cached_tokens(request) if n.name in self.nodes else 0 for n in nodes)
 
     def rejection_error(self, reason: Reason, detail: str, status: int = 429) -> ApiError:
         """A rejection as an HTTP error, which asks the client to come back after a slot."""
@@ -95,6 +124,7 @@ class CellState:
     def submit(self, request: TrackedRequest) -> None:
         """Queue a new request. Raises ApiError if the controller is stopping, or the queue is full."""
         self.open_requests += 1
+        self._follow_clock()
         self._arrivals += len(request.prompt_tokens)
         request.slot = self._slot
         if self.draining:
@@ -103,10 +133,16 @@ class CellState:
         if limit := self.waiting.full_for(request.user_id):
             self.reject(request, Reason.OVERLOADED)
             raise self.rejection_error(Reason.OVERLOADED, f"{limit}. Ask again later.")
+        cached_blocks = self.nodes.most_cached_blocks(request.prefix)
+        request.common_blocks = self._common_prefixes.observe(request.prefix, cached_blocks)
         self._transition(request, State.WAITING)
+
+    def first_token(self, request: TrackedRequest) -> None:
+        request.first_token_at_s = self.clock()
 
     def count_early_rejection(self, reason: Reason) -> None:
         """Count a request that was rejected before its size was known, and so was never submitted."""
+        self._follow_clock()
         self._arrivals += 1
         self._count(Record(Outcome.REJECTED, self._slot, 0, 0), reason)
 
@@ -117,6 +153,8 @@ class CellState:
             self._end(request, Outcome.CANCELLED)
         elif request.state is State.INTERRUPTED:
             self._end(request, request.interrupted_as)
+        elif self.waiting:
+            self.decision_due.set()
 
     def retry(self, request: TrackedRequest, avoid_node_s: float = math.inf) -> None:
         """Take a request from its node and queue it again. It avoids that node for `avoid_node_s`."""
@@ -129,20 +167,22 @@ class CellState:
     # Events from the slot loop
 
     def close_slot(self) -> ClosedSlot:
-        """End the present slot, and take the snapshot that decides it."""
+        """Take the snapshot for a decision. Under static batching that ends the slot."""
         now_s = self.clock()
+        self.decision_due.clear()
+        self._follow_clock()
         requests, nodes = self.waiting.in_arrival_order(), self.nodes.ready(now_s)
         for request in requests:
             request.slot = self._slot
-        self._snapshots.observe_slot(self._arrivals)
-        self._slot, self._arrivals = self._slot + 1, 0
+        if self.scenario.batching == "static":
+            self._open_slot(self._slot + 1)
         snapshot = self.snapshot(requests, [node.view(now_s) for node in nodes], now_s)
         return ClosedSlot(now_s, requests, {node.name: node for node in nodes}, snapshot)
 
     def commit(self, slot: ClosedSlot, decisions: Sequence[Decision]) -> list[Dispatch]:
         """Carry out a slot's decisions. Users and nodes may have left while they were being made."""
-        dispatches: dict[RegisteredNode, Dispatch] = {}
-        self.holding = any(isinstance(decision, Held) for decision in decisions)
+        dispatches: dict[object, Dispatch] = {}
+        self._held = any(isinstance(decision, Held) for decision in decisions)
         rows = iter(decisions)
         for request in slot.requests:
             decision = _joint_decision([next(rows) for _ in request.prompt_tokens], slot)
@@ -153,11 +193,12 @@ class CellState:
             ):
                 self.reject(request, Reason.NODE_LOST if request.retried else decision.reason)
             elif isinstance(decision, Planned) and not (node := slot.nodes[decision.node]).down:
-                if node not in dispatches:
+                carried = request.proxied and node.batching == "continuous"
+                if (key := request if carried else node) not in dispatches:
                     instance, mode = node.heartbeat.instance, node.batching
                     announcement = Announcement(instance=instance, slot=request.slot, batching=mode)
-                    dispatches[node] = Dispatch(node, announcement)
-                self._assign(request, decision, dispatches[node])
+                    dispatches[key] = Dispatch(node, announcement, carried)
+                self._assign(request, decision, dispatches[key])
         return list(dispatches.values())
 
     def reject(self, request: TrackedRequest, reason: Reason) -> None:
@@ -170,7 +211,7 @@ class CellState:
         request.answered.set()
 
     def announcement_accepted(self, dispatch: Dispatch) -> None:
-        """The node has taken the requests, so their users get their tickets."""
+        """The node has taken the requests, or is trusted to, so their users get their tickets."""
         node, now_s = dispatch.node, self.clock()
         for observer in self._observers:
             observer.dispatched(dispatch)
@@ -203,6 +244,8 @@ class CellState:
         node, replaced = self.nodes.register(heartbeat, self.clock())
         if replaced:
             self._mark_down(replaced)
+        if heartbeat.engine_starts != node.heartbeat.engine_starts:
+            node.prefixes = PrefixIndex()
         previous_s = node.heard_s
         node.heartbeat, node.heard_s, node.down = heartbeat, self.clock(), False
         self.nodes.offered_models.update(node.models)
@@ -213,10 +256,12 @@ class CellState:
             # For a whole lease after accepting it, the node has neither listed nor reported it.
             overdue = request.state is State.RUNNING and request.running_since_s < previous_s - LEASE_S
             if overdue and request.id not in active:
-                self._interrupt(request, Outcome.FAILED)
+                self._interrupt(request, Outcome.CANCELLED if request.abandoned else Outcome.FAILED)
                 request.node_lost.set()
         if heartbeat.state == "stopped":
             self._mark_down(node)
+        if heartbeat.reports and self.waiting:
+            self.decision_due.set()
         return HeartbeatAnswer(cancel=[id_ for id_, request in node.in_flight.items() if request.abandoned])
 
     def models_listed(self, node: RegisteredNode, models: list[Json]) -> None:
@@ -246,27 +291,33 @@ class CellState:
     # Transitions
 
     def _assign(self, request: TrackedRequest, plan: Planned, dispatch: Dispatch) -> None:
-        """Add the request to the dispatch, and book its node's time and uplink band."""
+        """Add the request to the dispatch, and book its node's time, uplink band and prefix cache."""
         node, now_s = dispatch.node, self.clock()
         end_s = request.arrived_s + plan.predicted_e2e_s
         node.predicted_free_s = max(node.predicted_free_s, end_s) if node.in_flight else end_s
         dispatch.band_s += max(plan.uplink_s - node.uplink.backlog_s(now_s), 0.0)
         node.uplink.free_at_s = max(node.uplink.free_at_s, now_s + plan.uplink_s)
-        request.node = node
+        cached_share = request.prefix.share(node.prefixes.cached_blocks(request.prefix))
+        node.prefixes.add(request.prefix, request.prompt_tokens[0], node.memory.capacity_tokens)
+        request.node, request.dispatch = node, dispatch
         self._transition(request, State.ANNOUNCING)
         dispatch.plans.append(plan)
-        dispatch.announcement.requests.append(
-            Admission(
-                request_id=request.id,
-                ticket=secrets.token_urlsafe(18),
-                prompt_tokens=request.prompt_tokens,
-                max_output_tokens=request.max_output_tokens,
-                waited_s=now_s - request.arrived_s,
-                remaining_s=request.remaining_s(now_s),
-                uplink_s=plan.uplink_s,
-                downlink_s_per_token=request.link(node.name).downlink_s_per_token,
-            )
+        _, ttft_s, tpot_s = (limit_s if limit_s < math.inf else None for limit_s in request.limits)
+        request.admission = Admission(
+            request_id=request.id,
+            ticket=secrets.token_urlsafe(18),
+            prompt_tokens=request.prompt_tokens,
+            max_output_tokens=request.max_output_tokens,
+            waited_s=now_s - request.arrived_s,
+            remaining_s=request.remaining_s(now_s),
+            uplink_s=plan.uplink_s,
+            downlink_s_per_token=request.link(node.name).downlink_s_per_token,
+            has_deadline=request.limits.deadline_s < math.inf,
+            ttft_s=ttft_s,
+            tpot_s=tpot_s,
+            cached_share=node.in_whole_blocks(cached_share, request) / request.prompt_tokens[0],
         )
+        dispatch.announcement.requests.append(request.admission)
 
     def _interrupt(self, request: TrackedRequest, outcome: Outcome) -> None:
         """Its node will not answer this request. It ends with `outcome`, unless it can be tried again."""
@@ -305,10 +356,21 @@ class CellState:
             request.answered.clear()
             request.node_lost.clear()
             self.waiting.add(request)
+            self.decision_due.set()
         elif request.node and state is State.ANNOUNCING:
             request.node.in_flight[request.id] = request
         elif state is State.ENDED:
             self.open_requests -= 1
+
+    def _follow_clock(self) -> None:
+        """Under continuous batching slots only measure time, and an idle cell does not wake for them."""
+        if self.scenario.batching == "continuous":
+            self._open_slot(int((self.clock() - self.started_s) / self.scenario.slot_s))
+
+    def _open_slot(self, slot: int) -> None:
+        if slot > self._slot:
+            self._snapshots.observe_slots(self._arrivals, slot - self._slot)
+            self._slot, self._arrivals = slot, 0
 
     def _count(self, record: Record, reason: Reason | None = None, sequences: int = 1) -> None:
         if record.timing and record.output_tokens:
@@ -335,4 +397,4 @@ def _keeps_waiting(request: TrackedRequest, reason: Reason, now_s: float) -> boo
     """Whether a retried request stays queued though rejected: a node is busy, or avoided only for now."""
     avoided_for_now = any(now_s < until_s < math.inf for until_s in request.avoid_until_s.values())
     may_pass = avoided_for_now or reason is Reason.NO_IDLE_NODE
-    return request.retried and may_pass and request.remaining_s(now_s) > 0
+    return request.retried and may_pass and request.may_still_start(now_s)

@@ -6,21 +6,21 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
+from controller.state.prefixes import Prefix, PrefixIndex
 from controller.state.requests import TrackedRequest
+from controller.state.running import Sighting, running_now
 from tpmppo.model.bandwidth import SharedBand
 from tpmppo.model.channel import Link
-from tpmppo.model.latency import LatencyModel, PaperLatency
+from tpmppo.model.latency import LatencyProfile, PaperLatency
 from tpmppo.model.memory import KvMemory
 from tpmppo.model.scenario import Batching
-from tpmppo.model.shape import shape_of
-from tpmppo.model.snapshot import Node, Running
+from tpmppo.model.snapshot import USUAL_MAX_SEQUENCES, Node, Running
 from tpmppo.protocol.inference import Json
 from tpmppo.protocol.internal import LEASE_S, Heartbeat
 from tpmppo.protocol.schedule import NodeInfo, NodeState
 from tpmppo.service.errors import ApiError
 
 FORGET_AFTER_S = 3600.0
-
 
 log = logging.getLogger(__name__)
 
@@ -35,6 +35,7 @@ class RegisteredNode:
     down: bool = False
     in_flight: dict[str, TrackedRequest] = field(default_factory=dict)
     uplink: SharedBand = field(default_factory=SharedBand)
+    prefixes: PrefixIndex = field(default_factory=PrefixIndex)
     predicted_free_s: float = 0.0
     unreachable_at_s: float = -LEASE_S
 
@@ -89,38 +90,55 @@ class RegisteredNode:
 
     def idle_view(self) -> Node | None:
         """The node as a scheduler would see it if it were idle, with its margin in its latency."""
-        latency, memory = self.heartbeat.latency, self.heartbeat.memory
-        if latency is None or memory is None or self._lacks_a_profile:
+        heartbeat = self.heartbeat
+        if heartbeat.latency is None or heartbeat.memory is None or self._lacks_a_profile:
             return None
-        return Node(self.name, latency.scaled(self.heartbeat.margin), memory)
+        latency, most = (
+            heartbeat.latency.scaled(heartbeat.margin),
+            heartbeat.max_sequences or USUAL_MAX_SEQUENCES,
+        )
+        return Node(self.name, latency, heartbeat.memory, reserves_caps=False, max_sequences=most)
 
     def view(self, now_s: float) -> Node:
         """A ready node as a scheduler sees it now."""
         node = self.idle_view()
         assert node is not None
         if self.batching == "continuous":
-            node.running = self._running(now_s, node.latency)
+            node.running = self._running(now_s)
             node.uplink_backlog_s = self.uplink.backlog_s(now_s)
+            node.shared_tokens = min(self.heartbeat.shared_tokens, sum(r.cached_tokens for r in node.running))
         elif self.state(now_s) == "busy":
             node.available, node.free_in_s = False, max(self.predicted_free_s - now_s, 0.0)
         return node
 
-    def _running(self, now_s: float, latency: LatencyModel) -> tuple[Running, ...]:
-        """The requests of its last heartbeat, advanced by the steps since, and those sent to it since."""
-        active, age_s = self.heartbeat.active, now_s - self.heard_s
-        contexts = [prompt + p.generated_tokens for p in active for prompt in p.prompt_tokens]
-        step_s = latency.decode_s(shape_of((tokens, 2) for tokens in contexts))
-        steps = int(age_s / step_s) if step_s > 0 else 0
-        running, listed = [], {p.request_id for p in active}
-        for r in self.in_flight.values():
-            if r.id not in listed:
-                cap, left_s, link = r.max_output_tokens, r.remaining_s(now_s), r.link(self.name)
-                running += [Running(prompt, cap, 0, left_s, link) for prompt in r.prompt_tokens]
-        for p in active:
-            cap, left_s, link = p.max_output_tokens, p.remaining_s - age_s, Link(0.0, p.downlink_s_per_token)
-            generated = min(p.generated_tokens + steps, cap - 1) if p.generated_tokens else 0
-            running += [Running(prompt, cap, generated, left_s, link) for prompt in p.prompt_tokens]
-        return tuple(running)
+    def cached_tokens(self, request: TrackedRequest) -> int:
+        """How much of the request's prompt the engine is likely to find in its prefix cache."""
+        blocks = max(self.prefixes.cached_blocks(request.prefix), request.common_blocks)
+        return round(self.in_whole_blocks(request.prefix.share(blocks), request) * self.heartbeat.hit_share)
+
+    def in_whole_blocks(self, share: float, request: TrackedRequest) -> int:
+        """The tokens of this share of the prompt that the engine can reuse. The last is always computed."""
+        tokens = int(share * (request.prompt_tokens[0] - 1))
+        return tokens and tokens - tokens % self.memory.block_tokens
+
+    def _running(self, now_s: float) -> tuple[Running, ...]:
+        """The requests of its last heartbeat and those sent to it since, less those that are over."""
+        listed = {progress.request_id: progress for progress in self.heartbeat.active}
+        sightings = []
+        for request in self.in_flight.values():
+            progress, seen_s = listed.pop(request.id, None), self.heard_s
+            if request.abandoned or request.admission is None:
+                continue
+            if progress is None:
+                progress, seen_s = (
+                    request.admission.progress(),
+                    request.arrived_s + request.admission.waited_s,
+                )
+                progress.cached_share *= self.heartbeat.hit_share
+            sightings.append(Sighting(progress, seen_s, request.link(self.name), request.first_token_at_s))
+        inherited = [Sighting(p, self.heard_s, Link(0.0, p.downlink_s_per_token)) for p in listed.values()]
+        assert isinstance(self.heartbeat.latency, LatencyProfile)
+        return running_now(inherited + sightings, self.heartbeat.latency, now_s)
 
     @property
     def _lacks_a_profile(self) -> bool:
@@ -158,8 +176,14 @@ class NodeRegistry:
     def __contains__(self, name: str) -> bool:
         return name in self._nodes
 
+    def __getitem__(self, name: str) -> RegisteredNode:
+        return self._nodes[name]
+
     def ready(self, now_s: float) -> list[RegisteredNode]:
         return [node for node in self if node.ready(now_s)]
+
+    def most_cached_blocks(self, prefix: Prefix) -> int:
+        return max((node.prefixes.cached_blocks(prefix) for node in self if not node.down), default=0)
 
     def register(self, heartbeat: Heartbeat, now_s: float) -> tuple[RegisteredNode, RegisteredNode | None]:
         """The heartbeat's node, and the earlier process of that name if this one replaces it."""

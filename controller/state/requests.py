@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import math
 import secrets
 from collections import Counter, OrderedDict
 from collections.abc import Callable, Sequence
@@ -9,16 +10,18 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import TYPE_CHECKING
 
+from controller.state.prefixes import Prefix
 from tpmppo.model.channel import UNREACHABLE, WIRED, Link
 from tpmppo.model.latency import inference_s
 from tpmppo.model.memory import KvMemory
-from tpmppo.model.outcome import Outcome
+from tpmppo.model.outcome import Limits, Outcome
 from tpmppo.model.shape import shape_of
 from tpmppo.model.snapshot import Node, Request
-from tpmppo.protocol.internal import Usage
+from tpmppo.protocol.internal import Admission, Usage
 from tpmppo.protocol.schedule import Assigned, Rejected
 
 if TYPE_CHECKING:
+    from controller.state.cell import Dispatch
     from controller.state.nodes import RegisteredNode
 
 MAX_WAITING = 4096
@@ -56,19 +59,24 @@ class TrackedRequest:
     `prompt_tokens` has one item for each sequence, and the cap is each sequence's. `links` is None for a
     wired user who may use every node. A `proxied` request can be tried again after its node has failed it,
     because the controller holds its prompt. `on_usage` gets the engine's counts, if it is answered.
+    `slo_s` is its deadline, or one that stands for its other limits.
     """
 
     user_id: str
     prompt_tokens: list[int]
     max_output_tokens: int
+    limits: Limits
     slo_s: float
     arrived_s: float
     links: dict[str, Link] | None = None
     proxied: bool = False
     on_usage: Callable[[Usage], None] | None = None
+    prefix: Prefix = field(default_factory=Prefix)
 
+    common_blocks: int = field(default=0, init=False)  # of its prefix, which count as cached everywhere
     state: State = field(default=State.NEW, init=False)
     abandoned: bool = field(default=False, init=False)
+    first_token_at_s: float | None = field(default=None, init=False)  # of a proxied stream
     refused_announcements: int = field(default=0, init=False)
     # The nodes on which an attempt failed, and until when each is avoided.
     avoid_until_s: dict[str, float] = field(default_factory=dict, init=False)
@@ -77,6 +85,8 @@ class TrackedRequest:
     id: str = field(default="", init=False)
     slot: int = field(default=0, init=False)
     node: "RegisteredNode | None" = field(default=None, init=False)
+    dispatch: "Dispatch | None" = field(default=None, init=False)
+    admission: Admission | None = field(default=None, init=False)
     running_since_s: float = field(default=0.0, init=False)
     interrupted_as: Outcome = field(default=Outcome.FAILED, init=False)
     answer: Assigned | Rejected | None = field(default=None, init=False)
@@ -99,7 +109,12 @@ class TrackedRequest:
     def remaining_s(self, now_s: float) -> float:
         return self.arrived_s + self.slo_s - now_s
 
-    def views(self, nodes: Sequence[Node], now_s: float, pinned: Pinned) -> list[Request]:
+    def may_still_start(self, now_s: float) -> bool:
+        return now_s - self.arrived_s < min(self.slo_s, self.limits.ttft_s)
+
+    def views(
+        self, nodes: Sequence[Node], now_s: float, pinned: Pinned, cached: tuple[int, ...]
+    ) -> list[Request]:
         """The request as a scheduler sees it: one `Request` for each sequence.
 
         Several sequences must run together, so they are pinned to one node: the one with the least work.
@@ -111,7 +126,11 @@ class TrackedRequest:
             usable = [node]
         names, waited_s = {node.name for node in usable}, now_s - self.arrived_s
         links = tuple(self.link(node.name) if node.name in names else UNREACHABLE for node in nodes)
-        return [Request(prompt, cap, self.slo_s, waited_s, links) for prompt, cap in self._lengths]
+        limits = self.limits.ttft_s, self.limits.tpot_s, self.limits.deadline_s < math.inf
+        return [
+            Request(prompt, cap, self.slo_s, waited_s, links, *limits, cached)
+            for prompt, cap in self._lengths
+        ]
 
     @property
     def _lengths(self) -> list[tuple[int, int]]:

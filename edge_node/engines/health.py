@@ -5,7 +5,7 @@ import contextlib
 import logging
 from typing import Literal
 
-from edge_node.engines.base import Engine, EngineBadRequest, EngineError, greedy_body
+from edge_node.engines.base import Engine, EngineBadRequest, EngineError, Vitals, greedy_body
 from edge_node.latency.calibration.probe import calibrate
 from edge_node.serving.worker import Worker
 from tpmppo.model.latency import LatencyProfile, PaperLatency
@@ -19,15 +19,20 @@ STALL_TIMEOUT_S = 5.0
 _STALL_PREFILLS = 4
 # A new engine may compile its kernels at its first request.
 _FIRST_TOKEN_TIMEOUT_S = 60.0
+_NO_VITALS = Vitals(0, 0)
 
 
 class EngineHealth:
-    """Without a `latency`, the engine is calibrated, and again whenever it comes back with another model."""
+    """Without a `latency`, the engine is calibrated, and again whenever it comes back with another model.
+
+    `starts` and `preemptions` are the engine's, counted since the node started.
+    """
 
     def __init__(self, engine: Engine, worker: Worker, latency: PaperLatency | LatencyProfile | None) -> None:
         self.state: Literal["starting", "ready", "unready"] = "starting"
         self.detail = "The engine is starting."
-        self.kv_used_tokens = 0
+        self.vitals = _NO_VITALS
+        self.starts = self.preemptions = 0
         self._engine, self._worker, self._given_latency = engine, worker, latency
         self._calibrated: dict[tuple[str, KvMemory], LatencyProfile] = {}
         self._probe_wanted = asyncio.Event()
@@ -43,7 +48,7 @@ class EngineHealth:
                 await self._watch()
             except EngineError as error:
                 self._become("unready" if self._worker.resources else "starting", str(error))
-                self.kv_used_tokens = 0
+                self.vitals = _NO_VITALS
                 self._worker.abort_all(502, "engine_failed", str(error))
             await self._worker.idle.wait()
             await asyncio.sleep(WATCH_S)
@@ -55,7 +60,9 @@ class EngineHealth:
         if self._given_latency is None and served not in self._calibrated:
             self._become(self.state, "The node is measuring its engine's speed.")
             self._calibrated[served] = await calibrate(self._engine, memory)
-        self._worker.reset(self._given_latency or self._calibrated[served], memory)
+        self.vitals = await self._engine.vitals()
+        self.starts += 1
+        self._worker.reset(self._given_latency or self._calibrated[served], memory, self.vitals)
         self._probe_wanted.clear()
         self._become("ready", "")
 
@@ -67,13 +74,14 @@ class EngineHealth:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(WATCH_S):
                     await self._probe_wanted.wait()
-            vitals = await self._engine.vitals()
-            self.kv_used_tokens = vitals.kv_used_tokens
+            asked_at_s, vitals = self._worker.clock(), await self._engine.vitals()
+            self.starts += vitals.generated_tokens < self.vitals.generated_tokens  # between two looks
+            self.preemptions += max(vitals.preemptions - self.vitals.preemptions, 0)
+            self.vitals = vitals
+            self._worker.check_against(vitals, asked_at_s)
             prefill_s = resources.progress.longest_stall_s
             stalled = prefill_s is not None and vitals.generated_tokens == tokens_when_busy
             tokens_when_busy = None if prefill_s is None else vitals.generated_tokens
-            if self._worker.idle.is_set():
-                resources.correction.forget_if_stale()
             if stalled or self._probe_wanted.is_set():
                 self._probe_wanted.clear()
                 await self._probe(STALL_TIMEOUT_S + _STALL_PREFILLS * (prefill_s or 0.0))

@@ -1,11 +1,13 @@
 """When a request may enter the engine, and when its answer may leave: static or continuous batching."""
 
 import asyncio
+from collections import deque
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
-from edge_node.latency.correction import Correction
+from edge_node.latency.correction import Correction, Sample
+from edge_node.latency.prefix_hits import PrefixHits
 from edge_node.latency.progress import ProgressEstimator
 from edge_node.serving.downlink import Downlink
 from edge_node.serving.job import Job
@@ -16,13 +18,15 @@ from tpmppo.model.shape import shape_of
 
 @dataclass(slots=True)
 class Resources:
-    """What a node's requests share."""
+    """What a node's requests share. `samples` wait for the engine's next count of prefix hits."""
 
     ledger: KvLedger
     correction: Correction
     progress: ProgressEstimator
+    hits: PrefixHits
     downlink: Downlink
     clock: Callable[[], float]
+    samples: deque[tuple[list[Job], Sample]] = field(default_factory=deque)
 
 
 class Batcher(Protocol):
@@ -91,49 +95,33 @@ class StaticBatch:
             return
         self._resources.downlink.send(self._outputs)
         correction, shape = self._resources.correction, shape_of(self._lengths)
-        predicted_s = inference_s(correction.base, shape)
+        latency, now_s = correction.latency, self._resources.clock()
         for job in self._outputs:
             job.decode_steps = int(shape.longest_output) - 1
-            job.infer_first_token(correction.base.prefill_s(shape) / (predicted_s or 1.0))
+            job.infer_first_token(latency.prefill_s(shape) / (inference_s(latency, shape) or 1.0))
         # A job that was aborted took time that the prediction knows nothing of.
         if len(self._lengths) == sum(len(job.lengths) for job in self._gathered):
-            correction.observe(predicted_s, self._resources.clock() - self._gathered[0].started_at_s)
+            elapsed_s, decode_s = now_s - self._gathered[0].started_at_s, correction.base.decode_s(shape)
+            self._resources.samples.append((self._gathered, Sample(now_s, elapsed_s, 0.0, decode_s)))
         self._sent.set()
 
 
 class ContinuousBatcher:
-    """Each request runs and is sent by itself. Without free blocks it queues, until its deadline."""
+    """Each request goes straight to the engine, and is sent by itself. A full engine queues or preempts."""
 
     def __init__(self, resources: Resources) -> None:
         self._resources = resources
-        self._queue: dict[Job, asyncio.Event] = {}
-
-    def admit(self, job: Job) -> None:
-        if self._resources.ledger.memory.holds(max(job.total_tokens)):
-            self._queue[job] = asyncio.Event()
-            self._reserve_in_order()
 
     async def enter(self, job: Job) -> None:
-        if turn := self._queue.get(job):
-            try:
-                await asyncio.wait_for(turn.wait(), job.deadline_at_s - self._resources.clock())
-            except TimeoutError:
-                raise self._resources.ledger.out_of_memory() from None
-        if job not in self._resources.ledger:
+        if not self._resources.ledger.memory.holds(max(job.total_tokens)):
             raise self._resources.ledger.out_of_memory()
 
     async def deliver(self, job: Job) -> None:
-        spent = self._resources.progress.leave(job)
-        assert spent is not None
-        predicted_s = spent.predicted_s(job.output_tokens)
-        self._resources.correction.observe(predicted_s, spent.elapsed_s)
-        self._resources.downlink.send([job])
-        job.infer_first_token(min(spent.prefill_s / (predicted_s or 1.0), 1.0))
+        resources = self._resources
+        resources.samples.append(([job], resources.progress.finish(job)))
+        resources.downlink.send([job])
+        if job.first_token_at_s is None:
+            job.first_token_at_s = min(job.prefilled_at_s + resources.correction.call_s, job.ready_at_s)
 
     def leave(self, job: Job) -> None:
-        self._queue.pop(job, None)
-        self._reserve_in_order()
-
-    def _reserve_in_order(self) -> None:
-        while (first := next(iter(self._queue), None)) and self._resources.ledger.reserve([first]):
-            self._queue.pop(first).set()
+        pass

@@ -1,6 +1,6 @@
-"""The KV ledger: what each request may come to hold, so that the engine never runs out."""
+"""The KV ledger: what a static batch may come to hold, or what continuous requests hold now."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from edge_node.serving.job import Job
 from tpmppo.model.memory import KvMemory
@@ -8,16 +8,32 @@ from tpmppo.service.errors import ApiError
 
 
 class KvLedger:
+    """`shared_tokens` is how much less the engine holds than its requests' contexts. It may be negative."""
+
     def __init__(self, memory: KvMemory) -> None:
         self.memory = memory
         self._tokens: dict[Job, int] = {}
-
-    def __contains__(self, job: Job) -> bool:
-        return job in self._tokens
+        self._surplus_tokens = 0  # over the engine's own count, at the last check
 
     @property
     def reserved_tokens(self) -> int:
-        return sum(self._tokens.values())
+        return min(max(sum(self._tokens.values()) - self.shared_tokens, 0), self.memory.capacity_tokens)
+
+    @property
+    def shared_tokens(self) -> int:
+        """Only a cached prefix can be shared, so the saving leaves with the requests that have one."""
+        cached_tokens = sum(job.cached_share * sum(job.prompt_tokens) for job in self._tokens)
+        return min(self._surplus_tokens, int(cached_tokens)) if self._tokens else 0
+
+    def follow(self, generated_tokens: Mapping[Job, int]) -> None:
+        """Book each of these jobs' prompts, and what it has generated so far."""
+        for job, tokens in generated_tokens.items():
+            self._tokens[job] = sum(self.memory.reserved_tokens(p + tokens) for p in job.prompt_tokens)
+
+    def check(self, used_tokens: int, prefilled: Sequence[Job]) -> None:
+        """Compare with the engine's count, which has all of the `prefilled` jobs and some of the others."""
+        least_tokens, most_tokens = sum(self._tokens[job] for job in prefilled), sum(self._tokens.values())
+        self._surplus_tokens = max(least_tokens - used_tokens, 0) + min(most_tokens - used_tokens, 0)
 
     def reserve(self, jobs: Sequence[Job]) -> bool:
         """Reserve for all of the jobs or for none: whole blocks at their caps, or the paper's padded size."""

@@ -13,6 +13,9 @@ class Tickets:
         self._open: dict[str, Job] = {}
         self._closed: OrderedDict[str, tuple[int, str, str]] = OrderedDict()
 
+    def __contains__(self, ticket: str) -> bool:
+        return ticket in self._open or ticket in self._closed
+
     def issue(self, job: Job) -> None:
         self._open[job.admission.ticket] = job
 

@@ -5,8 +5,10 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 
+from edge_node.engines.base import Vitals
 from edge_node.latency.correction import Correction
-from edge_node.latency.progress import ProgressEstimator
+from edge_node.latency.prefix_hits import PrefixHits
+from edge_node.latency.progress import ProgressEstimator, prefill_s
 from edge_node.serving.batching import Batcher, ContinuousBatcher, Resources, StaticBatch
 from edge_node.serving.downlink import Downlink
 from edge_node.serving.job import Job
@@ -15,9 +17,12 @@ from edge_node.serving.tickets import Tickets
 from tpmppo.model.latency import LatencyProfile, PaperLatency
 from tpmppo.model.memory import KvMemory
 from tpmppo.model.outcome import Outcome
+from tpmppo.model.scenario import Batching
 from tpmppo.protocol.generate import outcome_of_error
 from tpmppo.protocol.internal import Announcement, Report, RequestProgress
 from tpmppo.service.errors import ApiError
+
+DEFAULT_GRACE_S = 0.25
 
 
 @dataclass(slots=True)
@@ -44,12 +49,13 @@ class Worker:
         self._grace_s = grace_s
         self._tickets = Tickets()
         self._active: dict[str, _ActiveJob] = {}
+        self._batching: Batching = "static"  # as last announced
 
-    def reset(self, latency: PaperLatency | LatencyProfile, memory: KvMemory) -> None:
+    def reset(self, latency: PaperLatency | LatencyProfile, memory: KvMemory, vitals: Vitals) -> None:
         """Start afresh on an engine that has become ready. The node must be idle."""
         correction = Correction(latency, self.clock)
-        progress = ProgressEstimator(correction, self.clock)
-        self.resources = Resources(KvLedger(memory), correction, progress, self.downlink, self.clock)
+        progress, hits = ProgressEstimator(correction, self.clock), PrefixHits(vitals.prefix_hit_tokens)
+        self.resources = Resources(KvLedger(memory), correction, progress, hits, self.downlink, self.clock)
         self._continuous = ContinuousBatcher(self.resources)
 
     def admit(self, announcement: Announcement) -> None:
@@ -61,6 +67,7 @@ class Worker:
             raise ApiError(409, "announced_twice", "This node already has one of these requests.")
         if not admissions:
             return
+        self._batching = announcement.batching
         jobs = [Job.announced(admission, announcement.slot, self.clock()) for admission in admissions]
         batching = StaticBatch(jobs, self.resources) if static else self._continuous
         batch_upload_s = max(admission.uplink_s for admission in admissions)
@@ -69,8 +76,6 @@ class Worker:
             expiry = asyncio.get_running_loop().call_later(upload_s + self._grace_s, self._expire, job)
             self._active[job.admission.request_id] = _ActiveJob(job, batching, expiry)
             self._tickets.issue(job)
-            if not static:
-                self._continuous.admit(job)
         self.idle.clear()
 
     @asynccontextmanager
@@ -103,10 +108,18 @@ class Worker:
         batching = self._active[job.admission.request_id].batching
         await batching.enter(job)
         job.started_at_s = self.clock()
+        self.resources.hits.expect(job)
         self.resources.progress.join(job)
         yield
         job.decode_steps = max(job.output_tokens - 1, 0)
         await batching.deliver(job)
+
+    def knows(self, ticket: str) -> bool:
+        return ticket in self._tickets
+
+    def first_token(self, job: Job) -> None:
+        assert self.resources is not None
+        self.resources.progress.first_token(job)
 
     def abort(self, request_id: str, error: ApiError) -> None:
         active = self._active.get(request_id)
@@ -124,20 +137,35 @@ class Worker:
             self.abort(request_id, ApiError(status, code, detail))
 
     def progress(self) -> list[RequestProgress]:
+        """How far each job has come. The ledger follows it."""
         if self.resources is None:
             return []
-        self.resources.progress.advance()
-        return [
-            RequestProgress(
-                request_id=request_id,
-                prompt_tokens=active.job.admission.prompt_tokens,
-                max_output_tokens=active.job.admission.max_output_tokens,
-                generated_tokens=self.resources.progress.generated_tokens(active.job),
-                remaining_s=active.job.deadline_at_s - self.clock(),
-                downlink_s_per_token=active.job.admission.downlink_s_per_token,
-            )
-            for request_id, active in self._active.items()
-        ]
+        estimator, rows = self.resources.progress, {}
+        now_s = estimator.advance()
+        for job in (active.job for active in self._active.values()):
+            generated = estimator.generated_tokens(job)
+            decoding_s = max(now_s - job.prefilled_at_s, 0.0) if generated else 0.0
+            row = rows[job] = job.admission.progress(now_s - job.announced_at_s, decoding_s)
+            row.generated_tokens, row.prefill_left = generated, estimator.prefill_left(job)
+            row.cached_share = job.cached_share
+        if self._batching == "continuous":
+            self.resources.ledger.follow({job: row.generated_tokens for job, row in rows.items()})
+        return list(rows.values())
+
+    def check_against(self, vitals: Vitals, asked_at_s: float) -> None:
+        """Hold the prefix hits and the ledger to the engine's own counts, and correct the latency model."""
+        resources = self.resources
+        assert resources is not None
+        resources.hits.check(vitals.prefix_hit_tokens, asked_at_s)
+        if self._batching == "continuous":
+            self.progress()
+            jobs = [active.job for active in self._active.values() if active.job.started_at_s]
+            resources.ledger.check(vitals.kv_used_tokens, [j for j in jobs if j.prefilled_by(asked_at_s)])
+        while resources.samples and resources.samples[0][1].ended_at_s <= asked_at_s:
+            jobs, sample = resources.samples.popleft()
+            own_s = prefill_s(resources.correction.base, jobs)
+            resources.correction.observe(sample._replace(prefill_s=sample.prefill_s + own_s))
+        resources.correction.forget_stale(idle=not self._active)
 
     def _expire(self, job: Job) -> None:
         detail = (
@@ -154,7 +182,10 @@ class Worker:
         self.resources.ledger.free(job)
         self.resources.progress.leave(job)
         active.batching.leave(job)
+        job.ended = True
         self.reports.append(job.report(self.name, unanswered))
-        self.changed.set()
+        # The controller sees a proxied answer end, so that report can wait. A static node is wanted at once.
+        if unanswered or not job.proxied or self._batching == "static":
+            self.changed.set()
         if not self._active:
             self.idle.set()

@@ -1,9 +1,6 @@
 """`tpmppo controller`: the access point, alone."""
 
 from pathlib import Path
-from typing import Annotated
-
-import typer
 
 from testbed.commands.options import (
     CONTROLLER_PORT,
@@ -18,8 +15,14 @@ from testbed.commands.options import (
     SecretFileOption,
     SecretOption,
     StrictModelsOption,
-    positive,
     read_secret,
+)
+from testbed.commands.request_defaults import (
+    DefaultMaxTokensOption,
+    DefaultSloOption,
+    DefaultTpotOption,
+    DefaultTtftOption,
+    default_limits,
 )
 
 
@@ -32,15 +35,10 @@ def controller(
     secret: SecretOption = None,
     secret_file: SecretFileOption = None,
     api_key: ApiKeyOption = None,
-    default_slo_s: Annotated[
-        float,
-        typer.Option(
-            envvar="TPMPPO_DEFAULT_SLO_S", callback=positive, help="For OpenAI calls with no x-slo-s."
-        ),
-    ] = 30.0,
-    default_max_tokens: Annotated[
-        int, typer.Option(envvar="TPMPPO_DEFAULT_MAX_TOKENS", min=1, help="For OpenAI calls with no cap.")
-    ] = 512,
+    default_slo_s: DefaultSloOption = None,
+    default_ttft_s: DefaultTtftOption = None,
+    default_tpot_s: DefaultTpotOption = None,
+    default_max_tokens: DefaultMaxTokensOption = None,
     strict_models: StrictModelsOption = False,
     allow_origin: AllowOriginOption = None,
     root_path: RootPathOption = "",
@@ -63,7 +61,7 @@ def controller(
             scheduler=slot_scheduler,
             plan_scheduler=plan_scheduler,
             secret=read_secret(secret, secret_file),
-            default_slo_s=default_slo_s,
+            default_limits=default_limits(cell.batching, default_slo_s, default_ttft_s, default_tpot_s),
             default_max_tokens=default_max_tokens,
             strict_models=strict_models,
             web=WebSettings(root_path, allow_origin or ()),

@@ -135,7 +135,7 @@ class Limits(NamedTuple):
         """Which of `LIMITS` this timing misses. An answer of one token meets any limit on TPOT."""
         times_s = timing.e2e_s, timing.ttft_s, timing.tpot_s or 0.0
         judged = zip(LIMITS, times_s, self, strict=True)
-        return tuple(name for name, time_s, limit_s in judged if time_s > limit_s + _ROUNDING_S)
+        return tuple(name for name, time_s, limit_s in judged if answered(time_s, limit_s) is Outcome.LATE)
 
     def one_deadline_s(self, max_output_tokens: int, lone_tpot_s: float) -> float:
         """The stated deadline, or else one that stands for the other limits, for schedulers that need one."""
@@ -144,6 +144,9 @@ class Limits(NamedTuple):
         ttft_s = self.ttft_s if self.ttft_s < math.inf else DEFAULT_TTFT_S
         tpot_s = self.tpot_s if self.tpot_s < math.inf else _DEFAULT_SLOWDOWN * lone_tpot_s
         return ttft_s + max_output_tokens * tpot_s
+
+
+NO_LIMITS = Limits()
 
 
 def answered(e2e_s: float, slo_s: float) -> Outcome:

@@ -13,6 +13,8 @@ from tpmppo.model.scenario import Batching, Scenario
 
 # Continuous batching has far shorter slots.
 _RATE_WINDOW_SLOTS = {"static": 10, "continuous": 40}
+# After so many empty slots, the arrival rate has decayed to nothing.
+_SLOTS_REMEMBERED = 400
 # vLLM's default --max-num-seqs on most GPUs.
 USUAL_MAX_SEQUENCES = 256
 
@@ -202,6 +204,11 @@ class SnapshotBuilder:
         """Fold one slot's arrivals into a moving average: all that a live controller knows of the load."""
         self._slots = min(self._slots + 1, _RATE_WINDOW_SLOTS[self._scenario.batching])
         self._arrivals_per_slot += (arrivals - self._arrivals_per_slot) / self._slots
+
+    def observe_slots(self, arrivals: int, slots: int) -> None:
+        """The same for several slots, of which only the first had any."""
+        for slot in range(min(slots, _SLOTS_REMEMBERED)):
+            self.observe_slot(0 if slot else arrivals)
 
     def build(self, requests: Iterable[Request], nodes: Iterable[Node]) -> Snapshot:
         scenario = self._scenario

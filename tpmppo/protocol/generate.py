@@ -42,6 +42,9 @@ class GenerateAnswer(Message):
     output_tokens: int
     finish_reason: str
     engine: str
+    decode_s: float | None = Field(
+        default=None, description="From the first token to the last, by the model."
+    )
     downlink_share: float
     downlink_s: float = Field(description="How long the output's download takes.")
 

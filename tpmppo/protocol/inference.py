@@ -19,6 +19,7 @@ Endpoint = Literal["completions", "chat/completions", "responses", "messages"]
 TextOrIds = str | list[Any]
 
 MAX_SEQUENCES = 256
+COMPLETION_DEFAULT_CAP = 16  # OpenAI's and vLLM's own, for /v1/completions
 # An engine makes an error for each bad item of a list, so it is spared a longer list of them than this.
 _MOST_BAD_ITEMS = 100
 # The keys under which the three chat formats nest their text.
@@ -86,17 +87,21 @@ class InferenceRequest(BaseModel):
     @cached_property
     def prompts(self) -> list[TextOrIds]:
         """Text or token ids. A chat is one prompt: its messages' text, without the template."""
-        return ["".join(part for part in _parts(self.turns) if part)]
+        return ["".join(filter(None, self.chat_parts))]
 
     @property
     def has_media(self) -> bool:
-        return None in _parts(self.turns)
+        return None in self.chat_parts
 
     @cached_property
-    def template_bytes(self) -> int:
-        """The size of what a chat template may add to the messages, such as tools."""
+    def chat_parts(self) -> list[str | None]:
+        return list(_parts(self.turns))
+
+    @cached_property
+    def template_inputs(self) -> bytes:
+        """What a chat template may add to the messages, such as tools, as JSON."""
         inputs = self.tools, self.documents, self.chat_template, self.chat_template_kwargs
-        return sum(len(dump_json(value)) for value in inputs if value)
+        return b"".join(dump_json(value) for value in inputs if value)
 
     @model_validator(mode="after")
     def _within_limits(self) -> Self:

@@ -6,10 +6,10 @@ from pydantic import Field
 
 from tpmppo.model.latency import LatencyProfile, PaperLatency
 from tpmppo.model.memory import KvMemory
-from tpmppo.model.outcome import Record
+from tpmppo.model.outcome import Limits, Record
 from tpmppo.model.scenario import Batching
 from tpmppo.protocol.base import Message, NodeName, Seconds
-from tpmppo.protocol.inference import Json
+from tpmppo.protocol.inference import Endpoint, Json
 
 INTERNAL = "/internal/"
 # On the controller.
@@ -21,6 +21,8 @@ MODELS_PATH = f"{INTERNAL}models"
 TOKENIZE_PATH = f"{INTERNAL}tokenize/"
 COMPLETE_PATH = f"{INTERNAL}complete/"
 TICKET_HEADER = "x-tpmppo-ticket"
+# Under continuous batching a proxied request brings its own announcement, which saves a call.
+ANNOUNCEMENT_HEADER = "x-tpmppo-announcement"
 
 HEARTBEAT_S = 0.25
 LEASE_S = 2.0
@@ -56,12 +58,20 @@ class RequestProgress(Message):
     generated_tokens: int
     remaining_s: float
     downlink_s_per_token: Seconds = 0.0
+    has_deadline: bool = True
+    ttft_left_s: float | None = None  # as of its first token, once it has one
+    tpot_s: float | None = None
+    decoding_s: Seconds = 0.0  # since its first token
+    cached_share: float = 0.0  # of its prompt, in the prefix cache
+    prefill_left: float = 1.0  # the share of its prefill that is still to come
 
 
 class Heartbeat(Message):
     """All that the controller knows of a node, so that a restarted controller needs nothing else.
 
     A node has one heartbeat under way at a time, and sends the next early when a request ends.
+    `engine_starts` grows when the engine starts afresh, with an empty prefix cache. `hit_share` is the part
+    of the expected prefix hits that the engine has confirmed. `shared_tokens` is as in `Node`.
     `instance` is new for each process. `latency` and `memory` are set once the node has been ready;
     `latency` is already corrected, and `margin` (at least 1) covers its observed spread.
     `models` are the engine's model cards, and `model` answers the requests that name none of them.
@@ -80,6 +90,10 @@ class Heartbeat(Message):
     margin: float = 1.0
     memory: KvMemory | None = None
     kv_reserved_tokens: int = 0
+    shared_tokens: int = 0
+    max_sequences: int | None = None
+    engine_starts: int = 0
+    hit_share: float = 1.0
     preemptions: int = 0  # by the engine, since the node started
     downlink_busy_s: Seconds = 0.0
     active: list[RequestProgress] = Field(default_factory=list)
@@ -93,9 +107,10 @@ class HeartbeatAnswer(Message):
 
 
 class Admission(Message):
-    """One request of an announcement: its ticket, its size, its deadline and its radio times.
+    """One request of an announcement: its ticket, its size, its limits and its radio times.
 
-    `prompt_tokens` has one item for each sequence, and the cap is each sequence's.
+    `prompt_tokens` has one item for each sequence, and the cap is each sequence's. `cached_share` is the
+    part of the prompt that the controller expects to be in the engine's prefix cache.
     """
 
     request_id: str
@@ -106,6 +121,31 @@ class Admission(Message):
     remaining_s: float
     uplink_s: Seconds
     downlink_s_per_token: Seconds
+    has_deadline: bool = True  # else `remaining_s` only stands for the other two limits
+    ttft_s: float | None = None
+    tpot_s: float | None = None
+    cached_share: float = 0.0
+
+    @property
+    def limits(self) -> Limits:
+        deadline_s = self.waited_s + self.remaining_s if self.has_deadline else None
+        return Limits.stated(deadline_s, self.ttft_s, self.tpot_s)
+
+    def progress(self, age_s: float = 0.0, decoding_s: float = 0.0) -> RequestProgress:
+        """The request `age_s` after its announcement, with the engine's part left to fill in."""
+        return RequestProgress(
+            request_id=self.request_id,
+            prompt_tokens=self.prompt_tokens,
+            max_output_tokens=self.max_output_tokens,
+            generated_tokens=0,
+            remaining_s=self.remaining_s - age_s,
+            downlink_s_per_token=self.downlink_s_per_token,
+            has_deadline=self.has_deadline,
+            ttft_left_s=self.ttft_s and self.ttft_s - self.waited_s - age_s + decoding_s,
+            tpot_s=self.tpot_s,
+            decoding_s=decoding_s,
+            cached_share=self.cached_share,
+        )
 
 
 class Announcement(Message):
@@ -115,6 +155,16 @@ class Announcement(Message):
     slot: int
     batching: Batching
     requests: list[Admission] = Field(default_factory=list)
+
+
+class Completion(NamedTuple):
+    """A proxied request on its way to a node. `headers` trace it."""
+
+    ticket: str
+    endpoint: Endpoint
+    body: Json
+    headers: dict[str, str]
+    announcement: Announcement | None = None
 
 
 class OfferedModels(Message):

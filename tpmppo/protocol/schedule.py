@@ -9,6 +9,7 @@ from tpmppo.model.scenario import MAX_NODES, Batching
 from tpmppo.protocol.base import MAX_PLAN_REQUESTS, MAX_SLO_S, Message, NodeName, TokenCount, UserMessage
 
 Decibels = Annotated[float, Field(ge=-300, le=300)]
+Limit = Annotated[float, Field(gt=0, le=MAX_SLO_S)]
 NodeState = Literal["starting", "idle", "busy", "draining", "unready", "down"]
 
 _WIRED_EXAMPLE: dict[str, Any] = {"user_id": "u1", "input_tokens": 256, "max_output_tokens": 512, "slo_s": 5}
@@ -42,7 +43,15 @@ class ScheduleRequest(UserMessage):
     user_id: str = Field(min_length=1, max_length=256)
     input_tokens: TokenCount
     max_output_tokens: TokenCount
-    slo_s: float = Field(gt=0, le=MAX_SLO_S, description="The end-to-end deadline, counted from arrival.")
+    slo_s: Limit | None = Field(default=None, description="The end-to-end deadline, counted from arrival.")
+    ttft_s: Limit | None = Field(default=None, description="The limit on the time to the first token.")
+    tpot_s: Limit | None = Field(default=None, description="The limit on the mean time for each later token.")
+    session: str | None = Field(
+        default=None,
+        min_length=1,
+        max_length=256,
+        description="Names a conversation: each of its prompts starts with the one before.",
+    )
     channels: dict[NodeName, Channel] | None = Field(
         default=None,
         max_length=MAX_NODES,

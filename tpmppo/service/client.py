@@ -35,6 +35,11 @@ class HttpAnswer(NamedTuple):
         except ValidationError:
             return ApiError(self.status, "unexpected_answer", f"HTTP {self.status}.")
 
+    def checked(self) -> bytes:
+        if not self.ok:
+            raise self.error()
+        return self.body
+
 
 class HttpClient:
     """It sends `key` as a bearer token. A call may last a whole batch, so none is limited by default."""

@@ -32,10 +32,12 @@ class Reply:
     """The answer to one client, as a stream or whole.
 
     Nothing is sent before the first write, so a failure up to then can still be a plain HTTP error.
+    `on_start` is shown what that write brings.
     """
 
     def __init__(self, send: Send) -> None:
         self.headers: dict[str, str] = {}
+        self.on_start: Callable[[bytes], None] | None = None
         self.started = asyncio.Event()
         self.finished = self._writing = False
         self._send = send
@@ -59,6 +61,8 @@ class Reply:
     async def _write(self, content_headers: dict[str, str], body: bytes, last: bool) -> None:
         if not self.started.is_set():
             self.started.set()
+            if self.on_start:
+                self.on_start(body)
             headers = [(k.encode(), v.encode("latin-1")) for k, v in (content_headers | self.headers).items()]
             await self._send({"type": "http.response.start", "status": 200, "headers": headers})
         self._writing, self.finished = True, last

@@ -2,23 +2,28 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from urllib.parse import quote
 
 from fastapi import Request
 
+from controller.api.openai.limits import stated_limits
 from controller.api.openai.shedding import LoadShedder, RequestSize
-from controller.api.openai.sizing import PromptEstimate, Sizer
+from controller.api.openai.sizing import STATIC_DEFAULT_CAP, PromptEstimate, Sizer
 from controller.api.openai.targets import StoredResponse, Target, Targets
-from controller.state.cell import CellState
+from controller.node_api import ApiOf
+from controller.state.cell import CellState, Dispatch
+from controller.state.prefixes import Prefix
 from controller.state.requests import State, TrackedRequest
+from tpmppo.model.outcome import Limits
+from tpmppo.model.scenario import MAX_TOKENS
 from tpmppo.protocol.inference import InferenceRequest, Json, dump_json
-from tpmppo.protocol.internal import COMPLETE_PATH, TICKET_HEADER, Usage
+from tpmppo.protocol.internal import Completion, Usage
 from tpmppo.protocol.schedule import Assigned, Reason, Rejected
-from tpmppo.service.client import NETWORK_ERRORS, HttpAnswer, HttpClient
 from tpmppo.service.errors import ApiError
-from tpmppo.service.streaming import Reply, whole_events
+from tpmppo.service.streaming import Reply
 from tpmppo.service.tasks import first_of
 from tpmppo.service.tracing import REQUEST_ID, trace_headers
 
@@ -50,15 +55,16 @@ class Outgoing:
 @dataclass
 class Proxy:
     cell: CellState
-    client: HttpClient
+    api_of: ApiOf
     targets: Targets
     sizer: Sizer
     shedder: LoadShedder
-    default_slo_s: float
+    default_limits: Limits
 
-    async def serve(self, body: InferenceRequest, http: Request, slo_s: float | None, reply: Reply) -> None:
+    async def serve(self, body: InferenceRequest, http: Request, reply: Reply) -> None:
         """The whole life of one request. It is cancelled if the client leaves."""
-        cell, arrived_s, slo_s = self.cell, self.cell.clock(), slo_s or self.default_slo_s
+        cell, arrived_s = self.cell, self.cell.clock()
+        limits = stated_limits(http.scope) or self.default_limits
         trace = trace_headers(http.scope, body.request_id)
 
         with self._counting_rejections():
@@ -66,38 +72,47 @@ class Proxy:
             target = await self.targets.find(body)
             fields = target.addressed(await http.json())
 
-            # 2. Estimate its size, and shed it if one like it has just been rejected.
-            estimate = self.sizer.estimate(body, target)
+            # 2. Estimate its size and its cached part, and shed it if one like it has just been rejected.
+            estimate, prefix = self.sizer.estimate(body, target), _prefix(body, fields, target)
+            uncached = 1 - prefix.share(cell.nodes.most_cached_blocks(prefix))
             kind = target.model, len(estimate.tokens) * body.sequences_per_prompt
-            size = RequestSize(kind, sum(estimate.tokens), self.sizer.wanted_cap(body), slo_s)
+            cap = self.sizer.wanted_cap(body)
+            size = RequestSize(kind, round(uncached * sum(estimate.tokens)), cap or MAX_TOKENS, limits)
             if self.shedder.sheds(size):
                 raise cell.rejection_error(Reason.NO_CAPACITY, "The cell is full. Ask again later.")
 
             # 3. Settle its size and its cap, and queue it.
-            prompt_tokens, cap = await self.sizer.settle(body, fields, target, estimate.tokens, slo_s)
-        stored = StoredResponse(prompt_tokens[0] + cap)
-        outgoing = Outgoing(body, _with_cap(body, fields, cap), trace, target, estimate, stored)
+            tokens, cap = await self.sizer.settle(body, fields, target, estimate.tokens, limits, uncached)
+        stored = StoredResponse(tokens[0] + min(cap, STATIC_DEFAULT_CAP))  # until the true count is reported
+        outgoing = Outgoing(body, self.sizer.capped(body, fields, cap), trace, target, estimate, stored)
         user_id = (body.user or (http.client.host if http.client else ""))[:256]
-        request = TrackedRequest(user_id, prompt_tokens, cap, slo_s, arrived_s, target.links, proxied=True)
-        request.on_usage = outgoing.learn
+        slo_s = cell.one_deadline_s(limits, tokens[0], cap)
+        request = TrackedRequest(user_id, tokens, cap, limits, slo_s, arrived_s, target.links, proxied=True)
+        request.on_usage, request.prefix = outgoing.learn, prefix
+        reply.on_start = partial(self._answer_starts, outgoing, request)
         cell.submit(request)
 
         failure, engine_failures = _node_lost(), 0
         try:
             # 4. Wait for a ticket, send the request to that node, and pass its output on.
             while isinstance(answer := await request.wait_for_answer(), Assigned):
+                dispatch = request.dispatch
+                assert dispatch is not None
                 self.shedder.placed(size)
-                engine_error = await self._attempt(outgoing, answer, request, reply)
+                error = await self._attempt(outgoing, answer, dispatch, request, reply)
                 if reply.finished:
                     return
 
                 # 5. The node failed. Try another, unless the client already has a part of the output.
-                failure = engine_error or _node_lost()
-                log.warning("Request %s failed on node %r: %s", trace[REQUEST_ID], answer.node, failure)
-                engine_failures += engine_error is not None
+                log.warning("Request %s failed on node %r: %s", trace[REQUEST_ID], answer.node, error)
+                # Only an engine's error means anything to this client. The others are the cell's own.
+                failure = error if error.code == "engine_failed" else _node_lost()
+                engine_failures += failure is error
                 given_up = engine_failures == MOST_ENGINE_FAILURES or request.state is State.ENDED
                 if given_up or reply.started.is_set():
                     raise failure
+                if dispatch.carried and (error.status == 409 or error.code == Reason.UNREACHABLE):
+                    cell.announcement_failed(dispatch, refused=error.status == 409)
                 cell.retry(request)
         finally:
             cell.abandon(request)  # Also after a success: the node's report then ends and counts it.
@@ -109,42 +124,34 @@ class Proxy:
             raise failure
         if answer.reason is Reason.NO_CAPACITY:
             self.shedder.rejected(size)
-        raise self._rejection(answer, slo_s)
+        raise self._rejection(answer, limits)
 
     async def _attempt(
-        self, outgoing: Outgoing, assigned: Assigned, request: TrackedRequest, reply: Reply
-    ) -> ApiError | None:
-        """Try one node. Returns its engine's failure, if any. Raises if the request is invalid."""
+        self,
+        outgoing: Outgoing,
+        assigned: Assigned,
+        dispatch: Dispatch,
+        request: TrackedRequest,
+        reply: Reply,
+    ) -> ApiError:
+        """Try one node. Returns why `reply` is unfinished, if it is. Raises if the request is invalid."""
+        outgoing.stored.node, trace = assigned.node, outgoing.trace
+        reply.headers = {REQUEST_ID: trace[REQUEST_ID], "x-tpmppo-node": quote(assigned.node)}
+        reply.headers |= _wait_header(assigned)
+        announcement = dispatch.announcement if dispatch.carried else None
+        call = Completion(assigned.ticket, outgoing.body.endpoint, outgoing.fields, trace, announcement)
         try:
-            with suppress(*NETWORK_ERRORS):
-                await first_of(self._forward(outgoing, assigned, reply), request.node_lost.wait())
+            await first_of(self.api_of(dispatch.node).complete(call, reply), request.node_lost.wait())
         except ApiError as error:
             if error.blames_the_request:
                 raise
-            # Any other error is about a ticket or a ledger, which would mean nothing to this client.
-            if error.code == "engine_failed":
-                return error
-        return None
+            return error
+        return _node_lost()
 
-    async def _forward(self, outgoing: Outgoing, assigned: Assigned, reply: Reply) -> None:
-        """Call the node, and pass on its answer. Raises the node's error."""
-        endpoint, trace, outgoing.stored.node = outgoing.body.endpoint, outgoing.trace, assigned.node
-        url, headers = assigned.node_url + COMPLETE_PATH + endpoint, trace | {TICKET_HEADER: assigned.ticket}
-        reply.headers = {REQUEST_ID: trace[REQUEST_ID], "x-tpmppo-node": quote(assigned.node)}
-        reply.headers |= _wait_header(assigned)
-        async with self.client.open(url, dump_json(outgoing.fields), headers) as response:
-            if response.content_type == "text/event-stream":
-                async for events in whole_events(response.content.iter_any()):
-                    if endpoint == "responses" and not reply.started.is_set():
-                        self.targets.remember_response(events, outgoing.stored)
-                    await reply.write(events)
-                await reply.write(b"", last=True)
-            elif (answer := HttpAnswer(response.status, await response.read())).ok:
-                if endpoint == "responses":
-                    self.targets.remember_response(answer.body, outgoing.stored)
-                await reply.write_json(answer.body)
-            else:
-                raise answer.error()
+    def _answer_starts(self, outgoing: Outgoing, request: TrackedRequest, start: bytes) -> None:
+        self.cell.first_token(request)
+        if outgoing.body.endpoint == "responses":
+            self.targets.remember_response(start, outgoing.stored)
 
     @contextmanager
     def _counting_rejections(self) -> Iterator[None]:
@@ -157,24 +164,24 @@ class Proxy:
             self.cell.count_early_rejection(Reason(error.code))
             raise self.cell.rejection_error(Reason(error.code), error.detail, error.status) from None
 
-    def _rejection(self, answer: Rejected, slo_s: float) -> ApiError:
+    def _rejection(self, answer: Rejected, limits: Limits) -> ApiError:
         if answer.reason in _UNAVAILABLE:
             detail = f"No node that could serve the request is ready ({answer.reason}). See /nodes."
             return self.cell.rejection_error(answer.reason, detail, 503)
-        detail = f"The request cannot be served within its {slo_s:g} s ({answer.reason})."
-        error = self.cell.rejection_error(answer.reason, f"{detail} Ask again later, or raise x-slo-s.")
+        detail = f"The request cannot be served within its limits, {limits} ({answer.reason}). "
+        detail += "Ask again later, or raise x-slo-s, x-slo-ttft-ms or x-slo-tpot-ms."
+        error = self.cell.rejection_error(answer.reason, detail)
         if answer.reason is Reason.DEADLINE_CANNOT_BE_MET and answer.wait_s < 2 * self.cell.scenario.slot_s:
             error.headers["x-should-retry"] = "false"  # OpenAI's clients would ask twice more, in vain.
         return error
 
 
-def _with_cap(body: InferenceRequest, fields: Json, cap: int) -> Json:
-    """The ledger holds only if the engine stops at the cap. So a request that has none is given one."""
-    if body.cap is None and body.cap_field:
-        return fields | {body.cap_field: cap}
-    if body.endpoint == "completions" and fields.get("max_tokens") is None:
-        return fields | {"max_tokens": fields["max_completion_tokens"]}  # vLLM knows that name only in chats.
-    return fields
+def _prefix(body: InferenceRequest, fields: Json, target: Target) -> Prefix:
+    """Of a request with one prompt, all of which is in its text or token ids."""
+    if len(body.prompts) != 1 or target.history_tokens or body.has_media:
+        return Prefix()
+    [prompt], context = body.prompts, (target.model, body.template_inputs, str(fields.get("cache_salt")))
+    return Prefix.of_text(context, prompt if isinstance(prompt, str) else dump_json(prompt))
 
 
 def _node_lost() -> ApiError:

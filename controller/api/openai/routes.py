@@ -2,10 +2,11 @@
 
 import time
 from functools import partial
-from typing import Annotated, Any
+from typing import Any
 
-from fastapi import APIRouter, Header, Request, Response
+from fastapi import APIRouter, Request, Response
 
+from controller.api.openai.limits import LIMIT_PARAMETERS
 from controller.api.openai.proxy import Proxy
 from controller.api.openai.schemas import (
     ContextManagement,
@@ -16,14 +17,10 @@ from controller.api.openai.schemas import (
 )
 from controller.api.token_counting import TokenCounter
 from controller.state.cell import CellState
-from tpmppo.protocol.base import MAX_SLO_S
 from tpmppo.protocol.inference import ChatRequest, CompletionRequest, MessagesRequest, ResponsesRequest
 from tpmppo.service.errors import ApiError
 from tpmppo.service.streaming import ProxyResponse
 
-Slo = Annotated[
-    float | None, Header(alias="x-slo-s", gt=0, le=MAX_SLO_S, description="The deadline, in seconds.")
-]
 _ANSWERS: dict[int | str, dict[str, Any]] = {
     200: {"description": "The engine's answer.", "content": {"text/event-stream": {}}},
     "4XX": {"model": InferenceError},
@@ -35,22 +32,22 @@ def openai_routes(cell: CellState, proxy: Proxy, counter: TokenCounter) -> APIRo
     router = APIRouter(prefix="/v1", tags=["OpenAI"], responses=_ANSWERS)
     created = int(time.time())
 
-    @router.post("/completions")
-    async def completions(body: CompletionRequest, http: Request, slo_s: Slo = None) -> Response:
-        return ProxyResponse(partial(proxy.serve, body, http, slo_s))
+    @router.post("/completions", openapi_extra=LIMIT_PARAMETERS)
+    async def completions(body: CompletionRequest, http: Request) -> Response:
+        return ProxyResponse(partial(proxy.serve, body, http))
 
-    @router.post("/chat/completions")
-    async def chat_completions(body: ChatRequest, http: Request, slo_s: Slo = None) -> Response:
-        return ProxyResponse(partial(proxy.serve, body, http, slo_s))
+    @router.post("/chat/completions", openapi_extra=LIMIT_PARAMETERS)
+    async def chat_completions(body: ChatRequest, http: Request) -> Response:
+        return ProxyResponse(partial(proxy.serve, body, http))
 
-    @router.post("/responses")
-    async def responses(body: ResponsesRequest, http: Request, slo_s: Slo = None) -> Response:
-        return ProxyResponse(partial(proxy.serve, body, http, slo_s))
+    @router.post("/responses", openapi_extra=LIMIT_PARAMETERS)
+    async def responses(body: ResponsesRequest, http: Request) -> Response:
+        return ProxyResponse(partial(proxy.serve, body, http))
 
-    @router.post("/messages")
-    async def messages(body: MessagesRequest, http: Request, slo_s: Slo = None) -> Response:
+    @router.post("/messages", openapi_extra=LIMIT_PARAMETERS)
+    async def messages(body: MessagesRequest, http: Request) -> Response:
         """Anthropic's Messages API."""
-        return ProxyResponse(partial(proxy.serve, body, http, slo_s))
+        return ProxyResponse(partial(proxy.serve, body, http))
 
     @router.post("/messages/count_tokens")
     async def count_tokens(body: MessagesRequest, http: Request) -> MessageTokens:

@@ -5,23 +5,29 @@ That spares its user the wait, and the engines the counting of its prompt.
 
 from collections import deque
 from collections.abc import Callable
+from operator import le
 from typing import NamedTuple
+
+from tpmppo.model.outcome import Limits
 
 REMEMBERED_S = 1.0
 _REMEMBERED = 64
 
 
 class RequestSize(NamedTuple):
-    """A request's estimated size. Sizes compare only within a `kind`: a model and a number of sequences."""
+    """A request's estimated size. Sizes compare only within a `kind`: a model and a number of sequences.
+
+    `prompt_size` leaves out what some node has cached.
+    """
 
     kind: tuple[str | None, int]
     prompt_size: int
     cap: int
-    slo_s: float
+    limits: Limits
 
     def needs_at_least(self, other: "RequestSize") -> bool:
         larger = self.prompt_size >= other.prompt_size and self.cap >= other.cap
-        return larger and self.slo_s <= other.slo_s and self.kind == other.kind
+        return larger and all(map(le, self.limits, other.limits)) and self.kind == other.kind
 
 
 class LoadShedder:

@@ -16,9 +16,10 @@ from controller.api.token_counting import TokenCounter
 from controller.state.requests import fits
 from tpmppo.model.latency import inference_s
 from tpmppo.model.memory import KvMemory
+from tpmppo.model.outcome import Limits
 from tpmppo.model.scenario import MAX_TOKENS, Scenario
 from tpmppo.model.shape import shape_of
-from tpmppo.protocol.inference import InferenceRequest, Json, TextOrIds
+from tpmppo.protocol.inference import COMPLETION_DEFAULT_CAP, InferenceRequest, Json, TextOrIds
 from tpmppo.protocol.schedule import Reason
 from tpmppo.service.errors import ApiError
 
@@ -47,6 +48,11 @@ _MEMORY = 0.995
 _TEMPLATE_TOKENS, _MESSAGE_TOKENS = 256, 16
 # A prefill under this share of the deadline cannot be why the deadline is missed.
 _NEGLIGIBLE_SHARE = 0.02
+# An estimate is seldom further off than this.
+_ESTIMATE_MARGIN = 1.25
+# Few answers are longer, so a node with this much room is as good for an open cap as a larger one.
+_AMPLE_ROOM_TOKENS = 4096
+STATIC_DEFAULT_CAP = 512
 
 
 class PromptEstimator:
@@ -74,7 +80,7 @@ def character_counts(body: InferenceRequest, text: str) -> Counts:
     """What an estimate is made from, in the order of `_PRIOR`."""
     kinds, messages = text.encode(errors="replace").translate(_KIND_OF_BYTE), len(body.turns)
     by_kind = [kinds.count(kind) for kind in range(len(_BYTE_KINDS))]
-    return np.array([*by_kind, 1, messages > 0, messages, body.template_bytes], dtype=np.float64)
+    return np.array([*by_kind, 1, messages > 0, messages, len(body.template_inputs)], dtype=np.float64)
 
 
 class PromptEstimate:
@@ -93,25 +99,46 @@ class PromptEstimate:
 
 
 class Sizer:
-    def __init__(self, scenario: Scenario, counter: TokenCounter, default_cap: int) -> None:
-        self._scenario, self._counter, self._default_cap = scenario, counter, default_cap
+    """`default_cap` is for a request with no cap. Without one, only static batching cuts an answer short."""
+
+    def __init__(self, scenario: Scenario, counter: TokenCounter, default_cap: int | None) -> None:
+        self._scenario, self._counter = scenario, counter
+        self._default_cap = default_cap or (STATIC_DEFAULT_CAP if scenario.batching == "static" else None)
         self._estimators: defaultdict[str, PromptEstimator] = defaultdict(PromptEstimator)
 
     def estimate(self, body: InferenceRequest, target: Target) -> PromptEstimate:
         return PromptEstimate(body, self._estimators[target.ready[0].heartbeat.model])
 
-    def wanted_cap(self, body: InferenceRequest) -> int:
-        """At least 1, since even an echo with no output has a prefill."""
-        default = max(self._default_cap, min(body.min_tokens or 0, MAX_TOKENS))
-        return default if body.cap is None else max(body.cap, 1)
+    def wanted_cap(self, body: InferenceRequest) -> int | None:
+        """None if it is open. At least 1, since even an echo with no output has a prefill."""
+        if body.cap is not None:
+            return max(body.cap, 1)
+        if self._default_cap:
+            return max(self._default_cap, min(body.min_tokens or 0, MAX_TOKENS))
+        return COMPLETION_DEFAULT_CAP if body.endpoint == "completions" else None
+
+    def capped(self, body: InferenceRequest, fields: Json, cap: int) -> Json:
+        """The fields for the engine, with the default cap if one applies."""
+        if body.cap is None:
+            return fields | {body.cap_field: cap} if body.cap_field and self._default_cap else fields
+        if body.endpoint == "completions" and fields.get("max_tokens") is None:
+            return fields | {"max_tokens": fields["max_completion_tokens"]}  # vLLM knows it only in chats.
+        return fields
 
     async def settle(
-        self, body: InferenceRequest, fields: Json, target: Target, estimate: list[int], slo_s: float
+        self,
+        body: InferenceRequest,
+        fields: Json,
+        target: Target,
+        estimate: list[int],
+        limits: Limits,
+        uncached: float,
     ) -> tuple[list[int], int]:
         """The prompt tokens of each sequence, and the cap. Raises ApiError if no node could hold them."""
         cap, memories = self.wanted_cap(body), list({node.memory for node in target.ready})
         tokens, exact = estimate, not any(isinstance(prompt, str) for prompt in body.prompts)
-        if not exact and not target.history_tokens and self._count_decides(body, target, estimate, slo_s):
+        countable = not (exact or target.history_tokens)
+        if countable and self._count_decides(body, target, estimate, limits, uncached):
             try:
                 tokens, exact = await self._counter.count(target.ready, body.endpoint, fields), True
             except ApiError as error:
@@ -129,8 +156,10 @@ class Sizer:
 
         # The default cap shrinks to fit, and so does an estimate. A client's own cap is never clipped.
         least = sequences if exact else [1] * len(sequences)
-        if body.cap is None and not fit(least, cap):
-            cap = max(bisect_left(range(1, cap), True, key=lambda n: not fit(least, n)), 1)
+        if cap is None:
+            cap = _open_cap(memories, sequences)
+        elif body.cap is None:
+            cap = max(min(cap, max(_room(memory, least) for memory in memories)), 1)
         if not fit(least, cap):
             raise _too_long(memories, least, cap)
         if not fit(sequences, cap):
@@ -138,24 +167,44 @@ class Sizer:
             sequences = [min(each, most) for each in sequences]
         return sequences, cap
 
-    def _count_decides(self, body: InferenceRequest, target: Target, tokens: list[int], slo_s: float) -> bool:
+    def _count_decides(
+        self, body: InferenceRequest, target: Target, tokens: list[int], limits: Limits, uncached: float
+    ) -> bool:
         """Whether to count exactly: for a static batch, for media, or if it may not fit or be late."""
         if self._scenario.batching == "static" or body.has_media:
             return True
-        cap, template = self.wanted_cap(body), _TEMPLATE_TOKENS + _MESSAGE_TOKENS * len(body.turns)
-        most = [
-            max(_bytes(prompt) + 2 * body.template_bytes, 2 * estimate) + template
-            for prompt, estimate in zip(body.prompts, tokens, strict=True)
-        ]
-        shape = shape_of((each, cap) for each in tokens * body.sequences_per_prompt)
+        cap, copies = self.wanted_cap(body) or 1, body.sequences_per_prompt
+        most = [int(_ESTIMATE_MARGIN * each) + _TEMPLATE_TOKENS for each in tokens]
+        # With one limit for all nodes, an engine's own error is the answer if the estimate was far too low.
+        if len({node.memory.longest_request_tokens for node in target.ready}) > 1:
+            template = 2 * len(body.template_inputs) + _TEMPLATE_TOKENS + _MESSAGE_TOKENS * len(body.turns)
+            most = [max(_bytes(p), 2 * each) + template for p, each in zip(body.prompts, tokens, strict=True)]
+        shape = shape_of((each * uncached, cap) for each in tokens * copies)
         for node in target.ready:
-            if not fits(node.memory, most * body.sequences_per_prompt, cap):
+            if not fits(node.memory, most * copies, cap):
                 return True
             if latency := node.heartbeat.latency:
-                late = node.heartbeat.margin * inference_s(latency, shape) + self._scenario.slot_s > slo_s
-                if late and latency.prefill_s(shape) > _NEGLIGIBLE_SHARE * slo_s:
+                prefill_s, margin = latency.prefill_s(shape), node.heartbeat.margin * _ESTIMATE_MARGIN
+                late = margin * inference_s(latency, shape) > limits.deadline_s
+                if margin * prefill_s > limits.ttft_s or (
+                    late and prefill_s > _NEGLIGIBLE_SHARE * limits.deadline_s
+                ):
                     return True
         return False
+
+
+def _room(memory: KvMemory, prompt_tokens: Sequence[int]) -> int:
+    """The largest cap with which an empty node holds these sequences."""
+    caps = range(1, memory.longest_request_tokens - max(prompt_tokens) + 1)
+    if len(prompt_tokens) == 1:
+        return len(caps)
+    return bisect_left(caps, True, key=lambda cap: not fits(memory, prompt_tokens, cap))
+
+
+def _open_cap(memories: Sequence[KvMemory], prompt_tokens: Sequence[int]) -> int:
+    """What the context has left. It keeps the request from a node that would cut its answer short."""
+    rooms = [_room(memory, prompt_tokens) for memory in memories]
+    return max(min(room for room in rooms if room >= min(max(rooms), _AMPLE_ROOM_TOKENS)), 1)
 
 
 def _bytes(prompt: TextOrIds) -> int:

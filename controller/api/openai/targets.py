@@ -7,15 +7,12 @@ from collections import OrderedDict
 from contextlib import suppress
 from dataclasses import dataclass
 
-from pydantic import ValidationError
-
+from controller.node_api import ApiOf
 from controller.state.cell import CellState
 from controller.state.nodes import RegisteredNode
 from tpmppo.model.channel import WIRED, Link
 from tpmppo.protocol.inference import InferenceRequest, Json, ResponsesRequest
-from tpmppo.protocol.internal import MODELS_PATH, OfferedModels
 from tpmppo.protocol.schedule import Reason
-from tpmppo.service.client import NETWORK_ERRORS, HttpClient
 from tpmppo.service.errors import ApiError
 
 _REMEMBERED_RESPONSES = 50_000
@@ -55,8 +52,8 @@ class ModelLookup:
     its name would count as unknown, and the base model would answer.
     """
 
-    def __init__(self, cell: CellState, client: HttpClient) -> None:
-        self._cell, self._client = cell, client
+    def __init__(self, cell: CellState, api_of: ApiOf) -> None:
+        self._cell, self._api_of = cell, api_of
         self._lock, self._started_s = asyncio.Lock(), -math.inf
         self._asked_for: OrderedDict[int, None] = OrderedDict()  # Hashes, since a name may be huge.
 
@@ -74,17 +71,17 @@ class ModelLookup:
                 self._asked_for.popitem(last=False)
 
     async def _ask(self, node: RegisteredNode) -> None:
-        with suppress(ValidationError, *NETWORK_ERRORS):
-            answer = await self._client.call(node.heartbeat.url + MODELS_PATH, timeout_s=_LOOKUP_TIMEOUT_S)
-            self._cell.models_listed(node, OfferedModels.model_validate_json(answer.body).models)
+        with suppress(ApiError, TimeoutError):
+            async with asyncio.timeout(_LOOKUP_TIMEOUT_S):
+                self._cell.models_listed(node, await self._api_of(node).list_models())
 
 
 class Targets:
     """With `strict_models`, a name that no node has ever offered is an error, and does not mean any model."""
 
-    def __init__(self, cell: CellState, client: HttpClient, *, strict_models: bool) -> None:
+    def __init__(self, cell: CellState, api_of: ApiOf, *, strict_models: bool) -> None:
         self._cell, self._strict_models = cell, strict_models
-        self._lookup = ModelLookup(cell, client)
+        self._lookup = ModelLookup(cell, api_of)
         self._responses: OrderedDict[str, StoredResponse] = OrderedDict()
 
     async def find(self, body: InferenceRequest) -> Target:
