@@ -25,6 +25,8 @@ class FakeVllm:
         self.api_key, self.port = api_key, port
         self.tokenize_status = 200
         self.counted, self.headers = [], []  # The bodies that /tokenize got; the headers of completions.
+        self.ranks, self.blocks, self.metrics = 1, 65, {}
+        self.usage = {}  # What every usage holds beside the counts.
         self.step_s = 0.002
         self.status = 200  # Of completions.
         self.last_event = None  # In place of a stream's third token.
@@ -109,7 +111,7 @@ class FakeVllm:
         if body.get("prompt") == "stuck":  # As one whose grammar takes long to compile.
             await asyncio.Event().wait()
         text = "".join([await self._token(n) for n in range(body["max_tokens"])])
-        usage = {"prompt_tokens": _words(body), "completion_tokens": body["max_tokens"]}
+        usage = {"prompt_tokens": _words(body), "completion_tokens": body["max_tokens"]} | self.usage
         choices = [{"text": text, "finish_reason": "length"}]
         _respond(writer, 200, {"model": body["model"], "choices": choices, "usage": usage})
 
@@ -131,16 +133,30 @@ class FakeVllm:
                 {"choices": [{"text": await self._token(number), "finish_reason": None}], "usage": None}
             )
         if body["stream_options"]["include_usage"]:
-            await send({"choices": [], "usage": {"completion_tokens": body["max_tokens"]}})
+            await send({"choices": [], "usage": {"completion_tokens": body["max_tokens"]} | self.usage})
         await send("[DONE]")
         writer.write(b"0\r\n\r\n")
 
     def _metrics(self):
-        return (
-            'vllm:cache_config_info{block_size="16",cache_dtype="auto",num_gpu_blocks="65"} 1.0\n'
-            f'vllm:kv_cache_usage_perc{{engine="0"}} {self.running / 64}\n'
-            f'vllm:generation_tokens_total{{engine="0"}} {self.generated}\n'
+        return metrics_page(
+            {"kv_cache_usage_perc": self.running / 64, "generation_tokens_total": self.generated}
+            | self.metrics,
+            *[{"kv_cache_usage_perc": 0}] * (self.ranks - 1),
+            blocks=self.blocks,
         )
+
+
+def metrics_page(*ranks, blocks, block_tokens=16, stated_tokens=None):
+    """Each rank is its metrics by name. `blocks` and `stated_tokens` are those of one rank."""
+    cache = (
+        f'_block_size_resolved="True",block_size="{block_tokens}",cache_dtype="auto",mamba_block_size="None",'
+        f'kv_cache_size_tokens="{stated_tokens}",num_gpu_blocks="{blocks * len(ranks)}"'
+    )
+    lines = []
+    for number, values in enumerate(ranks):
+        lines.append(f'vllm:cache_config_info{{{cache},engine="{number}"}} 1.0\n')
+        lines += [f'vllm:{name}{{engine="{number}",model_name="m"}} {values[name]}\n' for name in values]
+    return "".join(lines)
 
 
 def _words(body):

@@ -10,12 +10,12 @@ from tpmppo.service.streaming import EVENT_END
 
 _OPENING_EVENTS = ("response.created", "response.in_progress")
 _CLOSING_EVENTS = ("response.completed", "response.incomplete", "response.failed", "message_stop")
-_EDGE_EVENTS = _OPENING_EVENTS + _CLOSING_EVENTS
-# Most events hold none of these, and pass without being parsed.
-_WORTH_READING = re.compile(
-    "|".join([r'completion_tokens|output_tokens|"error"|"abort"|\[DONE\]|^:', *_EDGE_EVENTS]).encode(),
-    re.MULTILINE,
-)
+_DONE = b"[DONE]" + EVENT_END
+# A token's event holds none of these JSON strings, and passes without being parsed. The one quote in front
+# lets the search skip ahead, which makes it ten times as fast as plain alternatives.
+_NOT_IN_A_TOKEN = "error", "abort", "output_tokens", *_OPENING_EVENTS, *_CLOSING_EVENTS
+_WORTH_READING = re.compile(rb'"(?:choices": ?\[\]|%b)' % "|".join(_NOT_IN_A_TOKEN).encode())
+_COMMENT = re.compile(b"\n:")
 _LONGEST_MESSAGE = 20_000
 _ADVICE = {
     401: "Give its API key with --engine-api-key.",
@@ -52,11 +52,19 @@ def checked_answer(answer: Json) -> Json:
 
 
 def read_usage(usage: Json) -> Usage:
+    """Only the Responses API states cached tokens without `--enable-prompt-tokens-details`."""
     if "completion_tokens" in usage:
-        return Usage(int(usage.get("prompt_tokens", 0)), int(usage["completion_tokens"]))
-    # Anthropic's `input_tokens` leaves out the tokens of the prefix cache.
-    inputs = "input_tokens", "cache_read_input_tokens", "cache_creation_input_tokens"
-    return Usage(sum(int(usage.get(name) or 0) for name in inputs), int(usage["output_tokens"]))
+        input_tokens, output_tokens = usage.get("prompt_tokens", 0), usage["completion_tokens"]
+        cached = (usage.get("prompt_tokens_details") or {}).get("cached_tokens")
+    elif details := usage.get("input_tokens_details"):
+        input_tokens, output_tokens = usage["input_tokens"], usage["output_tokens"]
+        cached = details.get("cached_tokens")
+    else:
+        # Anthropic's `input_tokens` leaves out the tokens of the prefix cache.
+        inputs = "input_tokens", "cache_read_input_tokens", "cache_creation_input_tokens"
+        input_tokens, output_tokens = sum(usage.get(name) or 0 for name in inputs), usage["output_tokens"]
+        cached = usage.get("cache_read_input_tokens")
+    return Usage(int(input_tokens), int(output_tokens), None if cached is None else int(cached))
 
 
 class EventFilter:
@@ -72,7 +80,7 @@ class EventFilter:
         self._opening = self._closing = b""
 
     def filter(self, events: bytes) -> bytes:
-        if _WORTH_READING.search(events):
+        if _WORTH_READING.search(events) or events.endswith(_DONE) or _COMMENT.search(b"\n" + events):
             events = b"".join(e + EVENT_END for e in events.split(EVENT_END) if self._passes(e))
         if events and self._opening:
             events, self._opening = self._opening + events, b""

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import time
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager, suppress
 from urllib.parse import urlsplit
@@ -12,6 +13,7 @@ from edge_node.engines.base import EngineBadRequest, EngineDown, EngineError, Vi
 from edge_node.engines.vllm.answers import EventFilter, checked_answer, error_for, read_usage
 from edge_node.engines.vllm.metrics import read_metrics
 from edge_node.engines.vllm.model_shape import token_bytes
+from edge_node.engines.vllm.sequence_limit import SequenceLimit
 from tpmppo.model.memory import KvMemory
 from tpmppo.protocol.inference import Endpoint, Json, dump_json, read_request
 from tpmppo.protocol.internal import Usage
@@ -50,6 +52,7 @@ class VllmEngine:
         self._wanted_model, self._token_bytes_otherwise = model, token_bytes_otherwise
         self._client = HttpClient(api_key)
         self._url = url.rstrip("/").removesuffix("/v1")
+        self._sequence_limit = SequenceLimit()
 
     async def connect(self) -> KvMemory:
         cards = await self._list_models()
@@ -65,6 +68,9 @@ class VllmEngine:
         self.model = card["id"]
         metrics = read_metrics(await self._get("/metrics"))
         size_bytes = await token_bytes(base.get("root") or base["id"], metrics.cache_dtype)
+        if len(metrics.ranks) > 1:  # A request runs on one rank.
+            context_tokens = min(context_tokens, metrics.rank_tokens)
+        self._sequence_limit = SequenceLimit()  # It may have been restarted with other flags.
         return KvMemory(
             capacity_tokens=metrics.capacity_tokens,
             bytes_per_token=size_bytes or self._token_bytes_otherwise,
@@ -73,10 +79,10 @@ class VllmEngine:
         )
 
     async def vitals(self) -> Vitals:
-        vitals = read_metrics(await self._get("/metrics")).vitals
+        metrics = read_metrics(await self._get("/metrics"))
         if self.model not in await self._list_models():  # Adapters come and go while vLLM runs.
             raise EngineError(f"{self._title} no longer has the model {self.model!r}.")
-        return vitals
+        return metrics.vitals(self._sequence_limit.observe(metrics.ranks, time.monotonic()))
 
     async def count_tokens(self, endpoint: Endpoint, body: Json) -> list[int]:
         if endpoint == "messages":
@@ -98,7 +104,7 @@ class VllmEngine:
     ) -> tuple[Json, Usage]:
         async with self._call(f"/v1/{endpoint}", body, headers) as response:
             answer = checked_answer(json.loads(await response.read()))
-            return answer, read_usage(answer["usage"])
+            return answer, _of_all_prompts(read_usage(answer["usage"]), body)
 
     async def stream(
         self, endpoint: Endpoint, body: Json, headers: Mapping[str, str], write: Write
@@ -111,7 +117,8 @@ class VllmEngine:
             async for chunk in whole_events(response.content.iter_any()):
                 if passed := events.filter(chunk):
                     await write(passed)
-            return events.end()
+            closing, usage = events.end()
+            return closing, _of_all_prompts(usage, body)
 
     async def aclose(self) -> None:
         await self._client.aclose()
@@ -168,6 +175,13 @@ class VllmEngine:
             raise EngineDown(f"{self._title} is down or still starting. Check it, and its URL.") from None
         except (ValueError, LookupError, TypeError, AttributeError):
             raise EngineError(f"{self._title} does not answer {path} as vLLM does. Check its URL.") from None
+
+
+def _of_all_prompts(usage: Usage, body: Json) -> Usage:
+    """Of a completion with several prompts, vLLM states the cached tokens of only one."""
+    prompt = body.get("prompt")
+    several = isinstance(prompt, list) and len(prompt) > 1 and not isinstance(prompt[0], int)
+    return usage._replace(cached_tokens=None) if several else usage
 
 
 def _is_plain_message(item: object) -> bool:

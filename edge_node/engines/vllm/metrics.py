@@ -1,44 +1,96 @@
-"""What a node needs from vLLM's `/metrics`: the size of the KV cache, and how much of it is in use."""
+"""What a node needs from vLLM's `/metrics`: the size of the KV cache, and the load of each rank.
 
+A data-parallel server has several ranks, each with its own cache and queue. Any other has one.
+"""
+
+import re
+from collections import defaultdict
 from dataclasses import dataclass
-
-from prometheus_client.parser import text_string_to_metric_families
 
 from edge_node.engines.base import EngineError, Vitals
 
-_CACHE, _USAGE, _TOKENS = "vllm:cache_config_info", "vllm:kv_cache_usage_perc", "vllm:generation_tokens_total"
-# vLLM keeps one block as a placeholder, and leaves it out of its own usage.
+_CACHE, _USAGE = "cache_config_info", "kv_cache_usage_perc"
+# The metric behind each field of a rank.
+_COUNTS = {
+    "running": "num_requests_running",
+    "waiting": "num_requests_waiting",
+    "prompt_tokens": "prompt_tokens_total",
+    "generated_tokens": "generation_tokens_total",
+    "prefix_hit_tokens": "prefix_cache_hits_total",
+    "preemptions": "num_preemptions_total",
+}
+# The page has hundreds of lines and is read every second, so only these few are parsed.
+_SAMPLE = re.compile(r"\nvllm:(" + "|".join([_CACHE, _USAGE, *_COUNTS.values()]) + r")\{(.*)\} (\S+)")
+# vLLM keeps one block of each rank as a placeholder, and leaves it out of its own usage.
 _NULL_BLOCKS = 1
 
 
 @dataclass(frozen=True, slots=True)
+class Rank:
+    kv_usage: float  # as a share of its cache
+    running: int
+    waiting: int
+    prompt_tokens: int
+    generated_tokens: int
+    prefix_hit_tokens: int
+    preemptions: int
+
+
+@dataclass(frozen=True, slots=True)
 class VllmMetrics:
-    capacity_tokens: int
+    ranks: list[Rank]
+    rank_blocks: int
     block_tokens: int
     cache_dtype: str
-    vitals: Vitals
+
+    @property
+    def rank_tokens(self) -> int:
+        return self.rank_blocks * self.block_tokens
+
+    @property
+    def capacity_tokens(self) -> int:
+        return self.rank_tokens * len(self.ranks)
+
+    def vitals(self, max_sequences: int | None = None) -> Vitals:
+        used_blocks = sum(round(rank.kv_usage * self.rank_blocks) for rank in self.ranks)
+        return Vitals(
+            kv_used_tokens=used_blocks * self.block_tokens,
+            generated_tokens=sum(rank.generated_tokens for rank in self.ranks),
+            prefix_hit_tokens=sum(rank.prefix_hit_tokens for rank in self.ranks),
+            preemptions=sum(rank.preemptions for rank in self.ranks),
+            max_sequences=max_sequences,
+        )
 
 
 def read_metrics(text: str) -> VllmMetrics:
-    # The page has hundreds of lines, and is read every second.
-    lines = "\n".join(line for line in text.splitlines() if line.startswith((_CACHE, _USAGE, _TOKENS)))
+    cache = ""
+    by_rank: dict[str, dict[str, str]] = defaultdict(dict)
+    for name, labels, value in _SAMPLE.findall("\n" + text):
+        if name == _CACHE:
+            cache = labels
+        else:
+            by_rank[_label(labels, "engine")][name] = value
     try:
-        samples = [sample for family in text_string_to_metric_families(lines) for sample in family.samples]
-        by_name = {sample.name: sample for sample in samples}
-        cache, usage = by_name[_CACHE].labels, by_name[_USAGE].value
-        block_tokens, blocks = int(cache["block_size"]), int(cache["num_gpu_blocks"]) - _NULL_BLOCKS
-    except (KeyError, ValueError):
+        ranks = [_read_rank(values) for values in by_rank.values()]
+        block_tokens = int(_label(cache, "block_size"))
+        # Every rank states the blocks of all ranks together, but the tokens of only one.
+        blocks = int(_label(cache, "num_gpu_blocks")) // len(ranks) - _NULL_BLOCKS
+        # Where layers are of several kinds, a token is in several blocks, and this figure is lower.
+        if (stated := _label(cache, "kv_cache_size_tokens")).isdecimal():
+            blocks = min(blocks, int(stated) // block_tokens)
+    except (KeyError, ValueError, ArithmeticError):
         raise EngineError(
-            f"The engine's /metrics has no {_CACHE} and {_USAGE}, which give the size of its KV cache. "
-            "Start vLLM without --disable-log-stats."
+            f"The engine's /metrics has no vllm:{_CACHE} and vllm:{_USAGE}, which give the size of its "
+            "KV cache. Start vLLM without --disable-log-stats."
         ) from None
-    generated_tokens = int(sum(sample.value for sample in samples if sample.name == _TOKENS))
-    # Where layers are of several kinds, a token takes a place in several blocks, and this figure is lower.
-    if (stated := cache.get("kv_cache_size_tokens", "")).isdecimal():
-        blocks = min(blocks, int(stated) // block_tokens)
-    return VllmMetrics(
-        capacity_tokens=blocks * block_tokens,
-        block_tokens=block_tokens,
-        cache_dtype=cache.get("cache_dtype", "auto"),
-        vitals=Vitals(round(usage * blocks) * block_tokens, generated_tokens),
-    )
+    return VllmMetrics(ranks, blocks, block_tokens, _label(cache, "cache_dtype") or "auto")
+
+
+def _read_rank(values: dict[str, str]) -> Rank:
+    counts = {field: int(float(values.get(name, 0))) for field, name in _COUNTS.items()}
+    return Rank(float(values[_USAGE]), **counts)
+
+
+def _label(labels: str, name: str) -> str:
+    """A label's value, or "" if there is none."""
+    return f",{labels}".partition(f',{name}="')[2].partition('"')[0]

@@ -5,11 +5,12 @@ import json
 
 import pytest
 
-from edge_node.engines.base import EngineError
+from edge_node.engines.base import EngineError, Vitals
 from edge_node.engines.emulated.engine import EmulatedEngine
 from edge_node.engines.vllm.metrics import read_metrics
 from edge_node.engines.vllm.model_shape import token_bytes
 from edge_node.engines.vllm.server import own_gpu
+from tests.edge_node.fake_vllm import metrics_page
 from tests.edge_node.nodes import MEMORY, PROFILE, beat, until, virtual_time, watched
 from tpmppo.model.latency import inference_s
 from tpmppo.model.shape import shape_of
@@ -41,12 +42,22 @@ def test_a_tokens_bytes_follow_the_models_shape(tmp_path, monkeypatch, config, c
 
 @pytest.mark.parametrize(("stated", "blocks"), [("None", 4095), ("524288", 4095), ("131072", 1024)])
 def test_the_capacity_leaves_out_the_block_that_vllm_keeps(stated, blocks):
-    metrics = read_metrics(
-        f'vllm:cache_config_info{{block_size="128",num_gpu_blocks="4096",kv_cache_size_tokens="{stated}"}}'
-        " 1\n"
-        f'vllm:kv_cache_usage_perc{{engine="0"}} {5 / blocks}\n'
+    rank = {"kv_cache_usage_perc": 5 / blocks}
+    metrics = read_metrics(metrics_page(rank, blocks=4096, block_tokens=128, stated_tokens=stated))
+    assert (metrics.capacity_tokens, metrics.vitals().kv_used_tokens) == (blocks * 128, 5 * 128)
+
+
+def test_the_ranks_of_a_data_parallel_server_add_up():
+    names = (
+        "kv_cache_usage_perc",
+        "generation_tokens_total",
+        "prefix_cache_hits_total",
+        "num_preemptions_total",
     )
-    assert (metrics.capacity_tokens, metrics.vitals.kv_used_tokens) == (blocks * 128, 5 * 128)
+    ranks = [dict(zip(names, values, strict=True)) for values in [(0.5, "1e+06", 32, 1), (0.1, 7, 16, 2)]]
+    metrics = read_metrics(metrics_page(*ranks, blocks=1001, stated_tokens=16_016))
+    assert metrics.capacity_tokens == 32_000
+    assert metrics.vitals() == Vitals(9600, 1_000_007, prefix_hit_tokens=48, preemptions=3)
 
 
 def test_metrics_without_the_cache_name_the_flag():

@@ -9,6 +9,7 @@ import sys
 import time
 from contextlib import asynccontextmanager
 from pathlib import Path
+from unittest.mock import AsyncMock
 
 import pytest
 
@@ -78,6 +79,44 @@ async def test_the_node_takes_its_model_and_memory_from_the_engine(tmp_path):
         for prompt, says in (("a b c d", "has 4."), ("a" * 1000, "has far more.")):
             error = await generate(node, *announce(node, "static", admission(3, 5)), prompt=prompt)
             assert (error.code, says in error.detail) == ("prompt_too_long", True)
+
+
+@real_time
+async def test_a_request_must_fit_one_rank_of_a_data_parallel_server(tmp_path):
+    fake = FakeVllm(tmp_path)
+    fake.ranks, fake.blocks = 2, 21
+    async with attached(fake) as node:
+        assert beat(node).memory == KvMemory(640, 2048, 320, 16)
+
+
+@real_time
+async def test_the_vitals_show_the_limit_on_sequences_until_the_engine_is_connected_again(tmp_path):
+    fake = FakeVllm(tmp_path)
+    async with attached(fake) as node:
+        for started in range(1, 5):
+            fake.metrics = {
+                "num_requests_running": 8,
+                "num_requests_waiting": 1,
+                "prompt_tokens_total": started,
+            }
+            vitals = await node.engine.vitals()
+        assert vitals.max_sequences == 8
+        await node.engine.connect()
+        assert (await node.engine.vitals()).max_sequences is None
+
+
+@pytest.mark.parametrize(
+    ("prompt", "cached_tokens"), [("a b", 1), ([5, 6], 1), (["a b"], 1), (["a", "b"], None)]
+)
+@real_time
+async def test_the_cached_tokens_of_one_prompt_do_not_stand_for_several(tmp_path, prompt, cached_tokens):
+    fake = FakeVllm(tmp_path)
+    fake.usage = {"prompt_tokens_details": {"cached_tokens": 1}}
+    async with attached(fake) as node:
+        body = {"prompt": prompt, "max_tokens": 1}
+        _, whole = await node.engine.answer("completions", body)
+        _, streamed = await node.engine.stream("completions", body | {"stream": True}, {}, AsyncMock())
+        assert whole.cached_tokens == streamed.cached_tokens == cached_tokens
 
 
 @real_time

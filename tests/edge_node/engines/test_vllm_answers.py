@@ -1,11 +1,11 @@
-"""Streams of the Responses and Messages APIs, in the shapes that vLLM 0.32 gives them."""
+"""Usage and streams, in the shapes that vLLM 0.32 gives them."""
 
 import json
 
 import pytest
 
 from edge_node.engines.base import EngineBadRequest, EngineError
-from edge_node.engines.vllm.answers import EventFilter, error_for
+from edge_node.engines.vllm.answers import EventFilter, error_for, read_usage
 
 
 def event(kind, **fields):
@@ -30,7 +30,43 @@ def test_a_messages_usage_includes_its_cached_tokens_and_needs_its_last_event():
     with pytest.raises(EngineError, match="ended early"):
         events.end()
     assert events.filter(event("message_stop")) == b""
-    assert events.end() == (event("message_stop"), (7, 2, None))
+    assert events.end() == (event("message_stop"), (7, 2, 4))
+
+
+@pytest.mark.parametrize(
+    ("usage", "cached_tokens"),
+    [
+        ({"prompt_tokens": 7, "completion_tokens": 2}, None),
+        ({"prompt_tokens": 7, "completion_tokens": 2, "prompt_tokens_details": None}, None),
+        ({"prompt_tokens": 7, "completion_tokens": 2, "prompt_tokens_details": {"cached_tokens": 0}}, 0),
+        ({"prompt_tokens": 7, "completion_tokens": 2, "prompt_tokens_details": {"cached_tokens": 4}}, 4),
+        ({"input_tokens": 7, "output_tokens": 2, "input_tokens_details": {"cached_tokens": 4}}, 4),
+        ({"input_tokens": 7, "output_tokens": 2}, None),
+        (
+            {
+                "input_tokens": 1,
+                "output_tokens": 2,
+                "cache_read_input_tokens": 0,
+                "cache_creation_input_tokens": 6,
+            },
+            0,
+        ),
+    ],
+)
+def test_cached_tokens_are_known_only_if_the_engine_states_them(usage, cached_tokens):
+    assert read_usage(usage) == (7, 2, cached_tokens)
+
+
+def test_a_token_is_not_parsed_whatever_its_text_and_even_with_a_running_usage(monkeypatch):
+    choice = {"delta": {"content": '"choices":[] [DONE]\n\n: an error'}, "finish_reason": None}
+    token = f"data: {json.dumps({'choices': [choice], 'usage': {'completion_tokens': 1}})}\n\n".encode()
+    monkeypatch.delattr(json, "loads")
+    assert EventFilter(hide_usage=False).filter(token * 2) == token * 2
+
+
+def test_a_comment_between_tokens_is_dropped():
+    token = event("content_block_delta")
+    assert EventFilter(hide_usage=False).filter(token + b": keep-alive\n\n" + token) == token * 2
 
 
 @pytest.mark.parametrize(
