@@ -15,4 +15,4 @@ percent=$(((95 - 5 * sharing) / sharing))
 # SERVE_ARGS is split into words on purpose.
 CUDA_VISIBLE_DEVICES=$gpu exec vllm serve "$MODEL" --port 8000 \
   --gpu-memory-utilization "${GPU_MEMORY_SHARE:-0.$percent}" \
-  --no-enable-prefix-caching --disable-uvicorn-access-log ${SERVE_ARGS:-}
+  --enable-prompt-tokens-details --disable-uvicorn-access-log ${SERVE_ARGS:-}

@@ -23,7 +23,7 @@ spec:
           restartPolicy: Always
           image: vllm/vllm-openai:v0.32.0
           command: [vllm, serve, $(MODEL)]
-          args: [--host=127.0.0.1, --port=8100, --no-enable-prefix-caching, --disable-uvicorn-access-log]
+          args: [--host=127.0.0.1, --port=8100, --enable-prompt-tokens-details, --disable-uvicorn-access-log]
           envFrom:
             - configMapRef: { name: settings }
           env:

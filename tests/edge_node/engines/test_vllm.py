@@ -290,7 +290,7 @@ async def test_a_supervised_server_is_restarted_and_leaves_no_process_behind(tmp
     async with watched(supervised(tmp_path, tmp_path), PROFILE) as node:
         await until(lambda: is_ready(node))
         first = started(tmp_path)
-        assert "two words" in first["argv"]
+        assert {"two words", "--enable-prompt-tokens-details"} <= set(first["argv"])
         os.kill(first["pids"][0], signal.SIGKILL)
         await until(lambda: not is_ready(node))
         await until(lambda: is_ready(node))
