@@ -33,6 +33,11 @@ def test_version_1_changes_some_values_and_inherits_the_rest():
     assert scenario.latency.step_s == 0.01
 
 
+def test_version_2_adds_the_cost_of_attention():
+    assert load_scenario(V1).latency.attention_s_per_pair == 0
+    assert load_scenario(V1.with_name("scenario-v2.toml")).latency.attention_s_per_pair == 2e-9
+
+
 SAME = {
     "UTF-16": TEXT.replace("\n", "\r\n").encode("utf-16"),
     "byte-order mark": TEXT.encode("utf-8-sig"),
@@ -65,7 +70,7 @@ def test_spellings_give_the_same_scenario(load, name):
         ('"paper"', '"papers"', "line 2: there is no scenario 'papers'"),
         ('"paper"', f'"{V1.name}"', "refers back to itself"),
         ("version = 1", "", "has no version"),
-        ("version = 1", "version = 2", "newer than this tpmppo reads"),
+        ("version = 1", "version = 3", "newer than this tpmppo reads"),
         ("version = 1", "Version = 1", "has no version"),
     ],
 )

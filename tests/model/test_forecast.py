@@ -14,7 +14,7 @@ from tpmppo.model.predictor import predictors
 from tpmppo.model.shape import shape_of
 from tpmppo.model.snapshot import Node, Request, Running, Snapshot
 
-PROFILE = LatencyProfile(0.02, 1e-4, 0.01, 4e-7, 1e-3)
+PROFILE = LatencyProfile(0.02, 1e-4, 0.01, 4e-7, 1e-3, 1e-8)
 MEMORY = KvMemory(10_000, 1, 4096, block_tokens=16)
 AT_THE_CAP = OutputLengths()
 for _ in range(30):
@@ -42,6 +42,15 @@ def test_a_lone_request_takes_what_the_profile_says():
     assert finish_s == pytest.approx(inference_s(PROFILE, shape_of([(500, 200)])))
 
 
+def test_a_prefill_that_is_partly_cached_or_done_still_attends_to_the_whole_prompt():
+    waiting = replace(request(3000, 10), cached_tokens=(2048,))
+    half_done = Running(2000, 10, 0, 10.0, prefill_tokens=1000)
+    preempted = Running(900, 200, 100, 10.0, prefill_tokens=1000)
+    assert Forecast(snapshot_of([waiting], [half_done, preempted])).prefill_s[0] == pytest.approx(
+        [PROFILE.prompt_s(3000, 2048), PROFILE.prompt_s(2000, 1000), PROFILE.prompt_s(1000, 0), 0]
+    )
+
+
 def test_uploads_wait_for_the_backlog_and_end_together():
     link = Link(1e-3, 2e-3)
     wired = predicted_finish_s(snapshot_of(), 0, [request(100, 10), request(300, 20), request(50, 5)])
@@ -58,7 +67,7 @@ def test_the_forecast_equals_a_step_by_step_run(running, joining):
     members = [Running(prompt, cap, cap // 2, 10.0) for prompt, cap in running]
     active = [(prompt + cap // 2, cap - cap // 2) for prompt, cap in running]
     active.append((joining[0] + 1, joining[1] - 1))
-    elapsed_s = PROFILE.fixed_s + PROFILE.prefill_s_per_token * joining[0]
+    elapsed_s = PROFILE.fixed_s + PROFILE.prompt_s(joining[0], 0)
     for step in range(joining[1] - 1):
         contexts = [context + step for context, steps in active if steps > step]
         elapsed_s += PROFILE.steps_s(1, sum(contexts), len(contexts))
@@ -108,7 +117,7 @@ def test_shared_prefixes_free_memory():
     [({}, 1), ({"ttft_s": 0.13}, 1), ({"ttft_s": 0.11}, 0), ({"tpot_s": 0.012}, 1), ({"tpot_s": 0.011}, 0)],
 )
 def test_a_request_gains_only_if_it_meets_each_of_its_limits(limits, gain):
-    """Alone, its first token takes 0.12 s, and each later one 0.0114 s."""
+    """Alone, its first token takes 0.125 s, and each later one 0.0114 s."""
     [prediction] = predictors(snapshot_of([replace(request(1000, 100), **limits)]))[0].joining([0])
     assert prediction.gain == gain
 

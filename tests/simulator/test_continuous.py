@@ -17,7 +17,7 @@ from tpmppo.simulator.episode import Episode, run_users
 from tpmppo.simulator.replay import Arrival, as_episode, trace_arrivals, with_limits
 from tpmppo.simulator.users import ActiveRequest, SimulatedRequest, place_users
 
-PROFILE = LatencyProfile(0.0, 1.1e-3, 0.013, 3.7e-5, 1.9e-3)
+PROFILE = LatencyProfile(0.0, 1.1e-3, 0.013, 3.7e-5, 1.9e-3, 2.3e-5)
 ONE_NODE = load_scenario("trace-a100").resized(nodes=1)
 
 
@@ -35,7 +35,7 @@ def token_by_token(arrivals, capacity):
         if queue and sum(job[1] + 1 for job in (*running, queue[0])) <= capacity:
             running.append(queue.popleft())
             advancing = running[-1:]
-            now_s += PROFILE.prefill_s_per_token * running[-1][1]
+            now_s += PROFILE.prompt_s(running[-1][1], 0)
         else:
             advancing = running
             now_s += PROFILE.steps_s(1, sum(job[1] for job in running), len(running))

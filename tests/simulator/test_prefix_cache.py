@@ -46,6 +46,13 @@ def test_prefill_skips_whole_blocks_of_the_same_prefix_but_never_the_last_token(
     assert Tally(records).totals()["prefix_hit_ratio"] == 2047 / 4748
 
 
+def test_the_tokens_after_a_cached_prefix_attend_to_it():
+    profile = CHAT.profile.model_copy(update={"attention_s_per_pair": 1e-7})
+    cell = CHAT.resized(nodes=1).model_copy(update={"profile": profile})
+    first, second = replay(cell, "round-robin", (1300, "abc"), (1300, "abc"))
+    assert first.timing.prefill_s - second.timing.prefill_s == pytest.approx(cell.latency.prompt_s(1024, 0))
+
+
 def test_without_prefix_caching_nothing_is_shared():
     cell = load_scenario("trace-a100").resized(nodes=1)
     assert [r.cached_tokens for r in replay(cell, "round-robin", (1024, "ab"), (1024, "ab"))] == [0, 0]

@@ -116,7 +116,7 @@ def test_published_gpus_fit_within_three_percent(hardware, model):
 @published
 def test_the_published_a100_gives_the_built_in_profile():
     report = fit_published("A100", "Llama-2-7B")
-    assert list(report["profile"].values()) == pytest.approx([0, 1.279e-4, 1.280e-2, 3.91e-7, 0], rel=0.03)
+    assert list(report["profile"].values()) == pytest.approx([0, 1.279e-4, 1.280e-2, 3.91e-7, 0, 0], rel=0.03)
     assert [row["reason"] for row in report["set_aside"]] == ["past the KV capacity"] * 6
 
 

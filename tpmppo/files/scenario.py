@@ -13,7 +13,7 @@ from tpmppo.files.text import excerpt
 from tpmppo.files.toml_file import TomlFile, invalid, read_toml
 from tpmppo.model.scenario import Cell, Gpu, Hardware, Model, Profile, Radio, Requests, Scenario, Section
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _BUILT_IN = Path(__file__).parent.parent / "scenarios"
 _SECTIONS: tuple[type[Section], ...] = (Cell, Requests, Radio, Gpu, Model, Profile)
 _KEYS = [

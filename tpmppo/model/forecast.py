@@ -17,7 +17,7 @@ from tpmppo.errors import InputError
 from tpmppo.model.channel import WIRED
 from tpmppo.model.latency import LatencyProfile
 from tpmppo.model.memory import whole_blocks
-from tpmppo.model.shape import cached_tokens
+from tpmppo.model.shape import attention_pairs, cached_tokens
 from tpmppo.model.snapshot import Node, Running, Snapshot
 
 Floats = NDArray[np.float64]
@@ -37,7 +37,8 @@ _SPARE_PLACES = 4
 _EQUAL_WEIGHTS = np.full(LIKELY_LENGTHS, 1 / LIKELY_LENGTHS)
 _POINTS = np.arange(_PEAK_POINTS)
 _costs_of = attrgetter(
-    "fixed_s", "prefill_s_per_token", "step_s", "cached_s_per_token", "generated_s_per_token"
+    *("fixed_s", "prefill_s_per_token", "attention_s_per_pair"),
+    *("step_s", "cached_s_per_token", "generated_s_per_token"),
 )
 _state_of = attrgetter(
     *("memory.capacity_tokens", "memory.longest_request_tokens", "memory.block_tokens"),
@@ -226,9 +227,9 @@ class Forecast:
     def _read_nodes(self) -> None:
         nodes = self.snapshot.nodes
         self._profiles = _columns([_costs_of(profile_of(node)) for node in nodes])[:, :, None]
-        self._fixed_s, self._prefill_s_per_token, self.step_s, self._cached_s, self._generated_s = (
-            self._profiles
-        )
+        self._fixed_s, self._prefill_s_per_token, self._attention_s = self._profiles[:3]
+        self.step_s, self._cached_s, self._generated_s = self._profiles[3:]
+        self._any_attention = any(profile_of(node).attention_s_per_pair for node in nodes)
         columns = _columns([_state_of(node) for node in nodes])[:, :, None]
         self._half_cached_s = self._cached_s[:, None] / 2
         self.capacity_tokens, self._longest_tokens, self._block_tokens = columns[:3]
@@ -254,9 +255,9 @@ class Forecast:
         uplink_s, self._downlink_s, prefix_tokens = np.minimum(pairs, FOREVER_S)
 
         prefill_tokens = np.maximum(self.input_tokens - prefix_tokens, 1)
-        self._least_prefill_s: Floats = (self._prefill_s_per_token * prefill_tokens).min(axis=0)[:-1]
+        self._least_prefill_s: Floats = self._prefill_s(prefill_tokens).min(axis=0)[:-1]
         prefill_tokens[:, waiting:] = [r.tokens_to_prefill for r in self._running]
-        self.prefill_s: Floats = self._prefill_s_per_token * prefill_tokens
+        self.prefill_s: Floats = self._prefill_s(prefill_tokens)
         self._uplink_s: Floats = uplink_s * (self.input_tokens * self._before_first_token)
         self._next_step_s: Floats = self._cached_s * self.context_tokens + self._generated_s
         self._next_step_s[:, -1] = 0
@@ -265,6 +266,14 @@ class Forecast:
         if self._wireless:
             lengths = self._steps + (self.context_tokens - self.input_tokens)[:, None]
             self._unshared_s += self._downlink_s[:, :, None] * lengths
+
+    def _prefill_s(self, tokens: Floats) -> Floats:
+        """The time for the last `tokens` of each prompt. After a preemption, that includes its output."""
+        prefill_s: Floats = self._prefill_s_per_token * tokens
+        if self._any_attention:
+            prompts = self.context_tokens - self._before_first_token
+            prefill_s += self._attention_s * attention_pairs(prompts, prompts - tokens)
+        return prefill_s
 
     def _read_memory(self) -> None:
         """The mean and the variance of each request's KV use, at the future steps where a peak may lie."""

@@ -1,9 +1,10 @@
 """How long a batch takes: the paper's FLOP count, or a profile fitted to a real engine."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
-from tpmppo.model.shape import BatchShape, Number
+from tpmppo.model.shape import BatchShape, Number, attention_pairs
 
 
 class LatencyModel(Protocol):
@@ -55,13 +56,22 @@ class LatencyProfile:
     step_s: float = 0.0
     cached_s_per_token: float = 0.0
     generated_s_per_token: float = 0.0
+    attention_s_per_pair: float = 0.0
 
     def prefill_s(self, batch: BatchShape[Number]) -> Number:
-        return self.fixed_s + self.prefill_s_per_token * batch.input_tokens
+        attention_s = self.attention_s_per_pair * batch.attention_pairs
+        return self.fixed_s + self.prefill_s_per_token * batch.input_tokens + attention_s
 
     def prompt_s(self, input_tokens: Number, cached_tokens: Number) -> Number:
         """The engine's time for one prompt, of which the start is in its prefix cache."""
-        return self.prefill_s_per_token * (input_tokens - cached_tokens)
+        attention_s = self.attention_s_per_pair * attention_pairs(input_tokens, cached_tokens)
+        return self.prefill_s_per_token * (input_tokens - cached_tokens) + attention_s
+
+    def prompt_tokens_left(self, input_tokens: float, left_s: float) -> float:
+        """The inverse of `prompt_s`: how many of a prompt's last tokens take this long."""
+        last_token_s = self.prefill_s_per_token + self.attention_s_per_pair * input_tokens
+        square = last_token_s * last_token_s - 2 * self.attention_s_per_pair * left_s
+        return left_s and 2 * left_s / (last_token_s + math.sqrt(max(square, 0.0)))
 
     def decode_s(self, batch: BatchShape[Number]) -> Number:
         decoded_tokens = batch.output_tokens - batch.size
@@ -85,4 +95,5 @@ class LatencyProfile:
             self.step_s * decode_slowdown,
             self.cached_s_per_token * decode_slowdown,
             self.generated_s_per_token * decode_slowdown,
+            self.attention_s_per_pair * prefill_slowdown,
         )

@@ -110,6 +110,7 @@ class Profile(Section):
     step_s: Positive
     cached_s_per_token: NonNegative = 0.0
     generated_s_per_token: NonNegative = 0.0
+    attention_s_per_pair: NonNegative = 0.0
 
 
 class Hardware(Section):

@@ -16,6 +16,11 @@ def cached_tokens(input_tokens: Number, output_tokens: Number) -> Number:
     return (output_tokens - 1) * (input_tokens + output_tokens / 2)
 
 
+def attention_pairs(input_tokens: Number, prefix_tokens: Number | float = 0.0) -> Number:
+    """In a prefill, each token after the cached prefix attends to every token before it."""
+    return (input_tokens - prefix_tokens) * (input_tokens + prefix_tokens) / 2
+
+
 @dataclass(slots=True)
 class BatchShape(Generic[Number]):
     size: Number
@@ -24,17 +29,25 @@ class BatchShape(Generic[Number]):
     input_tokens: Number
     output_tokens: Number
     cached_tokens: Number
+    attention_pairs: Number
 
 
 def uniform_shape(size: Number, input_tokens: Number, output_tokens: Number) -> BatchShape[Number]:
     """The shape of `size` equal requests."""
-    cached = size * cached_tokens(input_tokens, output_tokens)
-    return BatchShape(size, input_tokens, output_tokens, size * input_tokens, size * output_tokens, cached)
+    return BatchShape(
+        size,
+        input_tokens,
+        output_tokens,
+        size * input_tokens,
+        size * output_tokens,
+        size * cached_tokens(input_tokens, output_tokens),
+        size * attention_pairs(input_tokens),
+    )
 
 
 def shape_of(lengths: Iterable[tuple[float, float]]) -> BatchShape[float]:
     """The shape of a batch of (input tokens, output tokens) pairs."""
-    shape = BatchShape(0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+    shape = BatchShape(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     for input_tokens, output_tokens in lengths:
         shape = grown(shape, input_tokens, output_tokens)
     return shape
@@ -48,4 +61,5 @@ def grown(shape: BatchShape[float], input_tokens: float, output_tokens: float) -
         shape.input_tokens + input_tokens,
         shape.output_tokens + output_tokens,
         shape.cached_tokens + cached_tokens(input_tokens, output_tokens),
+        shape.attention_pairs + attention_pairs(input_tokens),
     )

@@ -52,13 +52,14 @@ class ContinuousEngine:
             if active in self._last_step:
                 yield active.request.output_tokens - (self._last_step[active] - step), 0
             elif active is self._prefilling:
-                yield active.generated_tokens, self._prefill_left_tokens(now_s)
+                yield active.generated_tokens, self._prefill_left_tokens(active, now_s)
             else:
                 yield active.generated_tokens, self._uncached_tokens(active)
 
     def backlog_tokens(self, now_s: float) -> int:
         """The prompt tokens still to compute, for the present prefill and the queue."""
-        return self._all_queued_tokens + (self._prefill_left_tokens(now_s) if self._prefilling else 0)
+        active = self._prefilling
+        return self._all_queued_tokens + (self._prefill_left_tokens(active, now_s) if active else 0)
 
     def advance(self) -> list[ActiveRequest]:
         """Move to `next_event_s`, and return the requests that finish then."""
@@ -112,16 +113,16 @@ class ContinuousEngine:
         self._queued_tokens[active] = self._uncached_tokens(active)
         self._all_queued_tokens += self._queued_tokens[active]
 
-    def _prefill_left_tokens(self, now_s: float) -> int:
-        left_s = self.next_event_s - now_s
-        return round(left_s and left_s / self._profile.prefill_s_per_token)
+    def _prefill_left_tokens(self, active: ActiveRequest, now_s: float) -> int:
+        return round(self._profile.prompt_tokens_left(active.context_tokens, self.next_event_s - now_s))
 
     def _prefill(self, active: ActiveRequest, now_s: float) -> None:
         self._all_queued_tokens -= self._queued_tokens.pop(active)
-        tokens = self._uncached_tokens(active)
+        prefix_tokens = active.context_tokens - self._uncached_tokens(active)
         if not active.generated_tokens:
-            active.first_prefill_s, active.cached_tokens = now_s, active.context_tokens - tokens
-        self._prefilling, self.next_event_s = active, now_s + self._profile.prefill_s_per_token * tokens
+            active.first_prefill_s, active.cached_tokens = now_s, prefix_tokens
+        self._prefilling = active
+        self.next_event_s = now_s + self._profile.prompt_s(active.context_tokens, prefix_tokens)
         self._context_tokens += active.context_tokens + 1
         self.prefixes.acquire(active.request.blocks)
         self.prefixes.evict_to(self._free_tokens)

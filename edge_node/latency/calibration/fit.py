@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 
@@ -18,18 +19,24 @@ MOST_MEDIAN_ERROR = 0.3
 MOST_MEAN_ERROR = 0.6
 # A scenario's profile needs a step time above 0.
 _SHORTEST_STEP_S = 1e-6
-_UNIT_PROFILES = [LatencyProfile(*unit) for unit in np.eye(len(fields(LatencyProfile))).tolist()]
+_BASIC_COSTS = "fixed_s", "prefill_s_per_token", "step_s", "cached_s_per_token"
+# Attention is too small a part of shorter prompts, and a cost fitted to their noise would ruin long ones.
+_LONG_PROMPT_TOKENS = 1024
 
 
 @dataclass(frozen=True, slots=True)
 class Measurement:
-    """One batch of equal requests. The token counts are per request."""
+    """One batch of equal requests. The token counts are per request.
+
+    With `decode_only`, its time runs from the first token.
+    """
 
     batch_size: int
     input_tokens: int
     output_tokens: int
     latency_s: float
     label: str = ""
+    decode_only: bool = False
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -41,10 +48,12 @@ class Measurement:
 
     def predicted_s(self, profile: LatencyProfile) -> float:
         size, prompt, output = map(float, self.shape)
-        return inference_s(profile, uniform_shape(size, prompt, output))
+        batch = uniform_shape(size, prompt, output)
+        return profile.decode_s(batch) if self.decode_only else inference_s(profile, batch)
 
     def __str__(self) -> str:
         shape = f"batch {self.batch_size}, {self.input_tokens} in, {self.output_tokens} out"
+        shape += ", decoding only" if self.decode_only else ""
         return f"{self.label} ({shape})" if self.label else shape
 
 
@@ -85,26 +94,29 @@ def fit_profile(measurements: Sequence[Measurement]) -> Fit:
     aside = [(one, OutlierReason.NO_LATENCY) for one in measurements if not _has_latency(one)]
     _check_variety(timed, aside)
 
-    reasons = outliers(_terms(timed), np.array([one.kv_tokens for one in timed], dtype=float))
+    kv_tokens = np.array([one.kv_tokens for one in timed], dtype=float)
+    reasons = outliers(_terms(timed, _BASIC_COSTS + _optional_costs(timed)), kv_tokens)
     aside += [(timed[row], reason) for row, reason in reasons.items()]
     kept = [one for row, one in enumerate(timed) if row not in reasons]
     _check_variety(kept, aside)
 
-    terms = _terms(kept)
     shapes = np.unique([one.shape for one in kept], axis=0, return_inverse=True)[1].ravel()
-    # The fifth term is kept only if it lowers the leave-one-out error.
-    ratios, terms = min(
-        ((held_out_ratios(some, shapes), some) for some in (terms[:, :4], terms)),
+    # An optional cost is kept only if it lowers the leave-one-out error.
+    optional = _optional_costs(kept)
+    choices = [_BASIC_COSTS + some for n in range(len(optional) + 1) for some in combinations(optional, n)]
+    ratios, costs = min(
+        ((held_out_ratios(_terms(kept, costs), shapes), costs) for costs in choices),
         key=lambda candidate: float(abs(candidate[0] - 1).mean()),
     )
-    fixed, prefill, step, *others = least_squares(terms).tolist()
-    profile = LatencyProfile(fixed, prefill, max(step, _SHORTEST_STEP_S), *others)
+    profile = LatencyProfile(**dict(zip(costs, least_squares(_terms(kept, costs)).tolist(), strict=True)))
+    profile = replace(profile, step_s=max(profile.step_s, _SHORTEST_STEP_S))
     fit = Fit(
         profile,
         [Row(one, ratio * one.latency_s) for one, ratio in zip(kept, ratios.tolist(), strict=True)],
         [Row(one, one.predicted_s(profile), reason) for one, reason in aside],
     )
-    _check_quality(fit, constant_error=float(np.median(abs(held_out_ratios(terms[:, :1], shapes) - 1))))
+    constant = np.array([[1 / one.latency_s] for one in kept])
+    _check_quality(fit, constant_error=float(np.median(abs(held_out_ratios(constant, shapes) - 1))))
     return fit
 
 
@@ -112,10 +124,18 @@ def _has_latency(measurement: Measurement) -> bool:
     return 1e-9 < measurement.latency_s < 1e9
 
 
-def _terms(measurements: Sequence[Measurement]) -> Array:
-    """If outputs grow in step with prompts, the fifth term cannot be told from the prefill, and stays out."""
+def _optional_costs(measurements: Sequence[Measurement]) -> tuple[str, ...]:
+    """Those that these rows can show. If outputs grow in step with prompts, both look like basic costs."""
     proportions = [math.log2(one.output_tokens / one.input_tokens) for one in measurements]
-    units = _UNIT_PROFILES if max(proportions) - min(proportions) >= 1 else _UNIT_PROFILES[:4]
+    if max(proportions) - min(proportions) < 1:
+        return ()
+    if max(one.input_tokens for one in measurements) < _LONG_PROMPT_TOKENS:
+        return ("generated_s_per_token",)
+    return "generated_s_per_token", "attention_s_per_pair"
+
+
+def _terms(measurements: Sequence[Measurement], costs: Sequence[str]) -> Array:
+    units = [LatencyProfile(**{cost: 1.0}) for cost in costs]
     return np.array([[one.predicted_s(unit) / one.latency_s for unit in units] for one in measurements])
 
 

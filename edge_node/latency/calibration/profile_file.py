@@ -11,7 +11,7 @@ from tpmppo.files.toml_file import invalid, read_toml
 from tpmppo.model.latency import LatencyProfile
 from tpmppo.model.scenario import Profile
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _KEYS = [f"profile.{key}" for key in Profile.model_fields]
 _FIX = "`tpmppo calibrate --out FILE` writes a whole profile."
 

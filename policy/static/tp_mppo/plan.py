@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from policy.static.tp_mppo.cells import AT_CAP, EXPECTED, FOREVER_S, LENGTHS, Array, Cells
 from tpmppo.model.memory import padded_tokens
 from tpmppo.model.scheduler import REJECT_ACTION
-from tpmppo.model.shape import BatchShape
+from tpmppo.model.shape import BatchShape, attention_pairs
 
 # The rows of `Batches.expected`: late answers, the span in slots, that rounded up, and whether it
 # outlasts one slot and two.
@@ -31,6 +31,7 @@ class Batches(NamedTuple):
     input_tokens: Array
     output_tokens: Array
     cached_tokens: Array
+    attention_pairs: Array
     reserved_tokens: Array
     transfer_s: Array  # uploads and downloads
     tightest_s: Array  # the time until the earliest deadline
@@ -72,6 +73,7 @@ class Plan:
             input_tokens=old.input_tokens + prompt,
             output_tokens=old.output_tokens + outputs,
             cached_tokens=old.cached_tokens + cells.cached_tokens[turn],
+            attention_pairs=old.attention_pairs + attention_pairs(prompt),
         )
         transfer_s = old.transfer_s + cells.transfer_s[turn]
         span_s = transfer_s + cells.inference_s(shape)
@@ -86,6 +88,7 @@ class Plan:
             input_tokens=shape.input_tokens,
             output_tokens=shape.output_tokens[EXPECTED],
             cached_tokens=shape.cached_tokens[EXPECTED],
+            attention_pairs=shape.attention_pairs,
             reserved_tokens=reserved_tokens,
             transfer_s=transfer_s[EXPECTED],
             tightest_s=np.minimum(old.tightest_s, cells.remaining_s[turn]),

@@ -15,6 +15,8 @@ GPU = LatencyProfile(0.05, 1.3e-4, 1.3e-2, 3.9e-7)
 CPU = LatencyProfile(0.02, 1e-4, 8e-3, 1e-7, 1e-3)
 EQUAL_LENGTHS = [(size, n, n) for size, n in product((1, 16, 32, 64), (128, 256, 512, 1024, 2048))]
 PROBE = list(product((1, 4, 8), (32, 256), (4, 48)))
+LONG = [(1, 2048, 1), (1, 8192, 1), (2, 8192, 64)]
+ATTENTIVE = replace(GPU, attention_s_per_pair=3e-9)
 
 
 def measure(profile, shapes, noise=0.0, seed=0, factor=lambda *shape: 1):
@@ -31,7 +33,9 @@ def reasons(fit):
     return {row.measurement.shape: row.reason for row in fit.set_aside}
 
 
-@pytest.mark.parametrize(("profile", "shapes"), [(GPU, EQUAL_LENGTHS), (CPU, PROBE)])
+@pytest.mark.parametrize(
+    ("profile", "shapes"), [(GPU, EQUAL_LENGTHS), (CPU, PROBE), (ATTENTIVE, PROBE + LONG)]
+)
 def test_exact_measurements_give_back_their_profile(profile, shapes):
     fit = fit_profile(measure(profile, shapes))
     assert astuple(fit.profile) == pytest.approx(astuple(profile), rel=1e-6)
@@ -39,10 +43,15 @@ def test_exact_measurements_give_back_their_profile(profile, shapes):
     assert not fit.set_aside
 
 
-def test_equal_lengths_cannot_show_the_fifth_term():
+def test_equal_lengths_cannot_show_the_cost_of_a_decoded_token():
     fit = fit_profile(measure(replace(GPU, generated_s_per_token=1e-4), EQUAL_LENGTHS))
     assert fit.profile.generated_s_per_token == 0
     assert fit.profile.prefill_s_per_token == pytest.approx(2.3e-4, rel=0.02)
+
+
+@pytest.mark.parametrize("shapes", [EQUAL_LENGTHS, PROBE])
+def test_equal_lengths_and_short_prompts_cannot_show_attention(shapes):
+    assert fit_profile(measure(ATTENTIVE, shapes)).profile.attention_s_per_pair == 0
 
 
 def test_the_error_is_of_rows_that_the_fit_has_not_seen_even_as_repeats():

@@ -9,6 +9,8 @@ from tpmppo import Node, Request, Snapshot, load_scenario
 from tpmppo.model.channel import UNREACHABLE, WIRED, Link
 
 HARDWARE = [load_scenario(name) for name in ("paper", "a100-llama2-7b", "h100-llama3-8b", "cpu-tiny")]
+_ATTENTIVE = HARDWARE[1].profile.model_copy(update={"attention_s_per_pair": 1e-7})
+HARDWARE.append(HARDWARE[1].model_copy(update={"name": "attentive", "profile": _ATTENTIVE}))
 
 _token_s = st.sampled_from([2e-6, 3e-5, 1e-3, 0.2, 1e200])
 _links = st.one_of(st.just(WIRED), st.just(UNREACHABLE), st.builds(Link, _token_s, _token_s))
