@@ -4,6 +4,7 @@ import itertools
 import time
 import uuid
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 from tpmppo.protocol.inference import CompletionRequest, Endpoint, InferenceRequest, Json, dump_json
 from tpmppo.protocol.internal import Usage
@@ -25,15 +26,32 @@ def _event(data: Json) -> bytes:
 
 
 class EmulatedAnswer(ABC):
-    """Every sequence runs to the cap. A cap of 0 still costs the prefill's one token, as in vLLM."""
+    """Each sequence has `output_tokens`. It `stops` by itself there, or else has reached its cap.
 
-    def __init__(self, request: InferenceRequest, model: str, prompt_tokens: list[int]) -> None:
-        self.request, self.prompt_tokens, self.output_tokens = request, prompt_tokens, request.cap or 1
-        self.usage = Usage(
-            sum(prompt_tokens), len(prompt_tokens) * request.sequences_per_prompt * self.output_tokens
-        )
+    A cap of 0 still costs the prefill's one token, as in vLLM. With `details`, usage has the cached tokens.
+    """
+
+    def __init__(
+        self,
+        request: InferenceRequest,
+        model: str,
+        prompt_tokens: list[int],
+        output_tokens: int,
+        *,
+        stops: bool,
+        details: bool,
+    ) -> None:
+        self.request, self.prompt_tokens, self.output_tokens = request, prompt_tokens, output_tokens
+        self.cached_tokens = 0  # known from the first token on
+        self._stops, self._details = stops, details
         self._model, self._id, self._created = model, uuid.uuid4().hex, int(time.time())
         self._event_numbers = itertools.count()
+
+    @property
+    def usage(self) -> Usage:
+        sequences = len(self.prompt_tokens) * self.request.sequences_per_prompt
+        cached_tokens = self.cached_tokens if self._details else None
+        return Usage(sum(self.prompt_tokens), sequences * self.output_tokens, cached_tokens)
 
     @abstractmethod
     def whole(self) -> Json: ...
@@ -54,12 +72,24 @@ class _Choices(EmulatedAnswer):
         return self._head("") | {"choices": choices, "usage": self._usage()}
 
     def events_of(self, token: int) -> bytes:
-        choices = self._choices("delta", range(token, token + 1))
-        return b"".join(_event(self._head(".chunk") | {"choices": [choice]}) for choice in choices)
+        if token in (0, self.output_tokens - 1):
+            return self._events_of(token)
+        # Between the first and the last token, events repeat with the words.
+        if (word := token % len(_WORDS)) not in self._repeated_events:
+            self._repeated_events[word] = self._events_of(token)
+        return self._repeated_events[word]
 
     def last_events(self, *, with_usage: bool) -> bytes:
         usage = _event(self._head(".chunk") | {"choices": [], "usage": self._usage()})
         return (usage if with_usage else b"") + b"data: [DONE]\n\n"
+
+    @cached_property
+    def _repeated_events(self) -> dict[int, bytes]:
+        return {}
+
+    def _events_of(self, token: int) -> bytes:
+        choices = self._choices("delta", range(token, token + 1))
+        return b"".join(_event(self._head(".chunk") | {"choices": [choice]}) for choice in choices)
 
     def _head(self, chat_suffix: str) -> Json:
         chat = self.request.endpoint == "chat/completions"
@@ -73,7 +103,7 @@ class _Choices(EmulatedAnswer):
 
     def _choices(self, chat_key: str, tokens: range) -> list[Json]:
         request, first = self.request, not tokens.start
-        text = _text(tokens) if request.cap else ""
+        text = "" if request.cap == 0 else _text(tokens)
         contents: list[Json]
         if isinstance(request, CompletionRequest):
             echoes = [p if request.echo and first and isinstance(p, str) else "" for p in request.prompts]
@@ -81,12 +111,18 @@ class _Choices(EmulatedAnswer):
         else:  # Clients join a stream's strings, so the role comes once.
             role = {"role": "assistant"} if first else {}
             contents = [{chat_key: role | {"content": text}}] * request.sequences_per_prompt
-        end = {"logprobs": None, "finish_reason": "length" if tokens.stop == self.output_tokens else None}
+        reason = "stop" if self._stops else "length"
+        end = {"logprobs": None, "finish_reason": reason if tokens.stop == self.output_tokens else None}
         return [{"index": index, **content, **end} for index, content in enumerate(contents)]
 
     def _usage(self) -> Json:
-        prompt, completion, _ = self.usage
-        return {"prompt_tokens": prompt, "completion_tokens": completion, "total_tokens": prompt + completion}
+        prompt, completion, cached = self.usage
+        usage = {
+            "prompt_tokens": prompt,
+            "completion_tokens": completion,
+            "total_tokens": prompt + completion,
+        }
+        return usage | ({"prompt_tokens_details": {"cached_tokens": cached}} if self._details else {})
 
 
 class _Response(EmulatedAnswer):
@@ -95,10 +131,11 @@ class _Response(EmulatedAnswer):
     def whole(self) -> Json:
         usage = _counts(self.usage) | {"total_tokens": self.usage.total_tokens}
         usage |= {
-            "input_tokens_details": {"cached_tokens": 0},
+            "input_tokens_details": {"cached_tokens": self.cached_tokens},
             "output_tokens_details": {"reasoning_tokens": 0},
         }
-        ending = {"status": "incomplete", "incomplete_details": {"reason": "max_output_tokens"}}
+        capped = {"status": "incomplete", "incomplete_details": {"reason": "max_output_tokens"}}
+        ending = {"status": "completed"} if self._stops else capped
         return self._response([self._item([self._part(self.output_tokens)])]) | ending | {"usage": usage}
 
     def events_of(self, token: int) -> bytes:
@@ -141,33 +178,40 @@ class _Response(EmulatedAnswer):
 class _AnthropicMessage(EmulatedAnswer):
     def whole(self) -> Json:
         content = [{"type": "text", "text": _text(range(self.output_tokens))}]
-        return self._message(content, self.usage) | {"stop_reason": "max_tokens"}
+        return self._message(content) | {"stop_reason": self._stop_reason, "usage": self._usage()}
 
     def events_of(self, token: int) -> bytes:
         opening, block = b"", {"type": "text", "text": ""}
         if not token:
-            message = self._message([], self.usage._replace(output_tokens=0))
+            message = self._message([]) | {"usage": self._usage() | {"output_tokens": 0}}
             opening = _event({"type": "message_start", "message": message})
             opening += _event({"type": "content_block_start", "index": 0, "content_block": block})
         delta = {"type": "text_delta", "text": _text(range(token, token + 1))}
         return opening + _event({"type": "content_block_delta", "index": 0, "delta": delta})
 
     def last_events(self, *, with_usage: bool) -> bytes:
-        ending = {"stop_reason": "max_tokens", "stop_sequence": None}
+        ending = {"stop_reason": self._stop_reason, "stop_sequence": None}
         return (
             _event({"type": "content_block_stop", "index": 0})
-            + _event({"type": "message_delta", "delta": ending, "usage": _counts(self.usage)})
+            + _event({"type": "message_delta", "delta": ending, "usage": self._usage()})
             + _event({"type": "message_stop"})
         )
 
-    def _message(self, content: list[Json], usage: Usage) -> Json:
+    @property
+    def _stop_reason(self) -> str:
+        return "end_turn" if self._stops else "max_tokens"
+
+    def _message(self, content: list[Json]) -> Json:
         head = {"id": f"msg_{self._id}", "type": "message", "role": "assistant", "model": self._model}
-        return head | {
-            "content": content,
-            "stop_reason": None,
-            "stop_sequence": None,
-            "usage": _counts(usage),
-        }
+        return head | {"content": content, "stop_reason": None, "stop_sequence": None}
+
+    def _usage(self) -> Json:
+        """Anthropic's `input_tokens` leaves out the cached tokens."""
+        usage = _counts(self.usage)
+        if self._details:
+            usage["input_tokens"] -= self.cached_tokens
+            usage["cache_read_input_tokens"] = self.cached_tokens
+        return usage
 
 
 ANSWERS: dict[Endpoint, type[EmulatedAnswer]] = {

@@ -1,156 +1,145 @@
-"""An engine with no model. It takes the modelled time, and always runs to `max_tokens`."""
+"""An engine with no model. It takes the modelled time, and answers with fixed text."""
 
-import asyncio
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from contextlib import ExitStack
 from typing import Annotated, Any
 
 from pydantic import BaseModel, Field, NonNegativeInt, PositiveInt, ValidationError, model_validator
 
 from edge_node.engines.base import EngineBadRequest, EngineError, Vitals, Write, wants_usage
 from edge_node.engines.emulated.answers import ANSWERS, EmulatedAnswer
-from tpmppo.model.latency import LatencyModel, PaperLatency
-from tpmppo.model.memory import KvMemory, whole_blocks
-from tpmppo.model.shape import shape_of
+from edge_node.engines.emulated.continuous import ContinuousStepper
+from edge_node.engines.emulated.lengths import block_ids, count_tokens, marked_length, seeded_length
+from edge_node.engines.emulated.stepper import EmulatedRequest, PaddedStepper
+from tpmppo.model.latency import LatencyProfile, PaperLatency
+from tpmppo.model.memory import KvMemory
 from tpmppo.protocol.base import JsonObjects, Prompt, forwardable
 from tpmppo.protocol.inference import CompletionRequest, Endpoint, InferenceRequest, Json, read_request
 from tpmppo.protocol.internal import Usage
+from tpmppo.simulator.prefix_cache import BLOCK_TOKENS
 
-# Steps shorter than this are taken several at a time, to keep the emulation cheap.
 _TICK_S = 0.02
-# An idle engine waits this long, so that requests sent together share a prefill.
-_GATHER_S = 0.001
-_CHARACTERS_PER_TOKEN = 4
-
-
-@dataclass(slots=True, eq=False)
-class EmulatedRequest:
-    input_tokens: int
-    output_tokens: int
-    generated_tokens: int = 0
-    advanced: asyncio.Event = field(default_factory=asyncio.Event)
-
-    @property
-    def tokens_left(self) -> int:
-        return self.output_tokens - self.generated_tokens
-
-
-class Stepper:
-    """The emulated GPU: it advances all running requests together, and sleeps for the modelled time."""
-
-    def __init__(self, latency: LatencyModel) -> None:
-        self.latency = latency
-        self.requests: list[EmulatedRequest] = []
-        self.generated_tokens = 0
-        self._task: asyncio.Task[None] | None = None
-
-    @contextmanager
-    def running(self, input_tokens: int, output_tokens: int) -> Iterator[EmulatedRequest]:
-        request = EmulatedRequest(input_tokens, output_tokens)
-        self.requests.append(request)
-        if self._task is None or self._task.done():
-            self._task = asyncio.create_task(self._run(asyncio.get_running_loop().time()))
-        try:
-            yield request
-        finally:
-            self.requests.remove(request)
-            if not self.requests:
-                self._task.cancel()
-                self._task = None
-
-    async def _run(self, time_s: float) -> None:
-        """`time_s` is modelled time, so a late wake-up is made up for and never adds up."""
-        await asyncio.sleep(_GATHER_S)
-        batch: list[EmulatedRequest] = []
-        while unfinished := [request for request in self.requests if request.tokens_left > 0]:
-            if joining := [request for request in unfinished if not request.generated_tokens]:
-                batch, steps = joining, 1
-                time_s += self.latency.prefill_s(shape_of((r.input_tokens, 1) for r in joining))
-            else:
-                # In the paper's model, finished requests stay in the batch as padding.
-                batch = batch if isinstance(self.latency, PaperLatency) else unfinished
-                steps = max(int(_TICK_S / self._decode_s(batch, 1)), 1)
-                steps = min(steps, *(request.tokens_left for request in unfinished))
-                time_s += self._decode_s(batch, steps)
-            await asyncio.sleep(time_s - asyncio.get_running_loop().time())
-            for request in batch:
-                request.generated_tokens += steps
-                request.advanced.set()
-            self.generated_tokens += steps * len(batch)
-            if joining:
-                batch = unfinished
-
-    def _decode_s(self, batch: list[EmulatedRequest], steps: int) -> float:
-        return self.latency.decode_s(
-            shape_of((r.input_tokens + r.generated_tokens - 1, steps + 1) for r in batch)
-        )
+_DEFAULT_COMPLETION_TOKENS = 16  # as in vLLM
 
 
 class EmulatedEngine:
+    """With a profile it runs as the simulator's engine does, and else as the paper's padded batches.
+
+    Only a profile has a prefix cache. With `usage_details`, an answer's usage shows its cached tokens.
+    """
+
     name = "emulated"
 
-    def __init__(self, model: str, latency: LatencyModel, memory: KvMemory) -> None:
+    def __init__(
+        self,
+        model: str,
+        latency: PaperLatency | LatencyProfile,
+        memory: KvMemory,
+        *,
+        prefix_caching: bool = False,
+    ) -> None:
         self.model, self.models = model, list[Json]()
-        self.stepper = Stepper(latency)
-        self._memory = memory
+        self.stepper = (
+            ContinuousStepper(latency, memory, _TICK_S)
+            if isinstance(latency, LatencyProfile)
+            else PaddedStepper(latency, memory, _TICK_S)
+        )
+        self.prefix_caching = self.usage_details = prefix_caching
 
     async def connect(self) -> KvMemory:
-        return self._memory
+        return self.stepper.memory
 
     async def vitals(self) -> Vitals:
-        lengths = [(r.input_tokens, r.generated_tokens) for r in self.stepper.requests]
-        return Vitals(int(self._memory.batch_tokens(lengths)), self.stepper.generated_tokens)
+        return self.stepper.vitals()
 
     async def count_tokens(self, endpoint: Endpoint, body: Json) -> list[int]:
-        return _count(read_request(endpoint, body))
+        return [count_tokens(prompt) for prompt in read_request(endpoint, body).prompts]
 
     async def answer(
         self, endpoint: Endpoint, body: Json, headers: Mapping[str, str] | None = None
     ) -> tuple[Json, Usage]:
-        answer = self._checked(endpoint, body)
+        answer = self._answer_to(self._checked(endpoint, body), body)
         await self._run(answer, None)
         return answer.whole(), answer.usage
 
     async def stream(
         self, endpoint: Endpoint, body: Json, headers: Mapping[str, str], write: Write
     ) -> tuple[bytes, Usage]:
-        answer = self._checked(endpoint, body)
+        answer = self._answer_to(self._checked(endpoint, body), body)
         await self._run(answer, write)
         return answer.last_events(with_usage=bool(wants_usage(body))), answer.usage
 
     async def aclose(self) -> None:
         pass
 
-    def _checked(self, endpoint: Endpoint, body: Json) -> EmulatedAnswer:
-        """The answer to come. It refuses what a real engine would, as far as it reads a request."""
+    def _checked(self, endpoint: Endpoint, body: Json) -> InferenceRequest:
+        """It refuses what a real engine would, as far as it reads a request."""
         if body.get("model", self.model) != self.model and isinstance(body["model"], str):
             raise EngineError(f"The engine has only the model {self.model!r} (404).")
         try:
             _Readable.model_validate(body)
+            request = read_request(endpoint, body)
         except ValidationError as error:
             first = error.errors()[0]
             raise _invalid(f"{first['loc'][0] if first['loc'] else 'body'}: {first['msg']}") from None
-        request = read_request(endpoint, body)
         if not (all(request.prompts) if endpoint == "completions" else request.turns):
             raise _invalid("Give a prompt or messages.")
-        cap = body.get("max_tokens") if endpoint == "messages" else request.cap
-        if not cap and not (cap == 0 and isinstance(request, CompletionRequest) and request.echo):
+        cap = (body.get("max_tokens") or 0) if endpoint == "messages" else request.cap
+        if cap == 0 and not (isinstance(request, CompletionRequest) and request.echo):
             raise _invalid("max_tokens must be at least 1.")
-        return ANSWERS[endpoint](request, self.model, _count(request))
+        return request
+
+    def _answer_to(self, request: InferenceRequest, body: Json) -> EmulatedAnswer:
+        """The answer to come. It runs to the cap, unless there is none or the prompt ends in a marker."""
+        cap = request.cap
+        if cap is None and request.endpoint == "completions":
+            cap = _DEFAULT_COMPLETION_TOKENS
+        prompt_tokens = self._fitted_prompts(request, cap or 1)
+        output_tokens = (
+            self.stepper.memory.longest_request_tokens - max(prompt_tokens) if cap is None else cap
+        )
+        last_prompt, stops = request.prompts[-1], False
+        natural_tokens = marked_length(last_prompt) or (seeded_length(last_prompt) if cap is None else None)
+        if natural_tokens and not body.get("ignore_eos"):
+            natural_tokens = max(natural_tokens, request.min_tokens or 0)
+            output_tokens, stops = min(natural_tokens, output_tokens), natural_tokens <= output_tokens
+        return ANSWERS[request.endpoint](
+            request, self.model, prompt_tokens, output_tokens or 1, stops=stops, details=self.usage_details
+        )
+
+    def _fitted_prompts(self, request: InferenceRequest, output_tokens: int) -> list[int]:
+        """The tokens of each prompt, cut if the request says so. They must leave room for the output."""
+        most_tokens = self.stepper.memory.longest_request_tokens
+        prompt_tokens = [count_tokens(prompt) for prompt in request.prompts]
+        if cut := request.truncated_to:
+            cut = cut if cut > 0 else max(most_tokens - output_tokens, 1)
+            prompt_tokens = [min(tokens, cut) for tokens in prompt_tokens]
+        if max(prompt_tokens) + output_tokens > most_tokens:
+            detail = (
+                f"This model's maximum context length is {most_tokens} tokens, and the request has "
+                f"{max(prompt_tokens)} of input and {output_tokens} of output. Shorten one of them."
+            )
+            raise EngineBadRequest(400, "context_length_exceeded", detail)
+        return prompt_tokens
 
     async def _run(self, answer: EmulatedAnswer, write: Write | None) -> None:
-        """An answer's sequences join together and are equally long, so the last stands for all."""
+        """An answer's sequences are equally long and served in order, so the last stands for all."""
+        per_prompt, sequences = answer.request.sequences_per_prompt, list[EmulatedRequest]()
+        for prompt, tokens in zip(answer.request.prompts, answer.prompt_tokens, strict=True):
+            blocks = block_ids(prompt)[: tokens // BLOCK_TOKENS] if self.prefix_caching else ()
+            sequences += [EmulatedRequest(tokens, answer.output_tokens, blocks) for _ in range(per_prompt)]
         with ExitStack() as stack:
-            for input_tokens in answer.prompt_tokens * answer.request.sequences_per_prompt:
-                request = stack.enter_context(self.stepper.running(input_tokens, answer.output_tokens))
-            made = 0
+            for sequence in sequences:
+                stack.enter_context(self.stepper.holding(sequence))
+            last, made = sequences[-1], 0
             while made < answer.output_tokens:
-                await request.advanced.wait()
-                request.advanced.clear()
-                tokens = range(made, made := min(request.generated_tokens, answer.output_tokens))
+                await last.advanced.wait()
+                last.advanced.clear()
+                if not made:
+                    answer.cached_tokens = sum(first.cached_tokens for first in sequences[::per_prompt])
+                new_tokens = range(made, made := min(last.generated_tokens, answer.output_tokens))
                 if write:
-                    await write(b"".join(map(answer.events_of, tokens)))
+                    await write(b"".join(map(answer.events_of, new_tokens)))
 
 
 class _Readable(BaseModel):
@@ -164,6 +153,7 @@ class _Readable(BaseModel):
     max_completion_tokens: NonNegativeInt | None = None
     max_output_tokens: NonNegativeInt | None = None
     n: PositiveInt | None = None
+    ignore_eos: bool | None = None
     stream: bool | None = None
     stream_options: dict[str, Any] | None = None
 
@@ -172,11 +162,3 @@ class _Readable(BaseModel):
 
 def _invalid(detail: str) -> EngineBadRequest:
     return EngineBadRequest(400, "invalid_input", detail)
-
-
-def _count(request: InferenceRequest) -> list[int]:
-    """A token id is a token, and so is every fourth character of text or of a chat's contents."""
-    return [
-        int(whole_blocks(len(prompt) or 1, _CHARACTERS_PER_TOKEN if isinstance(prompt, str) else 1))
-        for prompt in request.prompts
-    ]
