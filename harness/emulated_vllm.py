@@ -8,6 +8,7 @@ It listens on loopback. To set an answer's true length, end the prompt with `len
 
 import argparse
 import json
+import logging
 import subprocess
 import sys
 from collections.abc import Awaitable, Callable, Iterator
@@ -18,6 +19,7 @@ from typing import get_args
 
 import uvloop
 from aiohttp import web
+from aiohttp.http_exceptions import BadHttpMessage
 
 from edge_node.engines.base import EngineBadRequest, EngineError
 from edge_node.engines.emulated.continuous import ContinuousStepper
@@ -137,6 +139,11 @@ async def _errors_as_vllm(request: web.Request, handler: Handler) -> web.StreamR
     return web.json_response({"error": fields}, status=fields["code"])
 
 
+def _is_worth_logging(record: logging.LogRecord) -> bool:
+    """sglang-router first tries gRPC on each worker, which aiohttp would log as an error."""
+    return not (record.exc_info and isinstance(record.exc_info[1], BadHttpMessage))
+
+
 @contextmanager
 def emulated_vllms(cell: Cell, count: int, scenario: str | Path, *flags: str) -> Iterator[list[str]]:
     """The URLs of `count` fresh servers, each a process that ends with the block."""
@@ -181,6 +188,7 @@ def main() -> None:
     engine.usage_details = options.enable_prompt_tokens_details
     if options.tick_s is not None:
         engine.stepper.tick_s = options.tick_s
+    logging.getLogger("aiohttp.server").addFilter(_is_worth_logging)
     tune_gc()
     web.run_app(
         EmulatedVllm(engine).app(),
