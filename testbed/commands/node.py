@@ -95,7 +95,9 @@ def node(
         this = EdgeNode(own, worker, measured)
     else:
         latency = measured or hardware.latency
-        this = EdgeNode(EmulatedEngine(hardware.model.name, latency, hardware.memory), worker, latency)
+        caching = hardware.gpu.prefix_caching
+        emulated = EmulatedEngine(hardware.model.name, latency, hardware.memory, prefix_caching=caching)
+        this = EdgeNode(emulated, worker, latency)
     with listen(host, port) as listener:
         url, web = url or own_url(listener), WebSettings(root_path, allow_origin or ())
         uvloop.run(run_node(this, listener, secret, controller_url, url, public_url or url, web))

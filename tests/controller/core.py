@@ -5,6 +5,7 @@ from controller.state.cell import CellState
 from controller.state.requests import TrackedRequest
 from policy import load_scheduler
 from tpmppo import Outcome, Record, load_scenario
+from tpmppo.model.outcome import Limits
 from tpmppo.protocol.internal import Heartbeat, Report
 
 
@@ -27,7 +28,9 @@ class Core:
         return self.cell.heartbeat(heartbeat(self.scenario, name, **changes))
 
     def ask(self, input_tokens=128, cap=128, slo_s=9.0, user="u", sequences=1, **options):
-        request = TrackedRequest(user, [input_tokens] * sequences, cap, slo_s, self.now_s, **options)
+        limits = options.pop("limits", Limits(slo_s))
+        slo_s = self.cell.one_deadline_s(limits, input_tokens, cap)
+        request = TrackedRequest(user, [input_tokens] * sequences, cap, limits, slo_s, self.now_s, **options)
         self.cell.submit(request)
         self._requests.append(request)
         return request

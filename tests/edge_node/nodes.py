@@ -15,7 +15,7 @@ from edge_node.serving.worker import Worker
 from tpmppo.model.latency import LatencyProfile
 from tpmppo.model.memory import KvMemory
 from tpmppo.protocol.generate import GenerateRequest
-from tpmppo.protocol.internal import Admission, Announcement
+from tpmppo.protocol.internal import Admission, Announcement, Completion
 from tpmppo.service.errors import ApiError
 from tpmppo.service.streaming import Reply
 
@@ -111,7 +111,7 @@ def admission(prompt=10, cap=20, sequences=1, **changes):
 
 
 def announce(node, batching, *admissions):
-    node.announce(Announcement(instance=node.instance, slot=7, batching=batching, requests=list(admissions)))
+    node.admit(Announcement(instance=node.instance, slot=7, batching=batching, requests=list(admissions)))
     return admissions
 
 
@@ -130,7 +130,9 @@ async def complete(node, admitted, endpoint, body):
         sent.extend([message["body"]] if "body" in message else [])
 
     body, headers = {"max_tokens": admitted.max_output_tokens} | body, {"x-request-id": "mine"}
-    return sent, await or_error(node.complete(admitted.ticket, endpoint, body, headers, Reply(send)))
+    return sent, await or_error(
+        node.complete(Completion(admitted.ticket, endpoint, body, headers), Reply(send))
+    )
 
 
 def chunks_of(sent):

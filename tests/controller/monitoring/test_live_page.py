@@ -7,7 +7,7 @@ from controller.monitoring.live_page import TIMELINE_S, page_state
 from controller.state.cell import CellState
 from controller.state.requests import TrackedRequest
 from tpmppo.files.scenario import load_scenario
-from tpmppo.model.outcome import Outcome, Record, Timing
+from tpmppo.model.outcome import Limits, Outcome, Record, Timing
 from tpmppo.protocol.internal import Heartbeat, Report
 from tpmppo.protocol.schedule import Planned, Reason
 
@@ -27,7 +27,7 @@ class Watched:
         self.cell.heartbeat(Heartbeat(**names, **hardware, state="ready", reports=list(reports)))
 
     def dispatch(self, size):
-        requests = [TrackedRequest("user", [8], 8, 5, self.now_s) for _ in range(size)]
+        requests = [TrackedRequest("user", [8], 8, Limits(5), 5, self.now_s) for _ in range(size)]
         for request in requests:
             self.cell.submit(request)
         plan = Planned(node="n", uplink_share=1 / size, uplink_s=0.25, predicted_e2e_s=2)

@@ -202,9 +202,9 @@ async def test_a_user_who_leaves_is_aborted_on_the_engine(tmp_path, mode):
     async with attached(fake := FakeVllm(tmp_path)) as node:
         fake.step_s = SLOW_STEP_S
         asking = asyncio.create_task(generate(node, *announce(node, mode, admission(10, 500))))
-        await until(lambda: node.health.kv_used_tokens)
+        await until(lambda: node.health.vitals.kv_used_tokens)
         asking.cancel()
-        await until(lambda: not fake.running and not node.health.kv_used_tokens, timeout_s=30)
+        await until(lambda: not fake.running and not node.health.vitals.kv_used_tokens, timeout_s=30)
         assert outcomes(node) == ["cancelled"]
 
 

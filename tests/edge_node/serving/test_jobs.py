@@ -168,7 +168,7 @@ async def test_a_continuous_request_waits_for_blocks_until_its_deadline():
 async def test_announcements_that_the_node_cannot_take_are_refused_whole():
     def code(batching, *requests, instance=None):
         with pytest.raises(ApiError) as caught:
-            node.announce(
+            node.admit(
                 Announcement(instance=instance or node.instance, slot=0, batching=batching, requests=requests)
             )
         return caught.value.status, caught.value.code
