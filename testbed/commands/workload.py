@@ -5,9 +5,9 @@ from pathlib import Path
 from tpmppo.errors import InputError
 from tpmppo.files.scenario import load_scenario
 from tpmppo.files.trace import read_trace
-from tpmppo.model.outcome import Limits
+from tpmppo.model.outcome import NO_LIMITS, Limits
 from tpmppo.model.scenario import Scenario
-from tpmppo.simulator.replay import NO_LIMITS, Arrival, Caps, trace_arrivals
+from tpmppo.simulator.replay import Arrival, Caps, trace_arrivals
 
 
 def read_workload(

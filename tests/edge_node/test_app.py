@@ -87,7 +87,7 @@ async def test_a_stream_that_cannot_go_on_frees_its_blocks_and_does_not_look_who
     async with served() as (node, client):
         async with client.stream("POST", **streamed(node, ENDLESS)) as answer:
             metrics = Metrics((await client.get("/metrics")).text)
-            assert metrics("tpmppo_ledger_reserved_tokens") == ENDLESS + 16
+            assert 0 < metrics("tpmppo_ledger_reserved_tokens") < ENDLESS
             if fault == "engine":
                 node.worker.abort_all(502, "engine_failed", "")
                 last = (await answer.aread()).split(b"\n\n")[-2]

@@ -6,7 +6,7 @@ from contextlib import asynccontextmanager
 import aiohttp
 import pytest
 
-from edge_node.heartbeat import BUSY_GAP_S, Heartbeats
+from edge_node.heartbeat import BUSY_GAP_S, ControllerLink, send_heartbeats
 from tests.edge_node.nodes import admission, announce, emulated, generate, now_s, until, virtual_time
 from tpmppo.errors import InputError
 from tpmppo.protocol.internal import HEARTBEAT_S, LEASE_S
@@ -32,7 +32,8 @@ class Controller:
 @asynccontextmanager
 async def beating(controller):
     async with emulated() as node:
-        task = asyncio.create_task(Heartbeats(node, controller, "http://c", "http://n", "http://n").run())
+        link = ControllerLink(controller, "http://c", now_s)
+        task = asyncio.create_task(send_heartbeats(node, link.send, "http://n", "http://n"))
         yield node, task
         task.cancel()
 

@@ -25,8 +25,6 @@ from tpmppo.simulator.users import ActiveRequest, SimulatedRequest, User, place_
 
 # Learners draw their episodes from above these, so none is scored on an episode that it trained on.
 EVALUATION_SEEDS = range(2**62)
-# After so many empty slots, the arrival rate has decayed to nothing.
-_SLOTS_REMEMBERED = 400
 _next_event_s = attrgetter("next_event_s")
 
 
@@ -168,8 +166,8 @@ class Episode:
 
     def _close_slots(self, until: int) -> None:
         """Count the arrivals of every slot before this one."""
-        for _ in range(min(until - self._open_slot, _SLOTS_REMEMBERED)):
-            self.snapshots.observe_slot(self._slot_arrivals)
+        if until > self._open_slot:
+            self.snapshots.observe_slots(self._slot_arrivals, until - self._open_slot)
             self._slot_arrivals = 0
         self._open_slot = until
 

@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 from tpmppo.errors import InputError
 from tpmppo.files.trace import TraceRow
 from tpmppo.model.latency import LatencyModel, inference_s
-from tpmppo.model.outcome import DEFAULT_TTFT_S, Limits
+from tpmppo.model.outcome import DEFAULT_TTFT_S, NO_LIMITS, Limits
 from tpmppo.model.scenario import Scenario
 from tpmppo.model.shape import shape_of
 from tpmppo.model.tally import next_power_of_two
@@ -23,7 +23,6 @@ Caps = Literal["tight", "fixed", "open"]
 LEAST_TIGHT_CAP = 16
 TIGHT_BASE_S, TIGHT_STRETCH = 1.0, 1.25
 FIXED_CAP, FIXED_SLO_S = 1024, 12.0
-NO_LIMITS = Limits()
 _SPEEDS = 1e-3, 1e6
 
 

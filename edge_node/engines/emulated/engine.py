@@ -14,12 +14,18 @@ from edge_node.engines.emulated.stepper import EmulatedRequest, PaddedStepper
 from tpmppo.model.latency import LatencyProfile, PaperLatency
 from tpmppo.model.memory import KvMemory
 from tpmppo.protocol.base import JsonObjects, Prompt, forwardable
-from tpmppo.protocol.inference import CompletionRequest, Endpoint, InferenceRequest, Json, read_request
+from tpmppo.protocol.inference import (
+    COMPLETION_DEFAULT_CAP,
+    CompletionRequest,
+    Endpoint,
+    InferenceRequest,
+    Json,
+    read_request,
+)
 from tpmppo.protocol.internal import Usage
 from tpmppo.simulator.prefix_cache import BLOCK_TOKENS
 
 _TICK_S = 0.02
-_DEFAULT_COMPLETION_TOKENS = 16  # as in vLLM
 
 
 class EmulatedEngine:
@@ -93,7 +99,7 @@ class EmulatedEngine:
         """The answer to come. It runs to the cap, unless there is none or the prompt ends in a marker."""
         cap = request.cap
         if cap is None and request.endpoint == "completions":
-            cap = _DEFAULT_COMPLETION_TOKENS
+            cap = COMPLETION_DEFAULT_CAP
         prompt_tokens = self._fitted_prompts(request, cap or 1)
         output_tokens = (
             self.stepper.memory.longest_request_tokens - max(prompt_tokens) if cap is None else cap

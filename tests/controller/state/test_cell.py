@@ -274,7 +274,7 @@ def test_under_continuous_batching_the_scheduler_sees_what_runs_with_the_margin(
     [node] = core.cell.close_slot().snapshot.nodes
     assert node.available
     assert node.latency.step_s == 2 * core.scenario.latency.step_s
-    assert [(r.input_tokens, r.generated_tokens) for r in node.running] == [(128, 0), (9, 15)]
+    assert [(r.input_tokens, r.generated_tokens) for r in node.running] == [(9, 23), (128, 0)]
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import pytest
 from controller.scheduling.decisions import decisions_for
 from controller.state.cell import CellState
 from controller.state.requests import TrackedRequest
-from edge_node.latency.correction import Correction
+from edge_node.latency.correction import Correction, Sample
 from policy import load_scheduler
 from tests.edge_node.nodes import PROFILE, beat, emulated, now_s, or_error, virtual_time
 from tpmppo import Outcome, load_scenario
@@ -27,7 +27,7 @@ def corrected(ratios, predicted_s=1.0):
     correction = Correction(PROFILE, lambda: clock.now_s)
     for ratio in ratios:
         clock.now_s += 1
-        correction.observe(predicted_s, ratio * predicted_s)
+        correction.observe(Sample(clock.now_s, ratio * predicted_s, 0.0, predicted_s))
     return correction, clock
 
 
@@ -46,7 +46,7 @@ def test_the_margin_covers_most_of_a_noisy_engines_batches():
         clock.now_s += 1
         observed_s = 1.5 * rng.lognormvariate(0, 0.1)
         covered += observed_s <= correction.slowdown * correction.margin
-        correction.observe(1.0, observed_s)
+        correction.observe(Sample(clock.now_s, observed_s, 0.0, 1.0))
     assert 800 < covered < 950
 
 
@@ -56,11 +56,34 @@ def test_runs_too_short_to_time_teach_nothing():
 
 def test_a_node_that_gets_no_more_work_goes_back_to_its_profile():
     correction, clock = corrected([50] * 20)
-    correction.forget_if_stale()
+    correction.forget_stale(idle=True)
     assert correction.slowdown == pytest.approx(50)
     clock.now_s += 61
-    correction.forget_if_stale()
+    correction.forget_stale(idle=True)
     assert (correction.slowdown, correction.error) == (1, 0)
+
+
+def streamed(correction, clock, prefill_s, first_token_s, decoding_s):
+    """Ten streams, each of which the base model decodes in 1 s."""
+    for _ in range(10):
+        clock.now_s += 1
+        correction.observe(
+            Sample(clock.now_s, first_token_s + decoding_s, prefill_s, 1.0, 0.0, first_token_s)
+        )
+    return correction.prefill_slowdown, correction.decode_slowdown, correction.call_s
+
+
+def test_first_tokens_correct_prefill_and_decoding_apart():
+    assert streamed(*corrected([]), 0.5, 1.5, 0.8) == pytest.approx((3, 0.8, 0))
+
+
+def test_the_first_tokens_of_cache_hits_time_the_call_and_leave_the_prefill_alone():
+    correction, clock = corrected([])
+    streamed(correction, clock, 0.5, 0.5, 2)
+    assert streamed(correction, clock, 0.001, 0.051, 2) == pytest.approx((1, 2, 0.05))
+    assert correction.latency.fixed_s == pytest.approx(0.05)
+    correction.forget_stale(idle=True)
+    assert correction.latency.fixed_s == 0
 
 
 @virtual_time
@@ -77,7 +100,7 @@ async def run_cell(scenario, seed, duration_s, *, known):
         for request in requests:
             await asyncio.sleep(request.think_s)
             links = dict(zip(nodes, request.links, strict=True))
-            asked = [request.input_tokens], request.max_output_tokens, request.slo_s
+            asked = [request.input_tokens], request.max_output_tokens, request.limits, request.slo_s
             cell.submit(tracked := TrackedRequest(user_id, *asked, now_s(), links))
             if isinstance(answer := await tracked.wait_for_answer(), Assigned):
                 await asyncio.sleep(answer.uplink_s)
@@ -96,7 +119,7 @@ async def run_cell(scenario, seed, duration_s, *, known):
                 node.heard(heartbeat := beat(node), cell.heartbeat(heartbeat))
             slot = cell.close_slot()
             for dispatch in cell.commit(slot, decisions_for(slot.snapshot, scheduler.decide(slot.snapshot))):
-                nodes[dispatch.node.name].announce(dispatch.announcement)
+                nodes[dispatch.node.name].admit(dispatch.announcement)
                 cell.announcement_accepted(dispatch)
 
     async with AsyncExitStack() as stack:

@@ -23,6 +23,7 @@ from tests.edge_node.nodes import (
     now_s,
     outcomes,
     records,
+    until,
     virtual_time,
 )
 from tpmppo import load_scenario
@@ -84,7 +85,7 @@ async def test_continuous_downloads_take_the_band_in_turn():
 async def test_a_no_show_is_cancelled_and_holds_others_for_the_grace_time_at_most(mode):
     async with emulated() as node:
         comer, no_show = announce(node, mode, admission(uplink_s=0.1), admission(uplink_s=0.1))
-        assert (len(beat(node).active), beat(node).kv_reserved_tokens) == (2, 64)
+        assert (len(beat(node).active), beat(node).kv_reserved_tokens) == (2, 64 if mode == "static" else 32)
         await generate(node, comer)
         held_s = records(node)[comer.request_id].timing.batching_s
         assert held_s == pytest.approx(GRACE_S if mode == "static" else 0)
@@ -153,15 +154,41 @@ async def test_the_papers_memory_test_is_on_the_true_padded_size(output_tokens, 
 
 
 @virtual_time
-async def test_a_continuous_request_waits_for_blocks_until_its_deadline():
+async def test_continuous_requests_whose_caps_exceed_the_cache_run_at_once():
     async with emulated() as node:
-        running = [admission(12, 500), admission(12, 500)]
-        hurried, patient, oversized = admission(remaining_s=1), admission(), admission(13, 500)
-        batch = announce(node, "continuous", *running, hurried, patient, oversized)
-        assert beat(node).kv_reserved_tokens == MEMORY.capacity_tokens
+        batch = announce(node, "continuous", *(admission(12, 500) for _ in range(8)), admission(13, 500))
+        await asyncio.gather(*(generate(node, one, output_tokens=20) for one in batch))
+        assert [records(node)[one.request_id].outcome for one in batch] == ["good"] * 8 + ["oom"]
+        assert {records(node)[one.request_id].timing.batching_s for one in batch[:8]} == {0}
+
+
+@virtual_time
+async def test_a_full_engine_preempts_and_no_request_fails():
+    async with emulated() as node:
+        batch = announce(node, "continuous", *(admission(12, 500) for _ in range(3)))
         await asyncio.gather(*(generate(node, one) for one in batch))
-        assert [records(node)[one.request_id].outcome for one in batch[2:]] == ["oom", "good", "oom"]
-        assert records(node)[patient.request_id].timing.batching_s > 5
+        assert outcomes(node) == ["good"] * 3
+        await until(lambda: beat(node).preemptions == 1)
+
+
+@pytest.mark.parametrize(
+    ("limits", "missed"),
+    [
+        ({"ttft_s": 0.7, "tpot_s": 0.011}, ()),
+        ({"ttft_s": 0.55}, ("ttft",)),
+        ({"tpot_s": 0.009}, ("tpot",)),
+        ({"tpot_s": 0.009, "has_deadline": True}, ("deadline", "tpot")),
+    ],
+)
+@virtual_time
+async def test_a_request_is_good_only_within_every_limit_that_it_states(limits, missed):
+    async with emulated() as node:
+        asked = admission(100, 50, remaining_s=0.2, **{"has_deadline": False} | limits)
+        await complete(
+            node, *announce(node, "continuous", asked), "completions", {"prompt": [1] * 100, "stream": True}
+        )
+        [record] = records(node).values()
+        assert (record.outcome, record.missed) == ("late" if missed else "good", missed)
 
 
 @virtual_time
@@ -242,7 +269,7 @@ async def test_the_emulated_engine_streams_what_it_answers_whole(mode, usage):
 async def test_all_the_sequences_of_a_job_count_in_its_memory_and_its_time(mode):
     async with emulated(replace(PROFILE, generated_s_per_token=0.01)) as node:
         (one,) = announce(node, mode, admission(10, 20, sequences=4))
-        assert beat(node).kv_reserved_tokens == 4 * 32
+        assert beat(node).kv_reserved_tokens == 4 * (32 if mode == "static" else 16)
         [answer], _ = await complete(node, one, "completions", {"prompt": [[1] * 10] * 2, "n": 2})
         assert [choice["index"] for choice in json.loads(answer)["choices"]] == [0, 1, 2, 3]
         [report] = node.worker.reports

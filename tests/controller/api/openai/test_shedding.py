@@ -3,8 +3,9 @@ from types import SimpleNamespace
 import pytest
 
 from controller.api.openai.shedding import REMEMBERED_S, LoadShedder, RequestSize
+from tpmppo.model.outcome import Limits
 
-SIZE = RequestSize((None, 1), prompt_size=400, cap=128, slo_s=5.0)
+SIZE = RequestSize((None, 1), prompt_size=400, cap=128, limits=Limits(5.0, ttft_s=1.0))
 
 
 @pytest.fixture
@@ -24,10 +25,11 @@ def shedding(cell):
     ("change", "shed"),
     [
         ({}, True),
-        ({"prompt_size": 900, "cap": 256, "slo_s": 1.0}, True),
+        ({"prompt_size": 900, "cap": 256, "limits": Limits(1.0, 1.0, 0.1)}, True),
         ({"prompt_size": 399}, False),
         ({"cap": 127}, False),
-        ({"slo_s": 6.0}, False),
+        ({"limits": Limits(6.0, 1.0)}, False),
+        ({"limits": Limits(5.0)}, False),
         ({"kind": ("another model", 1)}, False),
     ],
 )
