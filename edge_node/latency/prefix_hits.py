@@ -29,24 +29,29 @@ class PrefixHits:
 
     def check(self, counted_tokens: int, asked_at_s: float) -> None:
         """`counted_tokens` is the engine's count of hits since its start."""
-        done = [job for job in self._unchecked if job.prefilled_by(asked_at_s)]
-        self._unchecked = [job for job in self._unchecked if not job.prefilled_by(asked_at_s)]
-        hits, expected = max(counted_tokens - self._counted_tokens, 0), _expected_tokens(done)
-        # A prefill that is under way may have been counted already, so its hits are kept for it.
-        kept = min(max(hits - expected, 0), _expected_tokens(self._unchecked))
-        self._counted_tokens, hits = counted_tokens - kept, hits - kept
+        jobs, self._unchecked = (
+            self._unchecked,
+            [j for j in self._unchecked if not j.prefilled_by(asked_at_s)],
+        )
+        done = [job for job in jobs if job.prefilled_by(asked_at_s)]
+        hits, expected = max(counted_tokens - self._counted_tokens, 0), _hit_tokens(done, 1.0, 0.0)
+        # The hits go first where they were expected, and the rest evenly to all other tokens.
+        confirmed = min(hits / expected, 1.0) if expected else 1.0
+        surplus, others = max(hits - _hit_tokens(jobs, 1.0, 0.0), 0), _hit_tokens(jobs, 0.0, 1.0)
+        surprise = min(surplus / others, 1.0) if others else 0.0
+        # A prefill that is under way may have been counted already, so its part is kept for the next check.
+        left = max(hits - _hit_tokens(done, confirmed, surprise), 0)
+        self._counted_tokens = counted_tokens - min(left, _hit_tokens(self._unchecked, 1.0, 1.0))
+
         if expected:
             self._expected_tokens = _MEMORY * self._expected_tokens + expected
-            self._confirmed_tokens = _MEMORY * self._confirmed_tokens + min(hits, expected)
-
-        unexpected = sum(sum(job.prompt_tokens) for job in done) - expected
-        confirmed = min(hits / expected, 1.0) if expected else 1.0
-        surprise = min(max(hits - expected, 0) / unexpected, 1.0) if unexpected > 0 else 0.0
+            self._confirmed_tokens = _MEMORY * self._confirmed_tokens + expected * confirmed
         for job in done:
             if job.usage is None or job.usage.cached_tokens is None:
-                share = job.admission.cached_share
-                job.cached_share = share * confirmed + (1 - share) * surprise
+                job.cached_share = _hit_tokens([job], confirmed, surprise) / sum(job.prompt_tokens)
 
 
-def _expected_tokens(jobs: list[Job]) -> float:
-    return sum(job.admission.cached_share * sum(job.prompt_tokens) for job in jobs)
+def _hit_tokens(jobs: list[Job], confirmed: float, surprise: float) -> float:
+    """Their hits, if these shares of the expected tokens and of the others are hits."""
+    shares = (surprise + job.admission.cached_share * (confirmed - surprise) for job in jobs)
+    return sum(share * sum(job.prompt_tokens) for share, job in zip(shares, jobs, strict=True))
