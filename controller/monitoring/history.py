@@ -1,5 +1,7 @@
 """The last two minutes of the cell, in bounded memory."""
 
+import math
+from bisect import bisect_right
 from collections import Counter, OrderedDict, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -11,35 +13,48 @@ from tpmppo.protocol.schedule import Reason
 BIN_S = 2
 BINS = 60
 MOST_BATCHES = 2_000
+# Under continuous batching, the requests that join a node within about this time are shown as one batch.
+GROUP_S = 1.0
 
 
 @dataclass(slots=True)
 class Bin:
-    """The requests that ended in one stretch of time. `latency_s` sums each part over the answered."""
+    """The requests that ended in one stretch of time.
+
+    `late` counts the late ones by the limits that they missed. The tokens and `latency_s` are sums over the
+    answered.
+    """
 
     outcomes: Counter[Outcome] = field(default_factory=Counter)
     reasons: Counter[Reason] = field(default_factory=Counter)
+    late: Counter[tuple[str, ...]] = field(default_factory=Counter)
     answered: int = 0
+    prompt_tokens: int = 0
+    cached_tokens: int = 0
     latency_s: defaultdict[str, float] = field(default_factory=lambda: defaultdict(float))
 
     def add(self, record: Record, reason: Reason | None) -> None:
         self.outcomes[record.outcome] += 1
         if reason:
             self.reasons[reason] += 1
+        if record.outcome is Outcome.LATE:
+            self.late[record.missed] += 1
         if record.timing:
             self.answered += 1
+            self.prompt_tokens += record.input_tokens
+            self.cached_tokens += record.cached_tokens
             for part in LATENCY_PARTS:
                 self.latency_s[part] += getattr(record.timing, f"{part}_s")
 
 
 @dataclass(slots=True)
 class BatchHistory:
-    """One slot's requests on one node. `slowest` is the timing of the last to finish inference."""
+    """Requests that joined a node together. `slowest` is the timing of the one that took longest there."""
 
-    size: int
-    uplink_s: float
     started_s: float
     last_event_s: float
+    size: int = 0
+    uplink_s: float = 0.0
     outcomes: Counter[Outcome] = field(default_factory=Counter)
     slowest: Timing | None = None
     downlink_s: float = 0.0
@@ -57,20 +72,28 @@ def _until_downlink_s(timing: Timing) -> float:
 
 
 class History:
-    """An `Observer`. `batches` is keyed by node and slot, oldest first."""
+    """An `Observer`. `batches` is keyed by node and `first_slot`, oldest first."""
 
     def __init__(self, clock: Callable[[], float]) -> None:
         self.batches: OrderedDict[tuple[str | None, int], BatchHistory] = OrderedDict()
         self._clock = clock
         self._started_s = clock()
         self._bins: dict[int, Bin] = {}
+        self._group_slots: list[int] = []  # the first of each group
+        self._group_started_s, self._latest_slot = -math.inf, -1
 
     def dispatched(self, dispatch: Dispatch) -> None:
-        node, batch = dispatch.node.name, dispatch.announcement
-        now_s, uplink_s = self._clock(), max(request.uplink_s for request in batch.requests)
-        self.batches[node, batch.slot] = BatchHistory(len(batch.requests), uplink_s, now_s, now_s)
-        if len(self.batches) > MOST_BATCHES:
-            self.batches.popitem(last=False)
+        announcement, now_s = dispatch.announcement, self._clock()
+        if announcement.batching == "continuous" and announcement.slot > self._latest_slot:
+            self._group(announcement.slot, now_s)
+        key = dispatch.node.name, self.first_slot(announcement.slot)
+        if not (batch := self.batches.get(key)):
+            batch = self.batches[key] = BatchHistory(now_s, now_s)
+            if len(self.batches) > MOST_BATCHES:
+                self.batches.popitem(last=False)
+        for request in announcement.requests:
+            batch.size += 1
+            batch.uplink_s = max(batch.uplink_s, request.uplink_s)
 
     def ended(self, record: Record, reason: Reason | None) -> None:
         now = self._open_bin()
@@ -78,13 +101,24 @@ class History:
             self._bins = {number: old for number, old in self._bins.items() if number >= now - BINS}
             self._bins[now] = Bin()
         self._bins[now].add(record, reason)
-        if batch := self.batches.get((record.node, record.slot)):
+        if batch := self.batches.get((record.node, self.first_slot(record.slot))):
             batch.add(record, self._clock())
 
     def bins(self) -> list[Bin]:
         """Up to `BINS` bins since the start, oldest first. The one still filling is left out."""
         now = self._open_bin()
         return [self._bins.get(number) or Bin() for number in range(max(now - BINS, 0), now)]
+
+    def first_slot(self, slot: int) -> int:
+        """The first slot of the batches that hold this slot's requests. A static batch has only one."""
+        groups = bisect_right(self._group_slots, slot)
+        return self._group_slots[groups - 1] if groups else slot
+
+    def _group(self, new_slot: int, now_s: float) -> None:
+        self._latest_slot = new_slot
+        if now_s - self._group_started_s >= GROUP_S:
+            self._group_started_s = now_s
+            self._group_slots = [*self._group_slots[1 - MOST_BATCHES :], new_slot]
 
     def _open_bin(self) -> int:
         return int((self._clock() - self._started_s) // BIN_S)

@@ -61,6 +61,7 @@ def page_state(cell: CellState, history: History, scheduler_name: str, guarded: 
 
 def _summary(bins: Sequence[Bin]) -> dict[str, Any]:
     answered = sum(each.answered for each in bins)
+    late = sum((each.late for each in bins), Counter[tuple[str, ...]]())
     mean_s: defaultdict[str, float] = defaultdict(float)
     for each in bins:
         for part, total_s in each.latency_s.items():
@@ -69,6 +70,9 @@ def _summary(bins: Sequence[Bin]) -> dict[str, Any]:
         "span_s": len(bins) * BIN_S,
         "outcomes": sum((each.outcomes for each in bins), Counter()),
         "reasons": sum((each.reasons for each in bins), Counter()),
+        "late": [{"limits": limits, "count": count} for limits, count in late.items()],
+        "prompt_tokens": sum(each.prompt_tokens for each in bins),
+        "cached_tokens": sum(each.cached_tokens for each in bins),
         "latency_s": mean_s,
     }
 
@@ -76,7 +80,11 @@ def _summary(bins: Sequence[Bin]) -> dict[str, Any]:
 def _timelines(cell: CellState, history: History) -> defaultdict[str | None, list[dict[str, Any]]]:
     now_s = cell.clock()
     # From the cell, not the history: a request that is retried elsewhere never ends in its first batch.
-    under_way = {(node.name, request.slot) for node in cell.nodes for request in node.in_flight.values()}
+    under_way = {
+        (node.name, history.first_slot(request.slot))
+        for node in cell.nodes
+        for request in node.in_flight.values()
+    }
     timelines = defaultdict(list)
     for (node, slot), batch in history.batches.items():
         running = (node, slot) in under_way

@@ -1,7 +1,8 @@
 """The controller's Prometheus metrics. No label takes a user's text."""
 
-from collections.abc import Iterator
-from typing import get_args
+from collections.abc import Iterable, Iterator
+from functools import cache
+from typing import TypeVar, get_args
 
 from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector, disable_created_metrics
 from prometheus_client.core import GaugeMetricFamily
@@ -9,16 +10,18 @@ from prometheus_client.registry import Collector
 
 from controller.scheduling.runner import FallbackCause
 from controller.state.cell import CellState, Dispatch
-from tpmppo.model.outcome import LATENCY_PARTS, Outcome, Record
+from tpmppo.model.outcome import LATENCY_PARTS, LIMITS, Outcome, Record
 from tpmppo.protocol.schedule import NodeState, Reason
 
 _LATENCY_S = (0.005, 0.02, 0.05, 0.1, 0.25, 0.5, 0.75, 1, 1.5, 2, 3, 4, 5, 7, 9, 12, 20, 30, 60, 120)
 _SHORT_S = (0.0002, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.015, 0.02, 0.03, 0.05, 0.1, 0.25, 0.5, 1, 2.5)
 _SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 64, 128)
 
+_Metric = TypeVar("_Metric", Counter, Histogram)
+
 
 class ControllerMetrics:
-    """An `Observer` of the cell."""
+    """An `Observer` of the cell. It is on every request's path, so it looks each series up only once."""
 
     def __init__(self) -> None:
         disable_created_metrics()  # type: ignore[no-untyped-call]
@@ -31,65 +34,76 @@ class ControllerMetrics:
         def histogram(name: str, meaning: str, buckets: tuple[float, ...], *labels: str) -> Histogram:
             return Histogram(name, meaning, labels, "tpmppo", registry=self.registry, buckets=buckets)
 
-        self._requests = counter("requests", "Ended requests; goodput is the good ones.", "outcome")
-        self._assigned = counter("assigned_requests", "Ended requests that a node had.", "node", "outcome")
-        self._rejections = counter("rejections", "Rejected requests.", "reason")
+        requests = counter("requests", "Ended requests; goodput is the good ones.", "outcome")
+        rejections = counter("rejections", "Rejected requests.", "reason")
+        missed = counter("missed_limits", "Late requests, once for each limit that they missed.", "limit")
+        fallbacks = counter("scheduler_fallbacks", "Decisions made by `deadline` instead.", "cause")
+        parts = histogram("latency_part_seconds", "The five parts of latency.", _LATENCY_S, "part")
+        self._requests, self._rejections = _series(requests, Outcome), _series(rejections, Reason)
+        self._missed, self._parts = _series(missed, LIMITS), _series(parts, LATENCY_PARTS)
+        self._fallbacks = _series(fallbacks, get_args(FallbackCause))
         self._good_tokens = counter("good_output_tokens", "Output tokens delivered on time.")
-        self._uplink_busy = counter(
-            "uplink_busy_seconds", "Time that a node's uplink band is in use.", "node"
-        )
-        self._slots = counter("slots", "Slots closed.")
-        self._overruns = counter("slot_overruns", "Slots not decided before the next one ended.")
-        self._fallbacks = counter("scheduler_fallbacks", "Slots decided by `deadline` instead.", "cause")
+        self._prompt_tokens = counter("prompt_tokens", "Prompt tokens of answered requests.")
+        self._cached_tokens = counter("cached_prompt_tokens", "Those that were found in a prefix cache.")
+        self._slots = counter("slots", "Decisions: one a slot, or under continuous batching one an event.")
+        self._overruns = counter("slot_overruns", "Decisions that ended over a slot after they were due.")
         self._e2e = histogram("e2e_latency_seconds", "From arrival to the end of the downlink.", _LATENCY_S)
-        self._parts = histogram("latency_part_seconds", "The five parts of latency.", _LATENCY_S, "part")
         self._ttft = histogram("ttft_seconds", "Time to the first token.", _LATENCY_S)
         self._tpot = histogram("tpot_seconds", "Time per output token after the first.", _SHORT_S)
-        self._batch_size = histogram("batch_size", "Requests sent to a node in one slot.", _SIZES, "node")
-        self._decision = histogram("decision_seconds", "Time to decide a slot with requests.", _SHORT_S)
-        # A series that first appears at 1 would hide that event from rate().
-        for metric, values in (
-            (self._requests, Outcome),
-            (self._rejections, Reason),
-            (self._fallbacks, get_args(FallbackCause)),
-            (self._parts, LATENCY_PARTS),
-        ):
-            for value in values:
-                metric.labels(value)
+        self._decision = histogram("decision_seconds", "Time for a decision with requests.", _SHORT_S)
+
+        assigned = counter("assigned_requests", "Ended requests that a node had.", "node", "outcome")
+        uplink_busy = counter("uplink_busy_seconds", "Time that a node's uplink band is in use.", "node")
+        batch_size = histogram("batch_size", "Requests sent to a node together.", _SIZES, "node")
+        self._assigned, self._uplink_busy = cache(assigned.labels), cache(uplink_busy.labels)
+        self._batch_size = cache(batch_size.labels)
+        self._nodes: set[str] = set()
 
     def watch(self, cell: CellState) -> None:
         self.registry.register(_CellGauges(cell))
 
     def slot_decided(self, requests: int, took_s: float, cause: FallbackCause | None, overran: bool) -> None:
         self._slots.inc()
-        self._overruns.inc(overran)
+        if overran:
+            self._overruns.inc()
         if requests:
             self._decision.observe(took_s)
         if cause:
-            self._fallbacks.labels(cause).inc()
+            self._fallbacks[cause].inc()
 
     def dispatched(self, dispatch: Dispatch) -> None:
         node = dispatch.node.name
-        for outcome in set(Outcome) - {Outcome.REJECTED}:
-            self._assigned.labels(node, outcome)
-        self._batch_size.labels(node).observe(len(dispatch.announcement.requests))
-        self._uplink_busy.labels(node).inc(dispatch.band_s)
+        if node not in self._nodes:
+            self._nodes.add(node)
+            for outcome in set(Outcome) - {Outcome.REJECTED}:  # From 0, as in `_series`.
+                self._assigned(node, outcome)
+        self._batch_size(node).observe(len(dispatch.announcement.requests))
+        self._uplink_busy(node).inc(dispatch.band_s)
 
     def ended(self, record: Record, reason: Reason | None) -> None:
-        self._requests.labels(record.outcome).inc()
+        self._requests[record.outcome].inc()
         if reason:
-            self._rejections.labels(reason).inc()
+            self._rejections[reason].inc()
         if record.node:
-            self._assigned.labels(record.node, record.outcome).inc()
+            self._assigned(record.node, record.outcome).inc()
+        for limit in record.missed:
+            self._missed[limit].inc()
         if record.outcome is Outcome.GOOD:
             self._good_tokens.inc(record.output_tokens)
         if timing := record.timing:
+            self._prompt_tokens.inc(record.input_tokens)
+            self._cached_tokens.inc(record.cached_tokens)
             self._e2e.observe(timing.e2e_s)
             self._ttft.observe(timing.ttft_s)
             if timing.tpot_s is not None:
                 self._tpot.observe(timing.tpot_s)
-            for part in LATENCY_PARTS:
-                self._parts.labels(part).observe(getattr(timing, f"{part}_s"))
+            for part, series in self._parts.items():
+                series.observe(getattr(timing, f"{part}_s"))
+
+
+def _series(metric: _Metric, labels: Iterable[str]) -> dict[str, _Metric]:
+    """Each is made now: a series that first appears at 1 would hide that event from rate()."""
+    return {label: metric.labels(label) for label in labels}
 
 
 class _CellGauges(Collector):

@@ -69,3 +69,17 @@ def test_a_guarded_cell_from_its_first_node_to_its_last(page, tmp_path):
 
         cell.nodes["node-1"].kill()
         expect(page.locator(".node .pill")).to_have_text("down")
+
+
+def test_the_page_shows_prefix_hits_preemptions_and_missed_limits(page, cell):
+    state = cell.controller.get("/live/state").json()
+    late = [{"limits": ["ttft", "tpot"], "count": 2}, {"limits": ["deadline"], "count": 1}]
+    state["recent"] |= {"outcomes": {"late": 3}, "late": late, "prompt_tokens": 800, "cached_tokens": 300}
+    state["recent"]["reasons"], state["nodes"][0]["preemptions"] = {}, 7
+    page.route("**/live/state", lambda route: route.fulfill(json=state))
+    page.goto(cell.url)
+    expect(page.locator("#hits")).to_have_text("37.5%")
+    expect(page.locator("#preemptions")).to_have_text("7")
+    expect(page.locator(".node")).to_contain_text("7 preempted")
+    expect(page.locator("#failures li")).to_have_text(["Late: TTFT, TPOT2", "Late: deadline1"])
+    assert page.errors == []

@@ -36,6 +36,7 @@ def test_the_page_shows_the_cell(page, cell, width):
 
     expect(page.locator("#goodput")).to_have_text(re.compile(r"[1-9]"))
     expect(page.locator("#ready")).to_have_text("2 of 2")
+    expect(page.locator("#hits")).to_have_text("0.0%")
     expect(page.locator("#setup")).to_contain_text(f"deadline on “{cell.scenario}”")
     expect(page.get_by_text("Engines are emulated")).to_be_visible()
     expect(page.locator("#outcome-bars .good").last).to_be_visible()

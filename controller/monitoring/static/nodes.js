@@ -19,6 +19,7 @@ export function drawNodes(nodes, keptSeconds) {
   const spanSeconds = PHONE.matches ? keptSeconds / 2 : keptSeconds;
   const ready = nodes.filter((node) => ["idle", "busy"].includes(node.state));
   byId("ready").textContent = `${ready.length} of ${nodes.length}`;
+  byId("preemptions").textContent = sum(nodes.map((node) => node.preemptions)).toLocaleString();
   const none = element("p", { className: "muted" }, "No node has joined yet. Start one with “tpmppo node”.");
   byId("nodes").replaceChildren(...(nodes.length ? nodes.map((node) => row(node, spanSeconds)) : [none]));
   drawTimeAxis("node-axis", spanSeconds, 3);
@@ -33,6 +34,7 @@ function row(node, spanSeconds) {
     element("strong", {}, node.name),
     element("span", { className: `pill ${node.state}` }, node.state),
     element("p", { className: "muted" }, `${node.model} · ${node.engine}`),
+    element("p", { className: "muted" }, `${node.in_flight} in flight · ${node.preemptions.toLocaleString()} preempted`),
     meter("kv", node.kv_use),
     element("span", { className: "muted", title: tokens }, `KV ${Math.round(100 * node.kv_use)}%`),
   );
@@ -70,7 +72,7 @@ function assignLanes(batches) {
 function bar(batch, style) {
   const phases = Object.entries(batch.phases_s).filter(([, seconds]) => seconds > 0);
   const times = phases.map(([phase, seconds]) => `${LEGEND[phase] ?? "No answer"} ${duration(seconds)}`);
-  const title = [`A batch of ${batch.size}`, describe(batch.outcomes), ...times].filter(Boolean).join("\n");
+  const title = [`${batch.size} joined`, describe(batch.outcomes), ...times].filter(Boolean).join("\n");
   return element(
     "div",
     { className: batch.missed ? "batch missed" : "batch", title, style },

@@ -11,25 +11,28 @@ export const OUTCOMES = {
   rejected: "Rejected",
 };
 const PARTS = {
-  wait: "Waiting for the slot",
+  wait: "Waiting for a decision",
   uplink: "Upload",
   batching: "Waiting for the batch",
   inference: "Inference",
   downlink: "Download",
 };
+const LIMITS = { deadline: "deadline", ttft: "TTFT", tpot: "TPOT" };
 const GRID_LINES = 4;
 
-export function drawRecent({ span_s, outcomes, reasons, latency_s }) {
-  const { good = 0, rejected: _, ...missed } = outcomes;
+export function drawRecent({ span_s, outcomes, reasons, late, prompt_tokens, cached_tokens, latency_s }) {
+  const { good = 0, rejected: _rejected, late: _late, ...unanswered } = outcomes;
   const requests = sum(Object.values(outcomes));
   const total = sum(Object.values(latency_s));
   byId("goodput").textContent = span_s ? (good / span_s).toFixed(1) : "–";
-  byId("ratio").textContent = requests ? `${((100 * good) / requests).toFixed(1)}%` : "–";
+  byId("ratio").textContent = share(good, requests);
   byId("ratio-note").textContent = `of ${requests.toLocaleString()} requests in\u00a0${span_s}\u00a0s`;
   byId("latency").textContent = total ? duration(total) : "–";
+  byId("hits").textContent = share(cached_tokens, prompt_tokens);
 
   const failures = [
-    ...Object.entries(missed).map(([outcome, count]) => [outcome, OUTCOMES[outcome], count]),
+    ...late.map(({ limits, count }) => ["late", lateBy(limits), count]),
+    ...Object.entries(unanswered).map(([outcome, count]) => [outcome, OUTCOMES[outcome], count]),
     ...Object.entries(reasons).map(([reason, count]) => ["rejected", inWords(reason), count]),
   ];
   drawBars("failures", failures.sort((a, b) => b[2] - a[2]), String, "No request has failed lately.");
@@ -49,6 +52,14 @@ export function drawOutcomes(bins, binSeconds) {
 
 export function describe(counts) {
   return Object.entries(counts).map(([outcome, count]) => `${count} ${OUTCOMES[outcome].toLowerCase()}`).join(", ");
+}
+
+function share(part, whole) {
+  return whole ? `${((100 * part) / whole).toFixed(1)}%` : "–";
+}
+
+function lateBy(limits) {
+  return limits.length ? `Late: ${limits.map((limit) => LIMITS[limit]).join(", ")}` : "Late";
 }
 
 function inWords(code) {

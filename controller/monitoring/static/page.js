@@ -10,7 +10,10 @@ const TIMEOUT_MS = 4000;
 let heardAt = new Date();
 
 function draw(state) {
-  byId("setup").textContent = `${state.scheduler} on “${state.scenario}” · ${state.batching} batching · ${state.slot_s} s slots`;
+  const slotted = state.batching === "static";
+  const slots = slotted ? ` · ${state.slot_s} s slots` : "";
+  byId("setup").textContent = `${state.scheduler} on “${state.scenario}” · ${state.batching} batching${slots}`;
+  byId("nodes-title").textContent = slotted ? "Batches on each node" : "Requests on each node, by when they joined";
   byId("key").hidden = !state.guarded;
   drawEmulated(state.nodes);
   drawRecent(state.recent);

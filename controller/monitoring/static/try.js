@@ -9,7 +9,7 @@ form.addEventListener("submit", async (event) => {
   const button = form.querySelector("button");
   button.disabled = true;
   byId("output").replaceChildren();
-  say("running", "Waiting", "The controller decides at the end of the slot.");
+  say("running", "Waiting", "The controller is choosing a node.");
   try {
     await send(Object.fromEntries(new FormData(form)));
   } catch (error) {

@@ -2,46 +2,13 @@
 
 import pytest
 
-from controller.monitoring.history import BIN_S, BINS, MOST_BATCHES, History
-from controller.monitoring.live_page import TIMELINE_S, page_state
-from controller.state.cell import CellState
-from controller.state.requests import TrackedRequest
-from tpmppo.files.scenario import load_scenario
+from controller.monitoring.history import BIN_S, BINS, GROUP_S, MOST_BATCHES
+from controller.monitoring.live_page import TIMELINE_S
+from tests.controller.monitoring.watched import Watched
 from tpmppo.model.outcome import Outcome, Record, Timing
-from tpmppo.protocol.internal import Heartbeat, Report
-from tpmppo.protocol.schedule import Planned, Reason
+from tpmppo.protocol.schedule import Reason
 
-SCENARIO = load_scenario("paper")
-
-
-class Watched:
-    def __init__(self):
-        self.now_s = 100.0
-        self.history = History(lambda: self.now_s)
-        self.cell = CellState(SCENARIO, lambda: self.now_s, [self.history])
-        self.beat()
-
-    def beat(self, *reports):
-        names = dict.fromkeys(["name", "instance", "url", "public_url", "engine", "model", "detail"], "n")
-        hardware = {"latency": SCENARIO.latency, "memory": SCENARIO.memory}
-        self.cell.heartbeat(Heartbeat(**names, **hardware, state="ready", reports=list(reports)))
-
-    def dispatch(self, size):
-        requests = [TrackedRequest("user", [8], 8, 5, self.now_s) for _ in range(size)]
-        for request in requests:
-            self.cell.submit(request)
-        plan = Planned(node="n", uplink_share=1 / size, uplink_s=0.25, predicted_e2e_s=2)
-        self.cell.announcement_accepted(*self.cell.commit(self.cell.close_slot(), [plan] * size))
-        return requests
-
-    def end(self, request, outcome, timing=None):
-        self.beat(Report(request_id=request.id, record=Record(outcome, request.slot, 8, 8, 8, "n", timing)))
-
-    def state(self, guarded=False):
-        return page_state(self.cell, self.history, "deadline", guarded)
-
-    def batches(self):
-        return self.state()["nodes"][0]["batches"]
+TIMING = Timing(0, 0, 0, 0.5, 1, 0, 7)
 
 
 @pytest.fixture
@@ -91,7 +58,7 @@ def test_recent_figures_cover_whole_bins_since_the_start(watched):
     for wait_s, request in zip((0.25, 0.75), watched.dispatch(2), strict=True):
         watched.end(request, Outcome.GOOD, Timing(wait_s, 0.25, 0, 0.5, 1, 0.125, 7))
     watched.history.ended(Record(Outcome.REJECTED, 0, 8, 8), Reason.NO_IDLE_NODE)
-    assert watched.state()["recent"] == {"span_s": 0, "outcomes": {}, "reasons": {}, "latency_s": {}}
+    assert not any(watched.state()["recent"].values())
 
     watched.now_s += 2 * BIN_S
     state = watched.state()
@@ -100,8 +67,35 @@ def test_recent_figures_cover_whole_bins_since_the_start(watched):
         "span_s": 2 * BIN_S,
         "outcomes": {"good": 2, "rejected": 1},
         "reasons": {"no_idle_node": 1},
+        "late": [],
+        "prompt_tokens": 16,
+        "cached_tokens": 0,
         "latency_s": {"wait": 0.5, "uplink": 0.25, "batching": 0, "inference": 1.5, "downlink": 0.125},
     }
+
+
+def test_late_answers_are_split_by_their_limits_and_hits_are_of_the_answered(watched):
+    *late, failed = watched.dispatch(4)
+    for request, missed in zip(late, [("ttft",), ("ttft", "tpot"), ("ttft",)], strict=True):
+        watched.end(request, Outcome.LATE, TIMING, missed=missed, cached_tokens=2)
+    watched.end(failed, Outcome.FAILED, cached_tokens=2)
+    watched.now_s += BIN_S
+    recent = watched.state()["recent"]
+    assert recent["late"] == [{"limits": ("ttft",), "count": 2}, {"limits": ("ttft", "tpot"), "count": 1}]
+    assert (recent["cached_tokens"], recent["prompt_tokens"]) == (6, 24)
+
+
+def test_under_continuous_batching_the_arrivals_of_a_second_share_a_bar():
+    watched, requests = Watched("chat-h100"), []
+    for _ in range(96):
+        requests += watched.dispatch(1)
+        watched.now_s += GROUP_S / 64
+        watched.beat()
+    for request in requests[:70]:
+        watched.end(request, Outcome.GOOD, TIMING)
+    bars = [(bar["size"], bar["outcomes"], "running" in bar["phases_s"]) for bar in watched.batches()]
+    assert bars == [(64, {"good": 64}, False), (32, {"good": 6}, True)]
+    assert not any(bar["missed"] for bar in watched.batches())
 
 
 def test_a_guarded_cell_keeps_node_details_to_itself(watched):
@@ -109,10 +103,12 @@ def test_a_guarded_cell_keeps_node_details_to_itself(watched):
     assert not watched.state(guarded=True)["nodes"][0].keys() & {"detail", "url"}
 
 
-def test_memory_is_bounded(watched):
+@pytest.mark.parametrize("scenario", ["paper", "chat-h100"])
+def test_memory_is_bounded(scenario):
+    watched = Watched(scenario)
     for _ in range(MOST_BATCHES + 10):
         watched.end(*watched.dispatch(1), Outcome.GOOD)
         watched.now_s += 1
-    assert len(watched.history.batches) == MOST_BATCHES
+    assert len(watched.history.batches) == MOST_BATCHES >= len(watched.history._group_slots)
     assert len(watched.history._bins) <= BINS + 1
     assert watched.state()["bins"] == [{"good": BIN_S}] * BINS
