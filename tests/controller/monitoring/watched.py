@@ -9,7 +9,7 @@ from controller.state.cell import CellState
 from controller.state.requests import TrackedRequest
 from harness.cell import Metrics
 from tpmppo.files.scenario import load_scenario
-from tpmppo.model.outcome import Record
+from tpmppo.model.outcome import Limits, Record
 from tpmppo.protocol.internal import Heartbeat, Report
 from tpmppo.protocol.schedule import Planned
 
@@ -27,7 +27,7 @@ class Watched:
         self.cell.heartbeat(Heartbeat(**names, **hardware, state="ready", reports=list(reports)))
 
     def dispatch(self, size):
-        requests = [TrackedRequest("user", [8], 8, 5, self.now_s) for _ in range(size)]
+        requests = [TrackedRequest("user", [8], 8, Limits(5), 5, self.now_s) for _ in range(size)]
         for request in requests:
             self.cell.submit(request)
         plan = Planned(node="n", uplink_share=1 / size, uplink_s=0.25, predicted_e2e_s=2)
