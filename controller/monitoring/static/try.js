@@ -42,7 +42,7 @@ async function send({ prompt, tokens, deadline, key }) {
   }
   const seconds = (performance.now() - startedMs) / 1000;
   const verdict = seconds <= Number(deadline) ? ["good", "On time"] : ["late", "Late"];
-  say(...verdict, `${node} answered in ${duration(seconds)}, of which ${waited} went to waiting for the slot.`);
+  say(...verdict, `${node} answered in ${duration(seconds)}, of which ${waited} went to waiting for a decision.`);
 }
 
 async function* events(body) {

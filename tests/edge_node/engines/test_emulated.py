@@ -19,7 +19,9 @@ from tpmppo.model.shape import shape_of
 from tpmppo.simulator.engine import ContinuousEngine
 from tpmppo.simulator.users import ActiveRequest, SimulatedRequest
 
-PROFILE = LatencyProfile(fixed_s=0.002, prefill_s_per_token=1e-4, step_s=0.003, cached_s_per_token=1e-7)
+PROFILE = LatencyProfile(
+    fixed_s=0.002, prefill_s_per_token=1e-4, step_s=0.003, cached_s_per_token=1e-7, attention_s_per_pair=1e-8
+)
 MEMORY = KvMemory(capacity_tokens=6000, bytes_per_token=8, context_tokens=4000, block_tokens=16)
 CHAT = "chat/completions"
 
