@@ -2,16 +2,37 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from typing import Protocol, TypeVar
 
-from tpmppo.simulator.users import SimulatedRequest, User
+from tpmppo.model.outcome import Limits
+from tpmppo.simulator.users import SimulatedRequest
 
-Send = Callable[[str, SimulatedRequest], asyncio.Task[None]]
+
+class UserRequest(Protocol):
+    """What a request for `/schedule` and a turn of a chat have in common."""
+
+    @property
+    def think_s(self) -> float: ...
+    @property
+    def input_tokens(self) -> int: ...
+    @property
+    def max_output_tokens(self) -> int | None: ...
+    @property
+    def output_tokens(self) -> int: ...
+    @property
+    def limits(self) -> Limits: ...
+
+
+RequestT = TypeVar("RequestT", bound=UserRequest)
+Send = Callable[[str, RequestT], asyncio.Task[None]]
 """Starts a user's request as a task of its own, which runs on when the arrivals are cancelled."""
+Timed = tuple[float, str, RequestT]
+"""A request's time from the start, its user, and the request."""
 
 
-async def closed_loop(users: Iterable[User], send: Send) -> None:
-    async def think_and_ask(user_id: str, requests: User) -> None:
+async def closed_loop(users: Iterable[Iterator[RequestT]], send: Send[RequestT]) -> None:
+    async def think_and_ask(user_id: str, requests: Iterator[RequestT]) -> None:
         for request in requests:
             await asyncio.sleep(request.think_s)
             await asyncio.wait([send(user_id, request)])
@@ -19,9 +40,19 @@ async def closed_loop(users: Iterable[User], send: Send) -> None:
     await asyncio.gather(*(think_and_ask(f"user-{n}", user) for n, user in enumerate(users, 1)))
 
 
-async def open_loop(arrivals: Iterable[tuple[float, SimulatedRequest]], send: Send) -> None:
-    """Each request comes from a user of its own, at its time from the start."""
+async def open_loop(arrivals: Iterable[Timed[RequestT]], send: Send[RequestT]) -> None:
     started_s = time.monotonic()
-    for n, (arrival_s, request) in enumerate(arrivals, 1):
+    for arrival_s, user_id, request in arrivals:
         await asyncio.sleep(started_s + arrival_s - time.monotonic())
-        send(f"user-{n}", request)
+        send(user_id, request)
+
+
+def with_users(trace: Iterable[tuple[float, SimulatedRequest]]) -> Iterator[Timed[SimulatedRequest]]:
+    """A request that begins with all of an earlier one's blocks is its next turn. Others have new users."""
+    user_by_last_block: dict[int, str] = {}
+    for number, (arrival_s, request) in enumerate(trace, 1):
+        known = (block for block in reversed(request.blocks) if block in user_by_last_block)
+        user_id = next(map(user_by_last_block.pop, known), f"user-{number}")
+        if request.blocks:
+            user_by_last_block[request.blocks[-1]] = user_id
+        yield arrival_s, user_id, request

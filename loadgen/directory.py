@@ -42,6 +42,13 @@ class Directory:
     def ready(self) -> list[str]:
         return [name for name, node in self.nodes.items() if node.state in ("idle", "busy")]
 
+    def status(self) -> str:
+        nodes = f"{len(self.ready)} of {len(self.nodes)} nodes ready"
+        return f"{nodes if self.reachable else 'the controller does not answer'}, {self.served_by()}"
+
+    def served_by(self) -> str:
+        return f"{' and '.join(sorted(self.engines))} engines"
+
     def is_down(self, name: str) -> bool:
         return name not in self.nodes or self.nodes[name].state == "down"
 

@@ -1,6 +1,7 @@
 """One request from its user's side: `/schedule`, the upload, `/generate`, the download."""
 
 import asyncio
+import math
 import time
 from collections.abc import Sequence
 
@@ -8,10 +9,11 @@ import numpy as np
 from pydantic import TypeAdapter, ValidationError
 
 from loadgen.directory import WRONG_KEY, Directory
+from loadgen.prompts import prompt_ids
 from loadgen.records import UserRecord
 from tpmppo.errors import InputError
-from tpmppo.model.outcome import Outcome, answered
-from tpmppo.protocol.generate import GenerateAnswer, GenerateRequest, outcome_of_error, random_prompt
+from tpmppo.model.outcome import Outcome
+from tpmppo.protocol.generate import GenerateAnswer, GenerateRequest, outcome_of_error
 from tpmppo.protocol.schedule import Assigned, Rejected, ScheduleAnswer, ScheduleRequest
 from tpmppo.service.client import NETWORK_ERRORS, HttpClient
 from tpmppo.simulator.users import SimulatedRequest
@@ -29,6 +31,10 @@ class _Unanswered(Exception):
         self.outcome, self.reason = outcome, reason
 
 
+def _stated(limit_s: float) -> float | None:
+    return limit_s if limit_s < math.inf else None
+
+
 class Exchange:
     """The API key goes only to the controller, so the nodes have a client of their own."""
 
@@ -43,25 +49,25 @@ class Exchange:
     ) -> None:
         self._controller, self._nodes, self._directory = controller, nodes, directory
         self._node_names, self._slot_s = node_names, slot_s
-        self._rng = np.random.default_rng(seed)
+        self._seed, self._rng = seed, np.random.default_rng([seed, 0, 1])  # No block has this seed.
 
     async def play(self, request: SimulatedRequest, record: UserRecord) -> None:
         """Fill in the record, which says `cancelled` until the request has ended otherwise."""
         started_s = time.monotonic()
-        deadline_s = started_s + request.slo_s
         try:
-            answer = await self._schedule(request, record.user_id, deadline_s)
+            answer = await self._schedule(request, record.user_id, started_s)
             record.request_id, record.slot = answer.request_id, answer.slot
             record.wait_s = time.monotonic() - started_s
             if isinstance(answer, Rejected):
                 raise _Unanswered(Outcome.REJECTED, answer.reason)
             record.node, record.uplink_s = answer.node, answer.uplink_s
             await asyncio.sleep(answer.uplink_s)
-            output = await self._generate(request, answer, deadline_s)
+            output = await self._generate(request, answer, started_s + request.slo_s)
+            decode_s = output.decode_s or 0.0
+            ttft_s = time.monotonic() - started_s - decode_s
             record.engine, record.downlink_s = output.engine, output.downlink_s
             await asyncio.sleep(output.downlink_s)
-            record.output_tokens = output.output_tokens
-            record.outcome = answered(time.monotonic() - started_s, request.slo_s)
+            record.judge(output.output_tokens, ttft_s, decode_s, output.downlink_s)
         except _Unanswered as end:
             record.outcome, record.reason = end.outcome, end.reason
         except ValidationError:
@@ -70,20 +76,23 @@ class Exchange:
             record.e2e_s = time.monotonic() - started_s
 
     async def _schedule(
-        self, request: SimulatedRequest, user_id: str, deadline_s: float
+        self, request: SimulatedRequest, user_id: str, started_s: float
     ) -> Assigned | Rejected:
         """While the controller is away, or has yet to hear from our nodes, ask again with the time left."""
-        reason = "controller_unreachable"
-        while (left_s := deadline_s - time.monotonic()) > 0:
+        reason, (deadline_s, ttft_s, tpot_s) = "controller_unreachable", request.limits
+        while (waited_s := time.monotonic() - started_s) < (last_chance_s := min(request.slo_s, ttft_s)):
             body = ScheduleRequest(
                 user_id=user_id,
                 input_tokens=request.input_tokens,
                 max_output_tokens=request.max_output_tokens,
-                slo_s=left_s,
+                slo_s=_stated(deadline_s - waited_s),
+                ttft_s=_stated(ttft_s - waited_s),
+                tpot_s=_stated(tpot_s),
+                session=user_id if request.blocks else None,
                 channels=self._directory.channels(request, self._node_names),
             )
             try:
-                timeout_s = left_s + self._slot_s + _DECISION_TIMEOUT_S
+                timeout_s = last_chance_s - waited_s + self._slot_s + _DECISION_TIMEOUT_S
                 answer = await self._controller.call(f"{self._directory.url}/schedule", body, timeout_s)
             except NETWORK_ERRORS:
                 reason = "controller_unreachable"
@@ -103,7 +112,7 @@ class Exchange:
     async def _generate(
         self, request: SimulatedRequest, assigned: Assigned, deadline_s: float
     ) -> GenerateAnswer:
-        prompt = random_prompt(self._rng, request.input_tokens)
+        prompt = prompt_ids(self._rng, request.input_tokens, request.blocks, self._seed)
         body = GenerateRequest(ticket=assigned.ticket, prompt=prompt, output_tokens=request.output_tokens)
         call = asyncio.create_task(self._nodes.call(f"{assigned.node_url}/generate", body))
         try:

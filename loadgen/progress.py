@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter, deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,8 @@ class Recent(NamedTuple):
     goodput_ratio: float
     median_e2e_s: float | None
     p95_e2e_s: float | None
+    median_ttft_s: float | None
+    median_tpot_s: float | None
 
 
 class LoadProgress:
@@ -29,6 +31,7 @@ class LoadProgress:
         self.tally = Tally()
         self.reasons: Counter[str] = Counter()
         self.in_flight = 0
+        self.knows_cache_hits = False
 
     @property
     def elapsed_s(self) -> float:
@@ -37,17 +40,19 @@ class LoadProgress:
     def add(self, record: UserRecord, wanted_tokens: int) -> None:
         """A request that no slot decided is counted in the slot of the last one that was decided."""
         self._slot = self._slot if record.slot is None else record.slot
-        sizes = record.input_tokens, record.max_output_tokens, record.output_tokens
+        sizes = record.input_tokens, record.max_output_tokens or wanted_tokens, record.output_tokens
         self.tally.add(
             Record(
                 record.outcome,
                 self._slot,
                 *sizes,
-                missed=("deadline",) if record.outcome is Outcome.LATE else (),
-                wanted_tokens=wanted_tokens,
+                missed=record.missed,
+                wanted_tokens=max(wanted_tokens, record.output_tokens),
+                cached_tokens=record.cached_tokens or 0,
                 rejected_after_s=record.e2e_s if record.outcome is Outcome.REJECTED else None,
             )
         )
+        self.knows_cache_hits |= record.cached_tokens is not None
         if record.reason:
             self.reasons[record.reason] += 1
         self._window.append(record)
@@ -62,4 +67,12 @@ class LoadProgress:
         good = sum(record.outcome is Outcome.GOOD for record in self._window)
         latencies_s = [r.e2e_s for r in self._window if r.outcome in (Outcome.GOOD, Outcome.LATE)]
         median_s, p95_s = np.percentile(latencies_s, [50, 95]).tolist() if latencies_s else (None, None)
-        return Recent(good / min(elapsed_s, WINDOW_S), good / len(self._window), median_s, p95_s)
+        ttft_s, tpot_s = _median(r.ttft_s for r in self._window), _median(r.tpot_s for r in self._window)
+        return Recent(
+            good / min(elapsed_s, WINDOW_S), good / len(self._window), median_s, p95_s, ttft_s, tpot_s
+        )
+
+
+def _median(times_s: Iterable[float | None]) -> float | None:
+    known_s = [time_s for time_s in times_s if time_s is not None]
+    return float(np.median(known_s)) if known_s else None

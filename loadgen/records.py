@@ -1,26 +1,29 @@
 """One record per request, as its user saw it, and the JSON Lines file that holds them."""
 
 import json
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Self
 
+from loadgen.arrivals import UserRequest
 from tpmppo.files.atomic import atomic_path
-from tpmppo.model.outcome import Outcome
+from tpmppo.model.outcome import Limits, Outcome, Timing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(slots=True)
 class UserRecord:
-    """`arrival_s` counts from the start of the run. A step that the request never reached is None."""
+    """`arrival_s` counts from the start of the run. None is an unstated limit, or a step never reached."""
 
     user_id: str
     arrival_s: float
     input_tokens: int
-    max_output_tokens: int
-    slo_s: float
+    max_output_tokens: int | None
+    slo_s: float | None
     outcome: Outcome = Outcome.CANCELLED
     reason: str | None = None
     request_id: str | None = None
@@ -32,6 +35,25 @@ class UserRecord:
     uplink_s: float | None = None
     downlink_s: float | None = None
     e2e_s: float = 0.0
+    ttft_limit_s: float | None = None
+    tpot_limit_s: float | None = None
+    ttft_s: float | None = None
+    tpot_s: float | None = None
+    missed: tuple[str, ...] = ()
+    cached_tokens: int | None = None
+
+    @classmethod
+    def of(cls, request: UserRequest, user_id: str, arrival_s: float) -> Self:
+        slo_s, ttft_s, tpot_s = (limit_s if limit_s < math.inf else None for limit_s in request.limits)
+        sizes = request.input_tokens, request.max_output_tokens
+        return cls(user_id, arrival_s, *sizes, slo_s, ttft_limit_s=ttft_s, tpot_limit_s=tpot_s)
+
+    def judge(self, output_tokens: int, ttft_s: float, decode_s: float, downlink_s: float = 0.0) -> None:
+        """It was answered, and is good if it met every limit. `decode_s` is from first token to last."""
+        timing = Timing(ttft_s, 0.0, 0.0, 0.0, decode_s, downlink_s, decode_steps=output_tokens - 1)
+        self.output_tokens, self.ttft_s, self.tpot_s = output_tokens, ttft_s, timing.tpot_s
+        self.missed = Limits.stated(self.slo_s, self.ttft_limit_s, self.tpot_limit_s).missed(timing)
+        self.outcome = Outcome.LATE if self.missed else Outcome.GOOD
 
 
 @contextmanager

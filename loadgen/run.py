@@ -1,30 +1,28 @@
-"""A whole run: wait for the cell, send requests, and see each one to its end."""
+"""A whole run: wait for the server, send requests, and see each one to its end."""
 
 import asyncio
 import math
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Sequence
 from contextlib import aclosing
 from dataclasses import dataclass
 from pathlib import Path
 
 from rich.console import Console
 
-from loadgen.arrivals import Send, closed_loop, open_loop
+from loadgen.arrivals import Send, closed_loop, open_loop, with_users
+from loadgen.chat import ChatClient
+from loadgen.conversations import Turn
 from loadgen.directory import Directory
 from loadgen.exchange import Exchange
-from loadgen.progress import LoadProgress
-from loadgen.records import UserRecord, record_writer
+from loadgen.records import record_writer
 from loadgen.summary import Summary
-from tpmppo.errors import TpmppoError
+from loadgen.traffic import Arrive, Traffic
 from tpmppo.files.atomic import check_writable
 from tpmppo.model.scenario import Scenario
 from tpmppo.model.tally import Tally
 from tpmppo.service.client import HttpClient
 from tpmppo.service.tasks import first_of
 from tpmppo.simulator.users import SimulatedRequest, place_users
-
-# Within the 10 s that Docker gives a container to stop.
-_LAST_ANSWERS_S = 5.0
 
 
 @dataclass(frozen=True)
@@ -39,8 +37,20 @@ class Load:
     records: Path | None = None
 
 
+@dataclass(frozen=True)
+class ChatLoad:
+    """The turns that `arrive` sends. Without `model`, they go to the first that the server lists."""
+
+    arrive: Arrive[Turn]
+    model: str | None = None
+    exact_lengths: bool = False
+    duration_s: float | None = None
+    api_key: str | None = None
+    records: Path | None = None
+
+
 async def run_load(load: Load, url: str, console: Console, stops: asyncio.Queue[int]) -> Tally:
-    """One item in `stops` ends the run after a short wait for answers, and a second ends it at once."""
+    """Users of a controller's `/schedule`. `stops` is as in `Traffic.run`."""
     async with aclosing(HttpClient(load.api_key)) as controller, aclosing(HttpClient()) as nodes:
         directory = Directory(controller, url)
         if load.records:
@@ -53,68 +63,32 @@ async def run_load(load: Load, url: str, console: Console, stops: asyncio.Queue[
             if load.trace is None:  # A trace's channels are already drawn, so further nodes share them.
                 scenario = scenario.resized(nodes=max(scenario.cell.nodes, len(directory.ready)))
             exchange = Exchange(controller, nodes, directory, scenario.node_names, scenario.slot_s, load.seed)
-            progress = LoadProgress()
-            summary = Summary(console, progress, directory)
 
-            def arrive(send: Send) -> Awaitable[None]:
+            def arrive(send: Send[SimulatedRequest]) -> Awaitable[None]:
                 if load.trace is not None:
-                    return open_loop(load.trace, send)
+                    return open_loop(with_users(load.trace), send)
                 return closed_loop(place_users(scenario, load.seed), send)
 
-            traffic = _Traffic(exchange, progress, write)
+            traffic = Traffic(exchange.play, write)
+            summary = Summary(console, traffic.progress, directory)
             await first_of(traffic.run(arrive, load.duration_s, stops), directory.follow(), summary.follow())
-    summary.print_totals()
-    return progress.tally
+    summary.print_totals(by_class=True)
+    return traffic.progress.tally
 
 
-class _Traffic:
-    """The requests in flight. However one ends, it is counted and written once."""
-
-    def __init__(
-        self, exchange: Exchange, progress: LoadProgress, write: Callable[[UserRecord], object]
-    ) -> None:
-        self._exchange, self._progress, self._write = exchange, progress, write
-        self._tasks: set[asyncio.Task[None]] = set()
-        self._group = asyncio.TaskGroup()
-
-    async def run(
-        self, arrive: Callable[[Send], Awaitable[None]], duration_s: float | None, stops: asyncio.Queue[int]
-    ) -> None:
-        stopping = asyncio.Event()
-
-        async def to_the_end() -> None:
-            await first_of(arrive(self._send), asyncio.sleep(duration_s or math.inf), stopping.wait())
-            if self._tasks:
-                await asyncio.wait(self._tasks)
-
-        async def until_stopped() -> None:
-            await stops.get()
-            stopping.set()
-            await first_of(asyncio.sleep(_LAST_ANSWERS_S), stops.get())
-
-        try:
-            async with self._group:
-                await first_of(to_the_end(), until_stopped())
-                for task in self._tasks:
-                    task.cancel()
-        except* (TpmppoError, OSError) as errors:
-            raise errors.exceptions[0] from None
-
-    def _send(self, user_id: str, request: SimulatedRequest) -> asyncio.Task[None]:
-        task = self._group.create_task(self._play(user_id, request))
-        self._tasks.add(task)
-        task.add_done_callback(self._tasks.discard)
-        return task
-
-    async def _play(self, user_id: str, request: SimulatedRequest) -> None:
-        progress = self._progress
-        record = UserRecord(
-            user_id, progress.elapsed_s, request.input_tokens, request.max_output_tokens, request.slo_s
-        )
-        progress.in_flight += 1
-        try:
-            await self._exchange.play(request, record)
-        finally:
-            progress.in_flight -= 1
-            progress.add(record, request.output_tokens)
-            self._write(record)
+async def run_chats(load: ChatLoad, url: str, console: Console, stops: asyncio.Queue[int]) -> Tally:
+    """Users of any server's OpenAI API."""
+    async with aclosing(HttpClient(load.api_key)) as client:
+        chat = ChatClient(client, url, load.model, exact_lengths=load.exact_lengths)
+        if load.records:
+            check_writable(load.records, "--records")
+        connecting = asyncio.ensure_future(chat.connect())
+        await first_of(connecting, stops.get())
+        if connecting.cancelled():
+            return Tally()
+        with record_writer(load.records) as write:
+            traffic = Traffic(chat.play, write)
+            summary = Summary(console, traffic.progress, chat)
+            await first_of(traffic.run(load.arrive, load.duration_s, stops), summary.follow())
+    summary.print_totals(by_class=False)
+    return traffic.progress.tally

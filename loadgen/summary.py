@@ -1,13 +1,13 @@
 """The live summary: redrawn in place on a terminal, and a line now and then anywhere else."""
 
 import asyncio
+from typing import Protocol
 
 from rich.console import Console
 from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from loadgen.directory import Directory
 from loadgen.progress import WINDOW_S, LoadProgress
 from tpmppo.model.outcome import Outcome
 
@@ -16,9 +16,17 @@ _LINE_S = 5.0
 _MOST_REASONS = 4
 
 
+class Server(Protocol):
+    def status(self) -> str:
+        """Its state now."""
+
+    def served_by(self) -> str:
+        """What has answered. It says so if the engines are emulated."""
+
+
 class Summary:
-    def __init__(self, console: Console, progress: LoadProgress, directory: Directory) -> None:
-        self._console, self._progress, self._directory = console, progress, directory
+    def __init__(self, console: Console, progress: LoadProgress, server: Server) -> None:
+        self._console, self._progress, self._server = console, progress, server
 
     async def follow(self) -> None:
         if not self._console.is_interactive:
@@ -30,17 +38,19 @@ class Summary:
                 live.update(_grid(self._now() | self._so_far()), refresh=True)
                 await asyncio.sleep(_REDRAW_S)
 
-    def print_totals(self) -> None:
-        by_class = self._progress.tally.totals()["by_class"]
-        ratios = ", ".join(f"{name}:\u00a0{each['goodput_ratio']:.2f}" for name, each in by_class.items())
-        rows = {"Ran for": f"{self._progress.elapsed_s:.0f} s, on {self._engines()}"} | self._so_far()
-        self._console.print(_grid(rows | ({"By prompt x cap": ratios} if ratios else {})))
+    def print_totals(self, *, by_class: bool) -> None:
+        classes = self._progress.tally.totals()["by_class"]
+        ratios = ", ".join(f"{name}:\u00a0{each['goodput_ratio']:.2f}" for name, each in classes.items())
+        rows = {
+            "Ran for": f"{self._progress.elapsed_s:.0f} s, on {self._server.served_by()}"
+        } | self._so_far()
+        self._console.print(_grid(rows | ({"By prompt x cap": ratios} if by_class and ratios else {})))
 
     def _line(self) -> str:
         parts = (
             f"{self._progress.elapsed_s:4.0f} s: goodput {self._rates()}",
             f"so far {self._outcomes()}",
-            self._cell(),
+            self._server.status(),
         )
         return " | ".join(parts)
 
@@ -48,11 +58,14 @@ class Summary:
         progress, recent = self._progress, self._progress.recent()
         rows = {
             "Running": f"{progress.elapsed_s:.0f} s, {progress.in_flight} requests in flight",
-            "Cell": self._cell(),
+            "Server": self._server.status(),
             "Goodput now": f"{self._rates()} (last {WINDOW_S:.0f} s)",
         }
         if recent and recent.median_e2e_s is not None:
             rows["Latency now"] = f"median {recent.median_e2e_s:.2f} s, p95 {recent.p95_e2e_s:.2f} s"
+        if recent and recent.median_ttft_s and recent.median_tpot_s:
+            ttft_s, tpot_ms = recent.median_ttft_s, 1000 * recent.median_tpot_s
+            rows["Tokens now"] = f"median TTFT {ttft_s:.2f} s, TPOT {tpot_ms:.0f} ms"
         return rows
 
     def _so_far(self) -> dict[str, str]:
@@ -62,6 +75,10 @@ class Summary:
             f"ratio {totals['goodput_ratio']:.3f}",
             "Outcomes": self._outcomes(),
         }
+        if missed := [f"{count} {limit}" for limit, count in totals["missed"].items() if count]:
+            rows["Missed limits"] = ", ".join(missed)
+        if self._progress.knows_cache_hits:
+            rows["Prefix hits"] = f"{totals['prefix_hit_ratio']:.3f} of the served prompts' tokens"
         if reasons := self._progress.reasons.most_common(_MOST_REASONS):
             rows["Reasons"] = ", ".join(f"{count} {reason}" for reason, count in reasons)
         return rows
@@ -73,14 +90,6 @@ class Summary:
     def _outcomes(self) -> str:
         counts = self._progress.tally.outcomes
         return ", ".join(f"{counts[each]} {each}" for each in Outcome if counts[each] or each is Outcome.GOOD)
-
-    def _cell(self) -> str:
-        directory = self._directory
-        nodes = f"{len(directory.ready)} of {len(directory.nodes)} nodes ready"
-        return f"{nodes if directory.reachable else 'the controller does not answer'}, {self._engines()}"
-
-    def _engines(self) -> str:
-        return f"{' and '.join(sorted(self._directory.engines))} engines"
 
 
 def _grid(rows: dict[str, str]) -> Table:

@@ -16,9 +16,10 @@ from testbed.commands.options import (
     SeedOption,
     SloOption,
     SpeedOption,
+    TpotOption,
     TraceOption,
+    TtftOption,
     UsersOption,
-    positive,
 )
 from tpmppo.errors import InputError
 from tpmppo.model.outcome import Limits, Record
@@ -49,14 +50,8 @@ def evaluate(
     speed: SpeedOption = None,
     caps: CapsOption = None,
     slo_s: SloOption = None,
-    ttft_s: Annotated[
-        float | None,
-        typer.Option(callback=positive, help="Likewise, a limit on the time to the first token."),
-    ] = None,
-    tpot_s: Annotated[
-        float | None,
-        typer.Option(callback=positive, help="Likewise, a limit on the time for each later one."),
-    ] = None,
+    ttft_s: TtftOption = None,
+    tpot_s: TpotOption = None,
     limit: Annotated[int | None, typer.Option(min=1, help="A router's most requests a node.")] = None,
     as_json: JsonOption = False,
 ) -> None:

@@ -137,8 +137,16 @@ CapsOption = Annotated[
 SloOption = Annotated[
     float | None,
     typer.Option(
-        "--slo-s", callback=positive, help="A trace's end-to-end deadline, in place of --caps' own."
+        "--slo-s", callback=positive, help="Each request's end-to-end deadline, in place of --caps' own."
     ),
+]
+TtftOption = Annotated[
+    float | None,
+    typer.Option("--ttft-s", callback=positive, help="Likewise, a limit on the time to the first token."),
+]
+TpotOption = Annotated[
+    float | None,
+    typer.Option("--tpot-s", callback=positive, help="Likewise, a limit on the time for each later one."),
 ]
 DurationOption = Annotated[
     float | None,

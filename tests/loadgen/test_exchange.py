@@ -36,7 +36,7 @@ def error(status, code):
     return HttpAnswer(status, json.dumps({"code": code, "detail": ""}))
 
 
-def play(schedule=(ASSIGNED,), generate=OUTPUT, slo_s=60.0, state="idle"):
+def play(schedule=(ASSIGNED,), generate=OUTPUT, slo_s=60.0, state="idle", **fields):
     """The record and the bodies sent. The controller gives its answers in turn, and repeats the last."""
     answers, sent = list(schedule), []
 
@@ -55,10 +55,11 @@ def play(schedule=(ASSIGNED,), generate=OUTPUT, slo_s=60.0, state="idle"):
         client = SimpleNamespace(call=call)
         directory = Directory(client, "http://controller")
         await directory.refresh()
-        request = SimulatedRequest(0.0, 20, 16, 12, slo_s, (), [10.0, 11.0, 12.0], [20.0, 21.0, 22.0])
         await Exchange(client, client, directory, OWN_NAMES, 0.01, 0).play(request, record)
 
-    record = UserRecord("user-1", 0.0, 20, 16, slo_s)
+    request = SimulatedRequest(0.0, 20, 16, 12, slo_s, (), [10.0, 11.0, 12.0], [20.0, 21.0, 22.0])
+    request = request._replace(**fields)
+    record = UserRecord.of(request, "user-1", 0.0)
     asyncio.run(run())
     return record, sent
 
@@ -75,6 +76,20 @@ def test_a_user_sends_its_channel_and_exact_lengths():
     assert (asked["input_tokens"], asked["max_output_tokens"]) == (20, 16)
     assert (len(generated["prompt"]), generated["output_tokens"], generated["ticket"]) == (20, 12, "t")
     assert (record.outcome, record.slot, record.node, record.output_tokens) == ("good", 7, "node-2", 12)
+
+
+def test_streaming_limits_are_sent_and_judged_by_the_nodes_decoding_time():
+    record, (asked, _) = play(generate=OUTPUT | {"decode_s": 2.2}, ttft_s=50, tpot_s=0.1, has_deadline=False)
+    assert (asked["slo_s"], asked["tpot_s"], asked["session"]) == (None, 0.1, None)
+    assert 0 < asked["ttft_s"] <= 50
+    assert (record.outcome, record.missed, record.tpot_s) == ("late", ("tpot",), pytest.approx(0.2))
+
+
+def test_a_prompt_with_blocks_names_its_session_and_repeats_them():
+    (asked, first), (_, later) = (play(input_tokens=1100, blocks=(0, last))[1] for last in (1, 2))
+    assert asked["session"] == "user-1"
+    assert first["prompt"][:512] == later["prompt"][:512]
+    assert first["prompt"][512:1024] != later["prompt"][512:1024]
 
 
 def test_radio_time_is_waited_out_and_can_make_an_answer_late():

@@ -69,6 +69,44 @@ def test_a_wrong_key_is_a_clear_error(cell):
     assert done.stderr.startswith("Error: The controller needs its API key")
 
 
+def test_chats_are_streamed_over_the_openai_api_and_judged_by_their_limits(cell, tmp_path):
+    shape = "--users", 2, "--system-tokens", 20, "--answer-tokens", 4, "--think-s", 0.01, "--duration", 2
+    done = load(cell, "--chat", *shape, "--slo-s", 30, "--records", tmp_path / "records.jsonl", "--json")
+    totals, records = json.loads(done.stdout), read_records(tmp_path / "records.jsonl")
+    good = [record for record in records if record["outcome"] == "good"]
+    assert (totals["requests"], totals["failed"]) == (len(records), 0)
+    assert totals["goodput"] == len(good) > 0
+    assert all(0 < r["ttft_s"] <= r["e2e_s"] <= r["slo_s"] and r["node"] == "node-1" for r in good)
+    assert "emulated engines" in done.stderr
+
+
+def test_a_trace_is_played_as_chats(cell, tmp_path):
+    (trace := tmp_path / "trace.csv").write_text("arrival_s,input_tokens,output_tokens\n0,10,5\n")
+    wait_until(lambda: cell.states() == {"node-1": "idle"})
+    totals = json.loads(load(cell, "--chat", "--trace", trace, "--json").stdout)
+    assert (totals["requests"], totals["good_tokens"]) == (1, 5)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--rate", 2], "--rate is for chats"),
+        (["--chat", "--rate", 2, "--users", 2], "Leave out --users"),
+        (["--chat", "--trace", "trace.csv", "--turns", 2], "--turns shapes the chats"),
+        (["--chat", "--api-key", "another"], "needs its API key"),
+    ],
+)
+def test_a_mistake_about_chats_is_a_clear_error(cell, flags, message):
+    done = load(cell, *flags)
+    assert (done.returncode, done.stderr.count("\n")) == (1, 1)
+    assert message in done.stderr
+
+
+def test_chats_with_no_server_are_a_clear_error(cell):
+    done = load(cell, "--chat", "--url", f"http://127.0.0.1:{cell.free_port()}")
+    assert done.stderr.startswith("Error: No server answers at")
+
+
 def test_a_user_who_never_comes_holds_the_batch_only_for_the_grace_time(tmp_path):
     """Two calls at once may straddle a slot's end, so they try until they share a batch."""
     grace_s = 1.0

@@ -1,0 +1,141 @@
+"""One turn of a chat from its user's side, streamed from any server with OpenAI's API."""
+
+import asyncio
+import json
+import math
+import time
+from contextlib import suppress
+from typing import Any
+from urllib.parse import unquote
+
+from loadgen.conversations import Turn
+from loadgen.records import UserRecord
+from loadgen.stream import AnswerStream
+from tpmppo.errors import InputError
+from tpmppo.model.outcome import Limits, Outcome
+from tpmppo.service.client import NETWORK_ERRORS, HttpAnswer, HttpClient
+
+_LIST_TIMEOUT_S = 10.0
+_FIRST_CHAT_TIMEOUT_S = 60.0
+_ANSWER_TIMEOUT_S = 600.0  # as in OpenAI's own client
+_REJECTIONS = 408, 429, 503  # The routers answer 408 when a request has queued for too long.
+_SESSION_HEADERS = "x-session-id", "x-smg-routing-key"  # vllm-router's and sglang-router's
+_STOP_TOKEN = 0
+_GREETING = Turn("", ({"role": "user", "content": "Hello"},), 1, 2, 2, Limits())
+
+
+class ChatClient:
+    """`url` may end in `/v1`. With `exact_lengths`, vLLM's own sampling fields set each answer's length."""
+
+    def __init__(self, client: HttpClient, url: str, model: str | None, *, exact_lengths: bool) -> None:
+        self._client, self._exact_lengths = client, exact_lengths
+        self.url, self.model = url.removesuffix("/v1") + "/v1", model
+        self._engine: str | None = None
+
+    def status(self) -> str:
+        return self.served_by()
+
+    def served_by(self) -> str:
+        return f"{self.model} at {self.url}" + (f", {self._engine} engines" if self._engine else "")
+
+    async def connect(self) -> None:
+        """Choose the model and try one chat, so that a wrong URL, key or model fails before the run."""
+        try:
+            self.model = self.model or await self._first_model()
+            body = self._body(_GREETING)
+            answer = await self._client.call(f"{self.url}/chat/completions", body, _FIRST_CHAT_TIMEOUT_S)
+        except NETWORK_ERRORS as error:
+            raise InputError(f"No server answers at {self.url}. Start one, or check --url.") from error
+        _check_key(answer)
+        if answer.ok and b"data:" in answer.body:
+            self._engine = "emulated" if b'"emulated"' in answer.body else None
+        elif answer.status not in _REJECTIONS:
+            flags = "--url and --model" + (", or leave out --caps" if self._exact_lengths else "")
+            raise InputError(
+                f"{self.url} streams no chat from the model {self.model}: HTTP {answer.status}, "
+                f"{_error(answer.body).get('message') or 'with no message'!r:.300}. Check {flags}."
+            )
+
+    async def play(self, turn: Turn, record: UserRecord) -> None:
+        """Fill in the record, which says `cancelled` until the turn has ended otherwise."""
+        started_s = time.monotonic()
+        try:
+            async with asyncio.timeout(_ANSWER_TIMEOUT_S):
+                await self._stream(turn, record, started_s)
+        except TimeoutError:
+            record.outcome, record.reason = Outcome.FAILED, "server_silent"
+        except NETWORK_ERRORS:
+            record.outcome, record.reason = Outcome.FAILED, "connection_lost"
+        except ValueError:
+            record.outcome, record.reason = Outcome.FAILED, "invalid_message"
+        finally:
+            record.e2e_s = time.monotonic() - started_s
+
+    async def _stream(self, turn: Turn, record: UserRecord, started_s: float) -> None:
+        url, stream = f"{self.url}/chat/completions", AnswerStream()
+        async with self._client.open(url, self._body(turn), _headers(turn)) as response:
+            record.request_id = response.headers.get("x-request-id")
+            if response.status != 200:
+                reason = _code(_error(await response.read()), f"http_{response.status}")
+                record.outcome = Outcome.REJECTED if response.status in _REJECTIONS else Outcome.FAILED
+                record.reason = reason
+                return
+            record.node = unquote(response.headers.get("x-tpmppo-node", "")) or None
+            record.engine = self._engine
+            async for data in response.content.iter_any():
+                stream.feed(data, time.monotonic() - started_s)
+                record.ttft_s = stream.first_token_s
+        if stream.error or not stream.ended or stream.first_token_s is None:
+            record.outcome, record.reason = Outcome.FAILED, _code(stream.error, "broken_stream")
+            return
+        record.input_tokens = stream.input_tokens or turn.input_tokens
+        record.cached_tokens = stream.cached_tokens
+        decode_s = stream.last_token_s - stream.first_token_s
+        record.judge(stream.output_tokens, stream.first_token_s, decode_s)
+
+    def _body(self, turn: Turn) -> bytes:
+        body: dict[str, object] = {"model": self.model, "messages": turn.messages}
+        body |= {"stream": True, "stream_options": {"include_usage": True}}
+        if turn.max_output_tokens:
+            body["max_tokens"] = turn.max_output_tokens
+        if self._exact_lengths:
+            # The stop token comes as soon as it may, so the cap need not give the length away.
+            body |= {"temperature": 0, "stop_token_ids": [_STOP_TOKEN], "logit_bias": {_STOP_TOKEN: 100}}
+            if turn.output_tokens > 1:
+                body["min_tokens"] = turn.output_tokens - 1
+        return json.dumps(body).encode()
+
+    async def _first_model(self) -> str:
+        answer = await self._client.call(f"{self.url}/models", timeout_s=_LIST_TIMEOUT_S)
+        _check_key(answer)
+        try:
+            return str(json.loads(answer.body)["data"][0]["id"])
+        except (ValueError, LookupError, TypeError):
+            raise InputError(
+                f"{self.url}/models lists no model (HTTP {answer.status}). Check --url, or give --model."
+            ) from None
+
+
+def _headers(turn: Turn) -> dict[str, str]:
+    deadline_s, ttft_s, tpot_s = turn.limits
+    limits = {"x-slo-s": deadline_s, "x-slo-ttft-ms": 1000 * ttft_s, "x-slo-tpot-ms": 1000 * tpot_s}
+    stated = {name: f"{limit:.10g}" for name, limit in limits.items() if limit < math.inf}
+    return stated | dict.fromkeys(_SESSION_HEADERS, turn.session)
+
+
+def _check_key(answer: HttpAnswer) -> None:
+    if answer.status in (401, 403):
+        raise InputError("The server needs its API key. Give it with --api-key or TPMPPO_API_KEY.")
+
+
+def _error(body: bytes) -> dict[str, Any]:
+    """The error in a body of OpenAI's shape. Any other body has an empty one."""
+    with suppress(ValueError, LookupError, TypeError):
+        return dict(json.loads(body)["error"])
+    return {}
+
+
+def _code(error: object, default: str) -> str:
+    """vLLM's code is only the HTTP status again, so only a word counts."""
+    code = error.get("code") if isinstance(error, dict) else None
+    return code if isinstance(code, str) and code.isidentifier() else default
