@@ -1,122 +1,160 @@
-"""The OpenAI API beside vllm-router: the same real vLLM engines, requests and deadlines.
+"""`tpmppo serve` beside vllm-router and sglang-router: streaming chats on the same real vLLM engines.
 
-make bench-router [ARGS="--seconds 20 --seeds 3 --tuning-seconds 15 --shared-cores"]
+make bench-router [ARGS="--loads 1.5 --seeds 0 1 --systems tpmppo sglang-router-tuned --shared-cores"]
 """
 
-import argparse
+import math
 import os
+import secrets
 import tempfile
-from collections.abc import Sequence
-from pathlib import Path
-from statistics import median
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack, nullcontext
+from dataclasses import replace
+from functools import cached_property
+from statistics import fmean
 
-from benchmarks.router_bench import TUNING_SEED, Bench
-from benchmarks.router_client import Client, Score
-from benchmarks.router_peer import Goodput, Tuning, tune_above_capacity, tune_below_capacity
-from harness.cell import Cell
-from harness.vllm import TINY_LLAMA, running
-from tpmppo import Outcome, load_scenario
+from benchmarks.router_runs import DETAILS, TUNED, SavedRuns, details, parser_with_shared_options, print_table
+from benchmarks.router_score import Play, Score, score
+from benchmarks.router_systems import OURS, System, started
+from benchmarks.router_tuning import tuned
+from experiments.intervals import Estimate
+from harness.cell import Cell, wait_until
+from harness.vllm import CPU_SETTINGS, START_S, TINY_LLAMA, engine_metrics, running
+from loadgen.conversations import Conversations
+from tpmppo.model.outcome import Limits
 
-SCENARIO = Path(__file__).parents[1] / "harness/cpu-continuous.toml"
-LIGHT, HEAVY, HEAVIEST = 0.7, 1.5, 3.0
-DEFAULTS, TUNED, OURS = "vllm-router, defaults", "vllm-router, tuned", "tpmppo"
-COLUMNS = (
-    "Load",
-    "System",
-    "Goodput /s",
-    "Each seed",
-    "Ratio",
-    "Late",
-    "Rejected",
-    "429 after, s",
-    "Good tokens /s",
-    "Own CPU, cores",
-    "Of tuned",
+CHATS = Conversations(
+    system_tokens=256,
+    turns=4,
+    message_tokens=64,
+    answer_tokens=32,
+    think_s=4.0,
+    caps="open",
+    limits=Limits(ttft_s=2.0, tpot_s=0.1),
 )
+LOADS = 0.7, 1.5, 3.0
+SCORED_SEEDS, TUNING_SEED = (0, 1, 2, 3, 4), 1000
+ENGINES = 2
+WARM_UP_S, SCORED_S = 6.0, 15.0
+_ON_TIME_AT_CAPACITY = 0.9
+_FIRST_RATE, _BISECTIONS = 8.0, 3
 
 
-def tuned_for_each_load(
-    bench: Bench, client: Client, capacity_per_s: float, in_flight: int, seconds: float
-) -> dict[float, Tuning]:
-    def goodput_at(load: float) -> Goodput:
-        return lambda tuning: (
-            bench.run(
-                " ".join(tuning.flags),
-                bench.router(tuning.flags),
-                client,
-                load * capacity_per_s,
-                seconds,
-                TUNING_SEED,
-            ).good_per_s
-        )
+class Bench:
+    """The engines start when the first run needs them, and serve all the runs."""
 
-    heavy = tune_above_capacity(goodput_at(HEAVY), Tuning(max_concurrent_requests=in_flight), capacity_per_s)
-    heaviest = tune_above_capacity(
-        goodput_at(HEAVIEST), heavy._replace(queue_size=0, rate_limit_tokens_per_second=1), capacity_per_s
+    def __init__(self, stack: ExitStack, saved: SavedRuns, *, shared_cores: bool) -> None:
+        self._stack, self._saved, self._shared_cores = stack, saved, shared_cores
+
+    def run(self, system: System | None, turns_per_s: float, seed: int) -> Score:
+        setting = {"rate": round(turns_per_s, 2), "seed": seed, "chats": repr(CHATS)}
+        setting |= {"window_s": (WARM_UP_S, SCORED_S), "shared_cores": self._shared_cores}
+        setting |= {"engines": (ENGINES, CPU_SETTINGS["TPMPPO_VLLM_ARGS"])}
+        return self._saved.score(system, setting, lambda: self._measure(system, turns_per_s, seed))
+
+    @cached_property
+    def capacity(self) -> float:
+        """The most turns a second of which the engines, asked directly, answer nine in ten on time."""
+
+        def carries(rate: float) -> bool:
+            return self.run(None, rate, TUNING_SEED).totals["goodput_ratio"] >= _ON_TIME_AT_CAPACITY
+
+        low = _FIRST_RATE
+        while not carries(low):
+            low /= 2
+            assert low >= 1, "The engines miss the limits even when nearly idle. Use a quieter machine."
+        while carries(2 * low):
+            low *= 2
+        high = 2 * low
+        for _ in range(_BISECTIONS):
+            middle = math.sqrt(low * high)
+            low, high = (middle, high) if carries(middle) else (low, middle)
+        return low
+
+    def system(self, name: str, load: float) -> System:
+        def goodput(system: System, load: float) -> float:
+            return self.run(system, load * self.capacity, TUNING_SEED).totals["goodput"]
+
+        if not name.endswith(TUNED):
+            return System(name)
+        # By Little's law, at capacity and at half the limit on TPOT.
+        streams = math.ceil(self.capacity * CHATS.answer_tokens * CHATS.limits.tpot_s / 2)
+        return tuned(name.removesuffix(TUNED), load, LOADS, goodput, streams=streams)
+
+    def _measure(self, system: System | None, turns_per_s: float, seed: int) -> Score:
+        urls = self._engine_urls
+        for url in urls:
+            wait_until(lambda url=url: not engine_metrics(url)("vllm:num_requests_running"), START_S)
+        # A new salt, so that nothing in the engines' caches matches.
+        arrivals = replace(CHATS, seed=seed, salt=secrets.randbits(63)).at_rate(turns_per_s)
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            Cell(folder) as cell,
+            started(system, cell, urls) if system else nullcontext() as process,
+        ):
+            return score(Play(arrivals, TINY_LLAMA, True, WARM_UP_S, WARM_UP_S + SCORED_S), urls, process)
+
+    @cached_property
+    def _engine_urls(self) -> list[str]:
+        cores = sorted(os.sched_getaffinity(0))
+        # A process keeps the cores that its parent had when it started.
+        os.sched_setaffinity(0, cores if self._shared_cores else cores[:-1] or cores)
+        urls = self._stack.enter_context(running(TINY_LLAMA, count=ENGINES))
+        os.sched_setaffinity(0, cores if self._shared_cores else cores[-1:])
+        # An engine's first steps are slow.
+        score(Play(CHATS.at_rate(_FIRST_RATE), TINY_LLAMA, True, 0, WARM_UP_S), urls, None)
+        return urls
+
+
+def per_second(scores: Sequence[Score], total: str) -> Estimate:
+    return Estimate.mean([score.totals[total] / SCORED_S for score in scores])
+
+
+def row(load: float, name: str, scores: Sequence[Score]) -> list[str]:
+    each = ", ".join(f"{score.totals['goodput'] / SCORED_S:.1f}" for score in scores)
+    goodput, tokens = per_second(scores, "goodput"), per_second(scores, "good_tokens")
+    on_time = fmean(score.totals["goodput_ratio"] for score in scores)
+    return [f"{load:g}×", name, f"{goodput:.1f}", each, f"{on_time:.3f}", f"{tokens:.0f}", *details(scores)]
+
+
+def against_the_best_peer(load: float, scores: Mapping[str, Sequence[Score]]) -> list[str]:
+    """The best is chosen on the scored seeds, which can only favour the peers."""
+    best = max(scores.keys() - {OURS}, key=lambda name: per_second(scores[name], "goodput").value)
+    gains = (
+        per_second(scores[OURS], n).gain_over(per_second(scores[best], n)) for n in ("goodput", "good_tokens")
     )
-    return {LIGHT: tune_below_capacity(goodput_at(LIGHT), heavy), HEAVY: heavy, HEAVIEST: heaviest}
+    return [f"{load:g}×", best, *(f"{replace(gain, value=1 + gain.value):.2f}" for gain in gains)]
 
 
-def compare(bench: Bench, client: Client, seconds: float, seeds: int, tuning_seconds: float) -> None:
-    capacity_per_s, in_flight = bench.capacity(client)
-    tunings = tuned_for_each_load(bench, client, capacity_per_s, in_flight, tuning_seconds)
-    print(f"Capacity: {capacity_per_s:.1f} requests a second, with {in_flight} in flight.")
-    for load, tuning in tunings.items():
-        print(f"Tuned for {load:g}×: {' '.join(tuning.flags)}")
-    print(
-        "Added to a lone request: vllm-router {:.1f} ms, tpmppo {:.1f} ms.\n".format(
-            *bench.added_ms(client.model)
-        )
+def compare(bench: Bench, names: Sequence[str], loads: Sequence[float], seeds: Sequence[int]) -> None:
+    print(f"Capacity: {bench.capacity:.1f} turns a second.", flush=True)
+    systems = {load: {name: bench.system(name, load) for name in names} for load in loads}
+    scores = {load: {name: [] for name in names} for load in loads}
+    for turn, seed in enumerate(seeds):
+        for load in loads:
+            # In turn and in a changing order, so that a host whose speed drifts favours none of them.
+            for name in names[:: -1 if turn % 2 else 1]:
+                scores[load][name].append(bench.run(systems[load][name], load * bench.capacity, seed))
+    print_table(
+        ["Load", "System", "Goodput /s", "Each seed", "On time", "Good tokens /s", *DETAILS],
+        [row(load, name, scores[load][name]) for load in loads for name in names],
     )
-
-    _print_row(COLUMNS)
-    _print_row(["---"] * len(COLUMNS))
-    for load, tuning in tunings.items():
-        systems = {DEFAULTS: bench.router(), TUNED: bench.router(tuning.flags), OURS: bench.tpmppo}
-        scores: dict[str, list[Score]] = {label: [] for label in systems}
-        # In turn, so that a host whose speed drifts favours none of them.
-        for seed in range(seeds):
-            for label, system in systems.items():
-                scores[label].append(bench.run(label, system, client, load * capacity_per_s, seconds, seed))
-        for label, each in scores.items():
-            _print_row([f"{load:g}×", label, *_figures(each, sum(scores[TUNED], Score(0)))])
-
-
-def _figures(each: Sequence[Score], tuned: Score) -> list[str]:
-    score = sum(each, Score(0))
-    return [
-        f"{score.good_per_s:.1f}",
-        ", ".join(f"{one.good_per_s:.1f}" for one in each),
-        *(f"{score.share(outcome):.3f}" for outcome in (Outcome.GOOD, Outcome.LATE, Outcome.REJECTED)),
-        f"{median(score.rejections_s):.2f}" if score.rejections_s else "",
-        f"{score.good_tokens / score.seconds:.0f}",
-        f"{score.system_cpu_s / score.seconds:.2f}",
-        f"{score.good_per_s / tuned.good_per_s:.2f}",
-    ]
-
-
-def _print_row(cells: Sequence[str]) -> None:
-    print(f"| {' | '.join(cells)} |", flush=True)
+    if OURS in names and len(names) > 1:
+        columns = ["Load", "Best peer", "Our goodput over its", "Our good tokens over its"]
+        print_table(columns, [against_the_best_peer(load, scores[load]) for load in loads])
+    flags = [[f"{load:g}×", f"`{s}`"] for load in loads for s in systems[load].values() if s.flags]
+    print_table(["Tuned for", "Command"], flags)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=20)
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--tuning-seconds", type=float, default=15)
-    parser.add_argument("--shared-cores", action="store_true", help="let the system use the engines' cores")
-    options, scenario = parser.parse_args(), load_scenario(SCENARIO)
-    cores = sorted(os.sched_getaffinity(0))
-    # A process keeps the cores that its parent had when it started.
-    os.sched_setaffinity(0, cores if options.shared_cores else cores[:-1] or cores)
-    with (
-        running(TINY_LLAMA, count=scenario.cell.nodes) as engine_urls,
-        tempfile.TemporaryDirectory() as folder,
-        Cell(folder, SCENARIO, "tp-mppo") as cell,
-    ):
-        os.sched_setaffinity(0, cores if options.shared_cores else cores[-1:])
-        bench, client = Bench(cell, engine_urls), Client(scenario, TINY_LLAMA)
-        compare(bench, client, options.seconds, options.seeds, options.tuning_seconds)
+    parser = parser_with_shared_options(__doc__)
+    parser.add_argument("--loads", nargs="+", type=float, choices=LOADS, default=LOADS)
+    parser.add_argument("--seeds", nargs="+", type=int, default=SCORED_SEEDS, help="from 1000 for a pilot")
+    parser.add_argument("--shared-cores", action="store_true", help="let everything use every core")
+    options = parser.parse_args()
+    with ExitStack() as stack:
+        bench = Bench(stack, SavedRuns(options.runs, options.label), shared_cores=options.shared_cores)
+        compare(bench, options.systems, options.loads, options.seeds)
 
 
 if __name__ == "__main__":

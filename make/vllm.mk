@@ -2,8 +2,9 @@
 VLLM_VENV := .venv-vllm
 TINY_LLAMA := $(VLLM_VENV)/tiny-llama
 VLLM_READY := $(TINY_LLAMA)/model.safetensors
+ROUTERS := .venv-router/.installed .venv-sglang/.installed
 
-.PHONY: up-vllm test-vllm bench-router
+.PHONY: up-vllm test-vllm bench-router bench-router-replay
 
 # 65 blocks are the scenario's 8,192 KV tokens, and the one that vLLM keeps.
 up-vllm: .venv/.serve $(VLLM_READY)  ## A local cell on real vLLM, on the CPU
@@ -14,8 +15,11 @@ up-vllm: .venv/.serve $(VLLM_READY)  ## A local cell on real vLLM, on the CPU
 test-vllm: .venv/.dev .venv-guidellm/.installed .venv-litellm/.installed $(VLLM_READY)  ## The tests on real vLLM; a skipped one fails
 	$(BIN)/pytest -m vllm tests/vllm
 
-bench-router: .venv/.dev .venv-router/.installed $(VLLM_READY)  ## The OpenAI API beside vllm-router
+bench-router: .venv/.dev $(ROUTERS) $(VLLM_READY)  ## Chats on real vLLM, beside vllm-router and sglang-router
 	$(BIN)/python -m benchmarks.router $(ARGS)
+
+bench-router-replay: .venv/.dev $(ROUTERS)  ## The same on traces and emulated GPUs; ARGS=DATA_FOLDER
+	$(BIN)/python -m benchmarks.router_replay $(ARGS)
 
 $(VLLM_VENV)/.installed:
 	test -x $(VLLM_VENV)/bin/python || $(PYTHON) -m venv $(VLLM_VENV)
@@ -30,6 +34,11 @@ $(VLLM_READY): harness/tiny_llama.py | $(VLLM_VENV)/.installed
 .venv-router/.installed:
 	$(PYTHON) -m venv .venv-router
 	.venv-router/bin/pip install --quiet vllm-router==0.1.17
+	touch $@
+
+.venv-sglang/.installed:
+	$(PYTHON) -m venv .venv-sglang
+	.venv-sglang/bin/pip install --quiet sglang-router==0.3.2
 	touch $@
 
 .venv-guidellm/.installed:
