@@ -46,9 +46,13 @@ class PrefixHits:
         if expected:
             self._expected_tokens = _MEMORY * self._expected_tokens + expected
             self._confirmed_tokens = _MEMORY * self._confirmed_tokens + expected * confirmed
+        # Sharing out evenly is a guess, unless all or none were hits or the jobs are timed as one batch.
+        apart = len({job.announced_at_s for job in jobs}) > 1
+        doubts = apart * min(confirmed, 1 - confirmed), apart * min(surprise, 1 - surprise)
         for job in done:
             if job.usage is None or job.usage.cached_tokens is None:
                 job.cached_share = _hit_tokens([job], confirmed, surprise) / sum(job.prompt_tokens)
+                job.doubtful_share = _hit_tokens([job], *doubts) / sum(job.prompt_tokens)
 
 
 def _hit_tokens(jobs: list[Job], confirmed: float, surprise: float) -> float:

@@ -22,6 +22,7 @@ class Job:
     output_tokens: int
     usage: Usage | None = None
     cached_share: float = 0.0
+    doubtful_share: float = 0.0  # how far off `cached_share` may be
     proxied: bool = False
     streamed: bool = False
     events: int = 0
@@ -63,6 +64,7 @@ class Job:
             self.prompt_tokens = [usage.input_tokens]
         if usage.cached_tokens is not None and usage.input_tokens:
             self.cached_share = min(usage.cached_tokens / usage.input_tokens, 1.0)
+            self.doubtful_share = 0.0
 
     def infer_first_token(self, prefill_share: float) -> None:
         """An answer that is not streamed shows no first token, so the latency model splits its time."""

@@ -23,6 +23,8 @@ from tpmppo.protocol.internal import Announcement, Report, RequestProgress
 from tpmppo.service.errors import ApiError
 
 DEFAULT_GRACE_S = 0.25
+# A sample is dropped if cache hits that are in doubt could change its time by more than this share.
+_MOST_DOUBT = 0.1
 
 
 @dataclass(slots=True)
@@ -67,8 +69,8 @@ class Worker:
             raise ApiError(409, "announced_twice", "This node already has one of these requests.")
         if not admissions:
             return
-        self._batching = announcement.batching
-        jobs = [Job.announced(admission, announcement.slot, self.clock()) for admission in admissions]
+        self._batching, now_s = announcement.batching, self.clock()
+        jobs = [Job.announced(admission, announcement.slot, now_s) for admission in admissions]
         batching = StaticBatch(jobs, self.resources) if static else self._continuous
         batch_upload_s = max(admission.uplink_s for admission in admissions)
         for job in jobs:
@@ -163,8 +165,11 @@ class Worker:
             resources.ledger.check(vitals.kv_used_tokens, [j for j in jobs if j.prefilled_by(asked_at_s)])
         while resources.samples and resources.samples[0][1].ended_at_s <= asked_at_s:
             jobs, sample = resources.samples.popleft()
-            own_s = prefill_s(resources.correction.base, jobs)
-            resources.correction.observe(sample._replace(prefill_s=sample.prefill_s + own_s))
+            base, doubtful_share = resources.correction.base, max(job.doubtful_share for job in jobs)
+            if doubtful_share * prefill_s(base, jobs, cached=False) <= _MOST_DOUBT * sample.elapsed_s:
+                resources.correction.observe(
+                    sample._replace(prefill_s=sample.prefill_s + prefill_s(base, jobs))
+                )
         resources.correction.forget_stale(idle=not self._active)
 
     def _expire(self, job: Job) -> None:
