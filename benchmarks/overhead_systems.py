@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from harness.cell import LOOPBACK, Cell, Service, clean_environment, wait_until
+from harness.cell import LOOPBACK, Cell, wait_until
 
 _ROUTER = Path(__file__).parents[1] / ".venv-router/bin/vllm-router"
 _CPUCLOCK_SCHED = 2
@@ -47,19 +47,7 @@ def vllm_router(cell: Cell, engine_urls: list[str]) -> Iterator[System]:
 
 @contextmanager
 def serve(cell: Cell, engine_urls: list[str]) -> Iterator[System]:
-    port = cell.free_port()
-    url, arguments = f"http://{LOOPBACK}:{port}", ["serve", *engine_urls, "--port", port]
-    service = Service(arguments, url, cell.folder / "serve.log", clean_environment(), (), cell.client)
-
-    def all_ready() -> bool:
-        return [node["state"] for node in service.get("/nodes").json()] == ["idle"] * len(engine_urls)
-
-    try:
-        service.wait_for("/readyz")
-        wait_until(all_ready, what="every engine to be calibrated")
-        yield System([url], [service.pid])
-    finally:
-        service.kill()
+    yield System([cell.start_serve(engine_urls).url], [cell.controller.pid])
 
 
 @contextmanager

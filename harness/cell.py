@@ -186,6 +186,14 @@ class Cell:
         self.nodes[name] = self._serve(arguments, flags, **options)
         return self.nodes[name]
 
+    def start_serve(self, engine_urls, *flags):
+        """`tpmppo serve`, which stands in for the controller. Returns once every engine is ready."""
+        port = self.free_port()
+        arguments = ["serve", *engine_urls, "--scheduler", self.scheduler, "--port", port, *flags]
+        self.controller = self._launch(arguments, f"http://{LOOPBACK}:{port}").wait_for()
+        wait_until(lambda: list(self.states().values()) == ["idle"] * len(engine_urls), 600, "the engines")
+        return self
+
     def start_load(self, *flags):
         """`tpmppo load` in the background. Its `log` holds the summary."""
         return self._launch(["load", "--url", self.url, "--scenario", self.scenario, *flags], self.url)

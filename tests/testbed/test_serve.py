@@ -1,0 +1,110 @@
+"""`tpmppo serve` with its defaults, before two emulated vLLM servers with theirs."""
+
+import openai
+import pytest
+
+from edge_node.engines.emulated.lengths import length_marker
+from harness.cell import Cell, run_tpmppo, wait_until
+from harness.emulated_vllm import emulated_vllms
+from testbed.commands.request_defaults import default_limits
+from tpmppo.model.outcome import Limits
+
+SCENARIO = """
+version = 1
+extends = "chat-h100"
+model.context_tokens = 8192
+profile = { prefill_s_per_token = 1e-4, step_s = 0.001, cached_s_per_token = 0, generated_s_per_token = 0 }
+"""
+
+
+@pytest.fixture(scope="module")
+def cell(tmp_path_factory):
+    (scenario := tmp_path_factory.mktemp("cell") / "quick.toml").write_text(SCENARIO)
+    with Cell(scenario.parent, scenario, "tp-mppo") as cell, emulated_vllms(cell, 2, scenario) as urls:
+        yield cell.start_serve([urls[0], urls[1] + "/v1/"], "--profile", scenario)
+
+
+def chat(cell, text, headers=None, **fields):
+    body = {"messages": [{"role": "user", "content": text}]} | fields
+    return cell.client.post(f"{cell.url}/v1/chat/completions", json=body, headers=headers)
+
+
+def test_a_chat_with_no_cap_runs_to_its_natural_end_and_a_completion_gets_16(cell):
+    with openai.OpenAI(base_url=f"{cell.url}/v1", api_key="unused") as client:
+        messages = [{"role": "user", "content": f"Go on. {length_marker(700)}"}]
+        answer = client.chat.completions.create(model="any", messages=messages)
+        assert (answer.usage.completion_tokens, answer.choices[0].finish_reason) == (700, "stop")
+        assert client.completions.create(model="any", prompt="Hi").usage.completion_tokens == 16
+
+
+@pytest.mark.parametrize("fields", [{}, {"max_tokens": 8}])
+def test_a_prompt_beyond_the_context_is_a_400(cell, fields):
+    answer = chat(cell, "word " * 8000, **fields)
+    assert (answer.status_code, answer.json()["error"]["code"]) == (400, "context_length_exceeded")
+
+
+@pytest.mark.parametrize("header", ["x-slo-s", "x-slo-ttft-ms", "x-llm-d-slo-ttft-ms"])
+def test_a_limit_that_no_node_can_meet_is_a_429_at_once(cell, header):
+    answer = chat(cell, header * 300, {header: "0.01"})
+    assert (answer.status_code, answer.headers["x-tpmppo-reason"]) == (429, "deadline_cannot_be_met")
+    assert answer.headers["x-should-retry"] == "false"
+
+
+@pytest.mark.parametrize("header", ["x-slo-tpot-ms", "x-llm-d-slo-tpot-ms"])
+def test_a_missed_limit_is_counted_by_name(cell, header):
+    def missed():
+        return cell.controller.metrics()("tpmppo_missed_limits_total", limit="tpot")
+
+    before = missed()
+    assert chat(cell, "Hi", {header: "0.01"}, max_tokens=50, stream=True).is_success
+    wait_until(lambda: missed() == before + 1)
+
+
+@pytest.mark.parametrize("value", ["0", "-1", "nan", "inf", "soon", ""])
+def test_a_bad_limit_is_a_400_that_names_its_header(cell, value):
+    answer = chat(cell, "Hi", {"x-slo-ttft-ms": value})
+    assert (answer.status_code, answer.json()["error"]["message"][:14]) == (400, "x-slo-ttft-ms:")
+
+
+def test_a_later_turn_follows_its_prefix_past_an_idle_node(cell):
+    body = {"messages": [{"role": "user", "content": "Hi"}], "max_tokens": 8000, "stream": True}
+    with cell.client.stream("POST", f"{cell.url}/v1/chat/completions", json=body) as busy:
+        home = chat(cell, "long " * 2000, max_tokens=1).headers["x-tpmppo-node"]
+        assert home != busy.headers["x-tpmppo-node"]
+    later = [chat(cell, "long " * 2000 + "more " * 100 * turn, max_tokens=1) for turn in (1, 2, 3)]
+    assert [answer.headers["x-tpmppo-node"] for answer in later] == [home] * 3
+    wait_until(lambda: cell.controller.metrics()("tpmppo_cached_prompt_tokens_total") > 3 * 1500)
+
+
+def test_a_schedule_user_needs_no_limit_and_brings_its_ticket_to_the_same_port(cell):
+    asked = {"user_id": "u", "input_tokens": 4, "max_output_tokens": 8, "session": "s"}
+    answer = cell.client.post(f"{cell.url}/schedule", json=asked).json()
+    assert answer["node_url"] == cell.url
+    body = {"ticket": answer["ticket"], "prompt": [1, 2, 3, 4]}
+    statuses = [cell.client.post(f"{cell.url}/generate", json=body).status_code for _ in range(2)]
+    assert statuses == [200, 409]
+
+
+def test_each_nodes_metrics_are_on_the_one_page(cell):
+    ready = [s for s in cell.controller.metrics().samples if s.name == "tpmppo_engine_ready"]
+    assert [(s.labels, s.value) for s in ready] == [({"node": "node-1"}, 1), ({"node": "node-2"}, 1)]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "named"),
+    [
+        (["localhost:8100"], "an address such as"),
+        (["http://127.0.0.1:1", "http://127.0.0.1:1/v1"], "named twice"),
+        (["http://localhost:8000"], "another --port"),
+    ],
+)
+def test_bad_arguments_get_a_quick_error(arguments, named):
+    done = run_tpmppo("serve", *arguments, environment={"COLUMNS": "200"})
+    assert (done.returncode != 0, named in done.stderr, "Traceback" in done.stderr) == (True, True, False)
+
+
+def test_the_default_limits():
+    assert default_limits("static", None, None, None) == Limits(30)
+    assert default_limits("continuous", None, None, None) == Limits(ttft_s=30)
+    assert default_limits("continuous", 120, None, None) == Limits(120)
+    assert default_limits("continuous", None, None, 0.05) == Limits(ttft_s=30, tpot_s=0.05)
