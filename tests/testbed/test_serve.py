@@ -34,7 +34,8 @@ def test_a_chat_with_no_cap_runs_to_its_natural_end_and_a_completion_gets_16(cel
         messages = [{"role": "user", "content": f"Go on. {length_marker(700)}"}]
         answer = client.chat.completions.create(model="any", messages=messages)
         assert (answer.usage.completion_tokens, answer.choices[0].finish_reason) == (700, "stop")
-        assert client.completions.create(model="any", prompt="Hi").usage.completion_tokens == 16
+    completion = cell.client.post(f"{cell.url}/v1/completions", json={"prompt": "Hi"}).json()
+    assert completion["usage"]["completion_tokens"] == 16
 
 
 @pytest.mark.parametrize("fields", [{}, {"max_tokens": 8}])
