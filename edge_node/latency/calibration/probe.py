@@ -1,9 +1,12 @@
-"""Timing a live engine on a few batches, for the fit."""
+"""Timing a live engine for the fit: on small batches, and on long ones sized from its cache and context."""
 
 import asyncio
 import logging
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Coroutine, Sequence
 from contextlib import aclosing
+from functools import partial
+from statistics import fmean
 
 import numpy as np
 
@@ -14,6 +17,7 @@ from tpmppo.errors import InputError
 from tpmppo.model.latency import LatencyProfile
 from tpmppo.model.memory import KvMemory
 from tpmppo.protocol.generate import random_prompt
+from tpmppo.protocol.inference import Json
 
 log = logging.getLogger(__name__)
 
@@ -24,15 +28,11 @@ _SHAPES = (
     (1, 32, 1),
     (1, 32, 48),
     (1, 512, 1),
-    (1, 512, 32),
-    (2, 64, 64),
     (2, 256, 16),
     (4, 32, 16),
     (4, 128, 48),
-    (4, 512, 1),
     (8, 32, 48),
     (8, 128, 4),
-    (8, 384, 32),
     # Only in a large batch does a token's own cost stand out from the step's.
     (24, 64, 32),
     (48, 16, 24),
@@ -40,6 +40,15 @@ _SHAPES = (
 _LARGE_SHAPES = (1, 1024, 128), (4, 1024, 64), (16, 64, 128), (16, 512, 64)
 _WARM_UP = 4, 64, 8
 _ATTEMPTS = 5
+
+# Long batches grow while a probe stays within this time, so a slow engine gets only the first.
+_PROBE_S = 25.0
+_LEAST_GROWTH, _MOST_GROWTH = 1.5, 4.0
+_LONG_OUTPUT_TOKENS = 64
+_MOST_LONG_SEQUENCES = 32
+_MOST_CACHE_SHARE = 0.8
+# Once the cache makes a step this many times as long, its cost stands out from the noise.
+_CLEAR_SLOWDOWN = 1.5
 _BATCH_TIMEOUT_S = 120.0
 
 
@@ -47,27 +56,62 @@ async def measure(engine: Engine, memory: KvMemory, shapes: Sequence[Shape]) -> 
     return [await _time_batch(engine, *_shrunk(memory, *shape)) for shape in (_WARM_UP, *shapes)][1:]
 
 
+async def measure_long(
+    engine: Engine, memory: KvMemory, small: Sequence[Measurement], budget_s: float
+) -> list[Measurement]:
+    """Ever more tokens in as few sequences as the context allows, for the costs of attention and the cache.
+
+    On a GPU neither shows in a small batch. It stops when both have, or when time or the cache runs out.
+    """
+    output_tokens = min(_LONG_OUTPUT_TOKENS, memory.longest_request_tokens // 2)
+    longest_prompt = memory.longest_request_tokens - output_tokens
+    most_tokens = min(_MOST_CACHE_SHARE * memory.capacity_tokens, _MOST_LONG_SEQUENCES * longest_prompt)
+    tokens, growth = max(one.input_tokens for one in small), _MOST_GROWTH
+    rows: list[Measurement] = []
+    while (grown := min(growth * tokens, most_tokens)) >= _LEAST_GROWTH * tokens:
+        tokens, size = int(grown), math.ceil(grown / longest_prompt)
+        prefill, decode = await _time_phases(engine, *_shrunk(memory, size, tokens // size, output_tokens))
+        rows += prefill, decode
+        # The next prefill may take half of the time that is left.
+        growth = max(budget_s - _total_s(rows), 0) / 2 / prefill.latency_s
+        if tokens < longest_prompt:
+            growth = math.sqrt(growth)  # At worst, time grows with the square of a prompt.
+        elif decode.latency_s > _CLEAR_SLOWDOWN * rows[1].latency_s:
+            break
+        growth = min(growth, _MOST_GROWTH)
+    return rows
+
+
 async def measure_url(url: str, api_key: str | None) -> list[Measurement]:
     """The thorough measurement of `tpmppo calibrate`, with larger batches too."""
     async with aclosing(VllmEngine(url, api_key)) as engine:
-        return await measure(engine, await engine.connect(), [*_SHAPES, *_LARGE_SHAPES] * 2)
+        memory = await engine.connect()
+        small = await measure(engine, memory, [*_SHAPES, *_LARGE_SHAPES] * 2)
+        return small + await measure_long(engine, memory, small, _PROBE_S)
 
 
 async def calibrate(engine: Engine, memory: KvMemory) -> LatencyProfile:
     """A node's brief calibration, which online correction then refines."""
     rounds = []
+    long: list[Measurement] | None = None
     for _ in range(_ATTEMPTS):
         rounds.append(await measure(engine, memory, _SHAPES))
         # A busy host only ever adds time, so each further round brings the fastest runs closer to the truth.
         fastest = [min(runs, key=lambda run: run.latency_s) for runs in zip(*rounds, strict=True)]
+        if long is None:
+            long = await measure_long(engine, memory, fastest, _PROBE_S - _total_s(fastest))
         try:
-            fit = fit_profile(fastest)
+            fit = fit_profile(fastest + long)
         except InputError as error:
             problem = f"{error} The node will measure again; --profile spares it that."
         else:
             log.info("Calibrated with a leave-one-out error of %.0f%%: %s", 100 * fit.mean_error, fit.profile)
             return fit.profile
     raise EngineError(problem)
+
+
+def _total_s(measurements: Sequence[Measurement]) -> float:
+    return sum(one.latency_s for one in measurements)
 
 
 def _shrunk(memory: KvMemory, size: int, input_tokens: int, output_tokens: int) -> Shape:
@@ -80,17 +124,57 @@ def _shrunk(memory: KvMemory, size: int, input_tokens: int, output_tokens: int) 
 
 
 async def _time_batch(engine: Engine, size: int, input_tokens: int, output_tokens: int) -> Measurement:
-    rng = np.random.default_rng()  # Unseeded: the engine may remember an earlier calibration's prompts.
-    prompts = [random_prompt(rng, input_tokens) for _ in range(size)]
-    bodies = [greedy_body(prompt, output_tokens, exact=True) for prompt in prompts]
-    clock = asyncio.get_running_loop().time
-    started_s = clock()
+    bodies = _bodies(size, input_tokens, output_tokens)
+    started_s = _now_s()
+    await _together(partial(engine.answer, "completions"), bodies)
+    return Measurement(size, input_tokens, output_tokens, _now_s() - started_s)
+
+
+async def _time_phases(
+    engine: Engine, size: int, input_tokens: int, output_tokens: int
+) -> tuple[Measurement, Measurement]:
+    """A batch's prefill and its decoding apart, since the noise of a long prefill would drown the steps."""
+    first_tokens_s: list[float] = []
+    ends_s: list[float] = []
+
+    async def stream(body: Json) -> None:
+        events_s = []
+
+        async def note(_: bytes) -> None:
+            events_s.append(_now_s())
+
+        await engine.stream("completions", body | {"stream": True}, {}, note)
+        ends_s.append(_now_s())
+        first_tokens_s.append(min(events_s, default=ends_s[-1]))
+
+    bodies = _bodies(size, input_tokens, output_tokens)
+    started_s = _now_s()
+    await _together(stream, bodies)
+    prefilled_s = max(first_tokens_s)
+    decode_s = max(ends_s) - prefilled_s
+    # vLLM decodes the first prompts while it prefills the others, so they hold the cache for only some steps.
+    present = fmean(max(end_s - prefilled_s, 0) / decode_s for end_s in ends_s) if decode_s else 1
+    return (
+        Measurement(size, input_tokens, 1, prefilled_s - started_s),
+        Measurement(size, math.ceil(present * input_tokens), output_tokens, decode_s, decode_only=True),
+    )
+
+
+def _bodies(size: int, input_tokens: int, output_tokens: int) -> list[Json]:
+    rng = np.random.default_rng()  # Unseeded: the prefix cache may hold an earlier calibration's prompts.
+    return [greedy_body(random_prompt(rng, input_tokens), output_tokens, exact=True) for _ in range(size)]
+
+
+async def _together(send: Callable[[Json], Coroutine[None, None, object]], bodies: Sequence[Json]) -> None:
     try:
         async with asyncio.timeout(_BATCH_TIMEOUT_S), asyncio.TaskGroup() as batch:
             for body in bodies:
-                batch.create_task(engine.answer("completions", body))
+                batch.create_task(send(body))
     except* TimeoutError:
         raise EngineError(f"The engine is hung: a small batch took over {_BATCH_TIMEOUT_S:.0f} s.") from None
     except* (EngineError, EngineBadRequest) as errors:
         raise EngineError(f"Cannot time the engine. {errors.exceptions[0]}") from None
-    return Measurement(size, input_tokens, output_tokens, clock() - started_s)
+
+
+def _now_s() -> float:
+    return asyncio.get_running_loop().time()
