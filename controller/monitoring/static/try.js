@@ -9,7 +9,7 @@ form.addEventListener("submit", async (event) => {
   const button = form.querySelector("button");
   button.disabled = true;
   byId("output").replaceChildren();
-  say("running", "Waiting", "The controller decides at the end of the slot.");
+  say("running", "Waiting", "The controller is choosing a node.");
   try {
     await send(Object.fromEntries(new FormData(form)));
   } catch (error) {
@@ -42,7 +42,7 @@ async function send({ prompt, tokens, deadline, key }) {
   }
   const seconds = (performance.now() - startedMs) / 1000;
   const verdict = seconds <= Number(deadline) ? ["good", "On time"] : ["late", "Late"];
-  say(...verdict, `${node} answered in ${duration(seconds)}, of which ${waited} went to waiting for the slot.`);
+  say(...verdict, `${node} answered in ${duration(seconds)}, of which ${waited} went to waiting for a decision.`);
 }
 
 async function* events(body) {
