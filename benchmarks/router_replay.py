@@ -86,12 +86,12 @@ class Replay:
         ]
 
     def _measure(self, system: System, arrivals: Sequence[Arrival]) -> Score:
-        engines = self._cell.cell.nodes, self.traffic.scenario, f"--served-model-name={_MODEL}"
+        flags = f"--served-model-name={_MODEL}", "--enable-prompt-tokens-details"
         play = Play(list(self._turns(arrivals)), _MODEL, False, 0, SECONDS)
         with (
             tempfile.TemporaryDirectory() as folder,
             Cell(folder) as cell,
-            emulated_vllms(cell, *engines) as urls,
+            emulated_vllms(cell, self._cell.cell.nodes, self.traffic.scenario, *flags) as urls,
             started(system, cell, urls) as process,
         ):
             return score(play, urls, process)
@@ -153,7 +153,7 @@ def main() -> None:
     parser.add_argument("--traces", nargs="+", choices=TRACES, default=list(TRACES))
     parser.add_argument("--loads", nargs="+", choices=LOADS, default=LOADS)
     parser.add_argument("--pilot", action="store_true", help="play the part of each trace that is for tuning")
-    parser.add_argument("--jobs", type=int, default=4, help="runs side by side, each with its own engines")
+    parser.add_argument("--jobs", type=int, default=5, help="runs side by side, each with its own engines")
     options = parser.parse_args()
     saved, from_s = SavedRuns(options.runs, options.label), TUNING_FROM_S if options.pilot else SCORED_FROM_S
     replays = {trace: Replay(TRACES[trace], options.folder, saved) for trace in options.traces}
