@@ -14,13 +14,15 @@ from tpmppo.model.channel import Link
 from tpmppo.model.latency import LatencyProfile, PaperLatency
 from tpmppo.model.memory import KvMemory
 from tpmppo.model.scenario import Batching
-from tpmppo.model.snapshot import USUAL_MAX_SEQUENCES, Node, Running
+from tpmppo.model.snapshot import Node, Running
 from tpmppo.protocol.inference import Json
 from tpmppo.protocol.internal import LEASE_S, Heartbeat
 from tpmppo.protocol.schedule import NodeInfo, NodeState
 from tpmppo.service.errors import ApiError
 
 FORGET_AFTER_S = 3600.0
+# vLLM's largest default. A lower limit shows itself once the engine is sent more.
+_MOST_SEQUENCES = 1024
 
 log = logging.getLogger(__name__)
 
@@ -95,7 +97,7 @@ class RegisteredNode:
             return None
         latency, most = (
             heartbeat.latency.scaled(heartbeat.margin),
-            heartbeat.max_sequences or USUAL_MAX_SEQUENCES,
+            heartbeat.max_sequences or _MOST_SEQUENCES,
         )
         return Node(self.name, latency, heartbeat.memory, reserves_caps=False, max_sequences=most)
 
