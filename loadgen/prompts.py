@@ -21,7 +21,7 @@ def prompt_ids(rng: np.random.Generator, tokens: int, blocks: Sequence[int], see
 
 def as_text(ids: Sequence[int]) -> str:
     """One word for each id."""
-    return _WORDS.take(np.asarray(ids, int) % len(_WORDS)).tobytes().decode()
+    return bytes(_WORDS[np.asarray(ids, int) % len(_WORDS)]).decode()
 
 
 def random_text(rng: np.random.Generator, tokens: int) -> str:
