@@ -120,7 +120,7 @@ def row(load: float, name: str, scores: Sequence[Score]) -> list[str]:
 
 def against_the_best_peer(load: float, scores: Mapping[str, Sequence[Score]]) -> list[str]:
     """The best is chosen on the scored seeds, which can only favour the peers."""
-    best = max(scores.keys() - {OURS}, key=lambda name: per_second(scores[name], "goodput").value)
+    best = max(sorted(scores.keys() - {OURS}), key=lambda name: per_second(scores[name], "goodput").value)
     gains = (
         per_second(scores[OURS], n).gain_over(per_second(scores[best], n)) for n in ("goodput", "good_tokens")
     )

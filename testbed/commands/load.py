@@ -30,7 +30,7 @@ from tpmppo.model.outcome import Limits
 from tpmppo.model.tally import Tally
 
 _MOST_TOKENS = 100_000
-_MOST_TURNS = 1000
+_MOST_TURNS = 100
 
 
 def _chat_option(text: str, default: str | bool = False, *names: str, **checks: Any) -> Any:
