@@ -24,7 +24,7 @@ from tpmppo.protocol.internal import (
 from tpmppo.protocol.schedule import Reason
 from tpmppo.service.client import NETWORK_ERRORS, HttpAnswer, HttpClient
 from tpmppo.service.errors import ApiError
-from tpmppo.service.streaming import Reply, whole_events
+from tpmppo.service.streaming import Reply, pass_on
 
 _COUNT_TIMEOUT_S = 10.0
 # Errors that show that the controller is not talking to its node.
@@ -72,8 +72,7 @@ class RemoteNode:
         with self._reaching():
             async with self._client.open(url, dump_json(call.body), headers) as response:
                 if response.content_type == "text/event-stream":
-                    async for events in whole_events(response.content.iter_any()):
-                        await reply.write(events)
+                    await pass_on(response.content.readany, reply.write)
                     await reply.write(b"", last=True)
                 else:
                     await reply.write_json(HttpAnswer(response.status, await response.read()).checked())

@@ -15,7 +15,7 @@ class Full:
 
 
 def test_a_client_that_leaves_while_waiting_is_cancelled(cell):
-    cell.change_scenario("slot_s = 0.1", "slot_s = 600")
+    cell.keep_requests_waiting()
     cell.start()
     asked = {"user_id": "u", "input_tokens": 4, "max_output_tokens": 4, "slo_s": 900}
     with raw_post(f"{cell.url}/schedule", asked), raw_post(f"{cell.url}/v1/completions", completion(4)):

@@ -46,7 +46,7 @@ class Slow:
 
 def capped(cell, *, endless_slot=False, flags=()):
     if endless_slot:
-        cell.change_scenario("slot_s = 0.1", "slot_s = 600")
+        cell.keep_requests_waiting()
     pid = cell.start(controller_flags=flags).controller.pid
     most_bytes = psutil.Process(pid).memory_info().data + SPARE_BYTES
     resource.prlimit(pid, resource.RLIMIT_DATA, (most_bytes, most_bytes))

@@ -19,6 +19,13 @@ slot_s = 0.1
 model.context_tokens = 40_000
 profile = {{ prefill_s_per_token = 1e-5, step_s = 0.01, cached_s_per_token = 0 }}
 """
+HOLDS = """
+from tpmppo import HOLD
+
+class Holds:
+    def decide(self, snapshot):
+        return [HOLD] * len(snapshot.requests)
+"""
 
 
 class QuickCell(Cell):
@@ -30,6 +37,13 @@ class QuickCell(Cell):
     def change_scenario(self, old, new):
         path = Path(self.scenario)
         path.write_text(path.read_text().replace(old, new))
+
+    def keep_requests_waiting(self):
+        """Before the start. Continuous batching does not wait for a slot to end, so its scheduler holds."""
+        self.change_scenario("slot_s = 0.1", "slot_s = 600")
+        if '"continuous"' in Path(self.scenario).read_text():
+            (self.folder / "holds.py").write_text(HOLDS)
+            self.scheduler = f"{self.folder}/holds.py:Holds"
 
     def post(self, path, body):
         """Bytes go as they are, and JSON may hold what httpx would refuse to send."""

@@ -4,7 +4,7 @@ from itertools import pairwise
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tpmppo.service.streaming import whole_events
+from tpmppo.service.streaming import pass_on
 
 
 @given(st.sets(st.integers(0, 40)))
@@ -12,13 +12,14 @@ def test_a_stream_survives_chunks_split_anywhere(cuts):
     stream = 'data: "Grüße 🌍"\n\ndata: [DONE]\n\n'.encode()
     edges = [0, *sorted(cuts), 99]
 
-    async def chunks():
-        for start, end in pairwise(edges):
-            yield stream[start:end]
+    chunks, groups = filter(None, (stream[start:end] for start, end in pairwise(edges))), []
 
-    async def regrouped():
-        return [events async for events in whole_events(chunks())]
+    async def read():
+        return next(chunks, b"")
 
-    groups = asyncio.run(regrouped())
+    async def write(events):
+        groups.append(events)
+
+    asyncio.run(pass_on(read, write))
     assert b"".join(groups) == stream
     assert all(group.decode().endswith("\n\n") for group in groups)

@@ -14,6 +14,8 @@ from tpmppo.protocol.base import MAX_BODY_BYTES, MAX_JSON_PARTS, MAX_NESTING
 from tpmppo.protocol.internal import INTERNAL
 from tpmppo.service.errors import ApiError, route_path
 
+# The key in a scope of the `send` that the gate was given, without the wrappers that FastAPI adds inside it.
+OUTER_SEND = "tpmppo.send"
 MAX_HELD_BYTES = 256 * 2**20
 _SMALL_BODY_BYTES = 2**16  # A body this small is always taken, so large ones cannot crowd it out.
 _PARSED_BYTES = 64  # Roughly what a key or a value takes, once it is a Python object.
@@ -37,6 +39,7 @@ class Gate:
         path, headers, body, held_bytes = route_path(scope), dict(scope["headers"]), bytearray(), 0
         # Routes and redirects now see one form of the path: with the prefix.
         scope["path"] = scope.get("root_path", "") + path
+        scope[OUTER_SEND] = send
         if not path or path.endswith("/"):
             send = _with_relative_redirects(send)
 

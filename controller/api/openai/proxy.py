@@ -109,7 +109,7 @@ class Proxy:
                 failure = error if error.code == "engine_failed" else _node_lost()
                 engine_failures += failure is error
                 given_up = engine_failures == MOST_ENGINE_FAILURES or request.state is State.ENDED
-                if given_up or reply.started.is_set():
+                if given_up or reply.started:
                     raise failure
                 if dispatch.carried and (error.status == 409 or error.code == Reason.UNREACHABLE):
                     cell.announcement_failed(dispatch, refused=error.status == 409)

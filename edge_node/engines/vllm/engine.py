@@ -18,7 +18,7 @@ from tpmppo.model.memory import KvMemory
 from tpmppo.protocol.inference import Endpoint, Json, dump_json, read_request
 from tpmppo.protocol.internal import Usage
 from tpmppo.service.client import HttpClient
-from tpmppo.service.streaming import whole_events
+from tpmppo.service.streaming import pass_on
 
 # For routes that do no inference. Each is tried twice, so one slow moment is not a fault.
 TIMEOUT_S = 3.0
@@ -114,9 +114,7 @@ class VllmEngine:
             body = body | {"stream_options": {"include_usage": True}}
         events = EventFilter(hide_usage=hide_usage)
         async with self._call(f"/v1/{endpoint}", body, headers) as response:
-            async for chunk in whole_events(response.content.iter_any()):
-                if passed := events.filter(chunk):
-                    await write(passed)
+            await pass_on(response.content.readany, write, events.filter)
             closing, usage = events.end()
             return closing, _of_all_prompts(usage, body)
 
