@@ -5,7 +5,8 @@
 
 Systems. `direct` is no proxy at all. `vllm-router` has its defaults, less its log line for each request,
 which would count against it. `serve` is `tpmppo serve` with its defaults. `nodes` is a controller under
-`tp-mppo` and a node for each engine, with the CPU of all three processes counted.
+`tp-mppo` and a node for each engine, with the CPU of all three processes counted. `bare` is a proxy
+on the same server and client libraries that does nothing else.
 
 Set-up. Two emulated vLLM servers (`harness/fast-engine.toml`) prefill in about 0.1 ms, step in 5 ms, and
 write each token by itself. The system under test has one core, and the engines and the client have the

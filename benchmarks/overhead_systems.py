@@ -1,15 +1,16 @@
 """What the overhead benchmark puts before its engines. Each is ready within its block, and ends with it."""
 
 import subprocess
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import NamedTuple
 
+from benchmarks.router_systems import VLLM_ROUTER, started
+from benchmarks.router_systems import System as Entrant
 from harness.cell import LOOPBACK, Cell, wait_until
 
-_ROUTER = Path(__file__).parents[1] / ".venv-router/bin/vllm-router"
 _CPUCLOCK_SCHED = 2
 
 
@@ -32,14 +33,17 @@ def direct(cell: Cell, engine_urls: list[str]) -> Iterator[System]:
 
 @contextmanager
 def vllm_router(cell: Cell, engine_urls: list[str]) -> Iterator[System]:
-    port = cell.free_port()
-    url = f"http://{LOOPBACK}:{port}"
-    command = [str(_ROUTER), f"--host={LOOPBACK}", f"--port={port}", "--log-level=error"]
-    command += [f"--prometheus-host={LOOPBACK}", f"--prometheus-port={cell.free_port()}"]
-    with subprocess.Popen([*command, "--worker-urls", *engine_urls], stdout=subprocess.DEVNULL) as process:
+    with started(Entrant(VLLM_ROUTER), cell, engine_urls) as router:
+        yield System([router.url], [router.pid])
+
+
+@contextmanager
+def bare(cell: Cell, engine_urls: list[str]) -> Iterator[System]:
+    url = f"http://{LOOPBACK}:{(port := cell.free_port())}"
+    command = [sys.executable, "-m", "benchmarks.overhead_bare", str(port), *engine_urls]
+    with subprocess.Popen(command) as process:
         try:
-            wait_until(lambda: process.poll() or cell.client.get(f"{url}/readiness").is_success)
-            assert process.returncode is None, "vllm-router did not start"
+            wait_until(lambda: cell.client.get(f"{url}/health").is_success)
             yield System([url], [process.pid])
         finally:
             process.kill()
@@ -59,4 +63,10 @@ def separate_nodes(cell: Cell, engine_urls: list[str]) -> Iterator[System]:
     yield System([cell.url], [service.pid for service in (cell.controller, *cell.nodes.values())])
 
 
-SYSTEMS = {"direct": direct, "vllm-router": vllm_router, "serve": serve, "nodes": separate_nodes}
+SYSTEMS = {
+    "direct": direct,
+    "vllm-router": vllm_router,
+    "bare": bare,
+    "serve": serve,
+    "nodes": separate_nodes,
+}
