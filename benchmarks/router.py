@@ -35,7 +35,6 @@ CHATS = Conversations(
 LOADS = 0.7, 1.5, 3.0
 SCORED_SEEDS, TUNING_SEED = (0, 1, 2, 3, 4), 1000
 ENGINES = 2
-_ENGINE_FLAGS = "--dtype", "float32"  # Without AVX-512, bfloat16 is about four times slower.
 WARM_UP_S, SCORED_S = 6.0, 15.0
 _ON_TIME_AT_CAPACITY = 0.9
 _FIRST_RATE, _BISECTIONS = 8.0, 3
@@ -50,7 +49,7 @@ class Bench:
     def run(self, system: System | None, turns_per_s: float, seed: int) -> Score:
         setting = {"rate": round(turns_per_s, 2), "seed": seed, "chats": repr(CHATS)}
         setting |= {"window_s": (WARM_UP_S, SCORED_S), "shared_cores": self._shared_cores}
-        setting |= {"engines": (ENGINES, CPU_SETTINGS["TPMPPO_VLLM_ARGS"], *_ENGINE_FLAGS)}
+        setting |= {"engines": (ENGINES, CPU_SETTINGS["TPMPPO_VLLM_ARGS"])}
         return self._saved.score(system, setting, lambda: self._measure(system, turns_per_s, seed))
 
     @cached_property
@@ -100,7 +99,7 @@ class Bench:
         cores = sorted(os.sched_getaffinity(0))
         # A process keeps the cores that its parent had when it started.
         os.sched_setaffinity(0, cores if self._shared_cores else cores[:-1] or cores)
-        urls = self._stack.enter_context(running(TINY_LLAMA, *_ENGINE_FLAGS, count=ENGINES))
+        urls = self._stack.enter_context(running(TINY_LLAMA, count=ENGINES))
         os.sched_setaffinity(0, cores if self._shared_cores else cores[-1:])
         # An engine's first steps are slow.
         score(Play(CHATS.at_rate(_FIRST_RATE), TINY_LLAMA, True, 0, WARM_UP_S), urls, None)

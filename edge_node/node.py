@@ -137,6 +137,7 @@ class EdgeNode:
             memory=resources.ledger.memory if resources else None,
             kv_reserved_tokens=resources.ledger.reserved_tokens if resources else 0,
             shared_tokens=resources.ledger.shared_tokens if resources else 0,
+            headroom_tokens=resources.ledger.headroom_tokens if resources else 0,
             max_sequences=self.health.vitals.max_sequences,
             engine_starts=self.health.starts,
             hit_share=resources.hits.hit_share if resources else 1.0,

@@ -108,7 +108,8 @@ class RegisteredNode:
         if self.batching == "continuous":
             node.running = self._running(now_s)
             node.uplink_backlog_s = self.uplink.backlog_s(now_s)
-            node.shared_tokens = min(self.heartbeat.shared_tokens, sum(r.cached_tokens for r in node.running))
+            shared_tokens = min(self.heartbeat.shared_tokens, sum(r.cached_tokens for r in node.running))
+            node.shared_tokens = shared_tokens - self.heartbeat.headroom_tokens
         elif self.state(now_s) == "busy":
             node.available, node.free_in_s = False, max(self.predicted_free_s - now_s, 0.0)
         return node

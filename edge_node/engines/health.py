@@ -76,9 +76,9 @@ class EngineHealth:
                     await self._probe_wanted.wait()
             asked_at_s, vitals = self._worker.clock(), await self._engine.vitals()
             self.starts += vitals.generated_tokens < self.vitals.generated_tokens  # between two looks
-            self.preemptions += max(vitals.preemptions - self.vitals.preemptions, 0)
-            self.vitals = vitals
-            self._worker.check_against(vitals, asked_at_s)
+            new_preemptions = max(vitals.preemptions - self.vitals.preemptions, 0)
+            self.vitals, self.preemptions = vitals, self.preemptions + new_preemptions
+            self._worker.check_against(vitals, new_preemptions, asked_at_s)
             prefill_s = resources.progress.longest_stall_s
             stalled = prefill_s is not None and vitals.generated_tokens == tokens_when_busy
             tokens_when_busy = None if prefill_s is None else vitals.generated_tokens

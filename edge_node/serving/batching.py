@@ -1,7 +1,6 @@
 """When a request may enter the engine, and when its answer may leave: static or continuous batching."""
 
 import asyncio
-from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -26,7 +25,7 @@ class Resources:
     hits: PrefixHits
     downlink: Downlink
     clock: Callable[[], float]
-    samples: deque[tuple[list[Job], Sample]] = field(default_factory=deque)
+    samples: list[tuple[list[Job], Sample]] = field(default_factory=list)
 
 
 class Batcher(Protocol):

@@ -1,10 +1,16 @@
 """The KV ledger: what a static batch may come to hold, or what continuous requests hold now."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 from edge_node.serving.job import Job
+from tpmppo.model.forecast import PEAK_DEVIATIONS
 from tpmppo.model.memory import KvMemory
 from tpmppo.service.errors import ApiError
+
+# The headroom that a preemption adds is given back over this many answers. So 1% of them is the steady state.
+_ANSWERS_PER_PREEMPTION = 100
+_MOST_HEADROOM = 0.3  # of the cache
 
 
 class KvLedger:
@@ -14,6 +20,7 @@ class KvLedger:
         self.memory = memory
         self._tokens: dict[Job, int] = {}
         self._surplus_tokens = 0  # over the engine's own count, at the last check
+        self._learned_headroom_tokens = 0.0
 
     @property
     def reserved_tokens(self) -> int:
@@ -24,6 +31,22 @@ class KvLedger:
         """Only a cached prefix can be shared, so the saving leaves with the requests that have one."""
         cached_tokens = sum(job.cached_share * sum(job.prompt_tokens) for job in self._tokens)
         return min(self._surplus_tokens, int(cached_tokens)) if self._tokens else 0
+
+    @property
+    def headroom_tokens(self) -> int:
+        """What to keep free beyond the forecast peak: for how full last blocks are, and after preemptions."""
+        rounding_tokens = self.memory.block_tokens * math.sqrt(
+            len(self._tokens) / 12
+        )  # a uniform's deviation
+        return round(PEAK_DEVIATIONS * rounding_tokens + self._learned_headroom_tokens)
+
+    def learn_headroom(self, preemptions: int, answers: int) -> None:
+        """Each preemption shows that the engine was sent about one request too many."""
+        usual_tokens = sum(self._tokens.values()) / max(len(self._tokens), 1) or self.memory.block_tokens
+        tokens = self._learned_headroom_tokens + usual_tokens * (
+            preemptions - answers / _ANSWERS_PER_PREEMPTION
+        )
+        self._learned_headroom_tokens = min(max(tokens, 0.0), _MOST_HEADROOM * self.memory.capacity_tokens)
 
     def follow(self, generated_tokens: Mapping[Job, int]) -> None:
         """Book each of these jobs' prompts, and what it has generated so far."""

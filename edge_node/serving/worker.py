@@ -154,7 +154,7 @@ class Worker:
             self.resources.ledger.follow({job: row.generated_tokens for job, row in rows.items()})
         return list(rows.values())
 
-    def check_against(self, vitals: Vitals, asked_at_s: float) -> None:
+    def check_against(self, vitals: Vitals, new_preemptions: int, asked_at_s: float) -> None:
         """Hold the prefix hits and the ledger to the engine's own counts, and correct the latency model."""
         resources = self.resources
         assert resources is not None
@@ -163,8 +163,10 @@ class Worker:
             self.progress()
             jobs = [active.job for active in self._active.values() if active.job.started_at_s]
             resources.ledger.check(vitals.kv_used_tokens, [j for j in jobs if j.prefilled_by(asked_at_s)])
-        while resources.samples and resources.samples[0][1].ended_at_s <= asked_at_s:
-            jobs, sample = resources.samples.popleft()
+        samples = [each for each in resources.samples if each[1].ended_at_s <= asked_at_s]
+        del resources.samples[: len(samples)]
+        resources.ledger.learn_headroom(new_preemptions, len(samples))
+        for jobs, sample in samples:
             base, doubtful_share = resources.correction.base, max(job.doubtful_share for job in jobs)
             if doubtful_share * prefill_s(base, jobs, cached=False) <= _MOST_DOUBT * sample.elapsed_s:
                 resources.correction.observe(

@@ -103,7 +103,7 @@ def test_the_ledger_matches_the_engines_peak_and_returns_to_zero(attach, llama_u
     wait_until(lambda: node.metrics()("tpmppo_engine_kv_used_tokens") == 0)
 
 
-@pytest.mark.parametrize(("batching", "scheduler"), [("static", "deadline"), ("continuous", "round-robin")])
+@pytest.mark.parametrize(("batching", "scheduler"), [("static", "deadline"), ("continuous", "deadline")])
 def test_a_load_that_makes_vllm_preempt_does_not_through_a_node(attach, llama_url, batching, scheduler):
     def preemptions():
         return engine_metrics(llama_url)("vllm:num_preemptions_total")

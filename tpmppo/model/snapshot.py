@@ -121,7 +121,8 @@ class Node:
         uplink_backlog_s: Continuous batching: the time until earlier uploads end.
         reserves_caps: Continuous batching: it keeps memory for each request's prompt + cap. Simulated and
             live nodes do not: they take any request, and the engine preempts when its cache is full.
-        shared_tokens: Continuous batching: the KV tokens that its requests save by sharing prefixes.
+        shared_tokens: Continuous batching: the KV tokens that its requests save by sharing prefixes. A live
+            node takes its headroom from them, so they may be negative.
         backlog: Only for the built-in routers in the simulator: a summary in place of `running`.
         max_sequences: Continuous batching: the most that its engine runs at once. More would queue there.
 

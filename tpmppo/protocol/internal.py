@@ -91,6 +91,7 @@ class Heartbeat(Message):
     memory: KvMemory | None = None
     kv_reserved_tokens: int = 0
     shared_tokens: int = 0
+    headroom_tokens: int = 0  # to keep free, beyond the forecast peak
     max_sequences: int | None = None
     engine_starts: int = 0
     hit_share: float = 1.0

@@ -267,12 +267,17 @@ def test_under_continuous_batching_the_scheduler_sees_what_runs_with_the_margin(
     inherited = RequestProgress(
         request_id="old", prompt_tokens=[9], max_output_tokens=99, generated_tokens=5, remaining_s=3
     )
-    core.beat(active=[inherited], margin=2.0)
+    core.beat(active=[inherited], margin=2.0, headroom_tokens=70, max_sequences=6)
     core.ask()
     core.serve_slot()
     core.now_s += 0.26
     [node] = core.cell.close_slot().snapshot.nodes
-    assert node.available
+    assert (node.available, node.reserves_caps, node.shared_tokens, node.max_sequences) == (
+        True,
+        False,
+        -70,
+        6,
+    )
     assert node.latency.step_s == 2 * core.scenario.latency.step_s
     assert [(r.input_tokens, r.generated_tokens) for r in node.running] == [(9, 23), (128, 0)]
 

@@ -171,6 +171,21 @@ async def test_a_full_engine_preempts_and_no_request_fails():
         await until(lambda: beat(node).preemptions == 1)
 
 
+@virtual_time
+async def test_a_preemption_adds_headroom_which_later_answers_give_back():
+    async with emulated() as node:
+        await asyncio.gather(
+            *(
+                generate(node, one)
+                for one in announce(node, "continuous", *(admission(12, 500) for _ in range(3)))
+            )
+        )
+        assert beat(node).headroom_tokens > 0.2 * MEMORY.capacity_tokens
+        for _ in range(150):
+            await generate(node, *announce(node, "continuous", admission(300, 20)))
+        assert beat(node).headroom_tokens == 0
+
+
 @pytest.mark.parametrize(
     ("limits", "missed"),
     [
