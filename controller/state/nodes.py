@@ -99,7 +99,7 @@ class RegisteredNode:
             heartbeat.latency.scaled(heartbeat.margin),
             heartbeat.max_sequences or _MOST_SEQUENCES,
         )
-        return Node(self.name, latency, heartbeat.memory, reserves_caps=False, max_sequences=most)
+        return Node(self.name, latency, heartbeat.memory, max_sequences=most)
 
     def view(self, now_s: float) -> Node:
         """A ready node as a scheduler sees it now."""

@@ -90,15 +90,14 @@ def fits(snapshot):
     return [p.fits for p in predictors(snapshot)[0].joining(range(len(snapshot.requests)))]
 
 
-def test_a_node_that_reserves_caps_takes_what_fits_its_context_and_its_free_blocks():
-    waiting = [request(1000, 1000), request(1000, 1001), request(4000, 97)]
-    assert fits(snapshot_of(waiting, [Running(3000, 1000, 1, 5.0)] * 2)) == [True, False, False]
+def test_a_request_must_fit_the_context_at_its_cap():
+    assert fits(snapshot_of([request(4000, 96), request(4000, 97)], [])) == [True, False]
 
 
 @pytest.mark.parametrize(("usual_output", "expected"), [(50, True), (3000, False)])
-def test_any_other_node_goes_by_the_expected_peak(usual_output, expected):
+def test_a_node_goes_by_the_expected_peak(usual_output, expected):
     snapshot = snapshot_of([request(500, 3596)], [Running(500, 3596, 10, 5.0)] * 8)
-    snapshot.nodes[0].reserves_caps, snapshot.lengths = False, OutputLengths()
+    snapshot.lengths = OutputLengths()
     for _ in range(30):
         snapshot.lengths.observe(500, 3596, usual_output)
     assert fits(snapshot) == [expected]
@@ -106,7 +105,6 @@ def test_any_other_node_goes_by_the_expected_peak(usual_output, expected):
 
 def test_shared_prefixes_free_memory():
     snapshot = snapshot_of([request(3000, 10)], [Running(3000, 10, 1, 5.0)] * 3)
-    snapshot.nodes[0].reserves_caps = False
     assert fits(snapshot) == [False]
     snapshot.nodes[0].shared_tokens = 4096
     assert fits(snapshot) == [True]

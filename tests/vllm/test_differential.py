@@ -97,6 +97,7 @@ VALID = {
     "UTF-32, big-endian": completion(unescaped("utf-32-be"), prompt="Grüße"),
     "a charset": completion(headers={"content-type": "Application/JSON; charset=utf-8"}),
     "a key twice": completion(lambda text: text[:-1].encode() + b', "max_tokens": 2}'),
+    "no cap": completion(max_tokens=OMIT, prompt=" the" * 2000),
     "no cap to speak of": completion(max_tokens=None, logit_bias={"50256": 100}),
     "choices as text": completion(n="2", temperature=1, seed=1),
     "prompts times choices": completion(prompt=["one", "two"], n=2, temperature=1, seed=1),
@@ -240,7 +241,12 @@ DIFFERENT = {
         "A body that is not",
     ),
     "deep nesting": (completion(odd=json.loads("[" * 100 + "]" * 100)), 200, 400, "A body past"),
-    "no cap": (completion(max_tokens=OMIT, prompt=" the" * 2000), 200, 200, "No cap"),
+    "the chat's name for a cap": (
+        completion(max_tokens=OMIT, max_completion_tokens=2),
+        200,
+        200,
+        "A completion with",
+    ),
     "a cap beyond the context": (completion(prompt=" the" * 2046), 200, 400, "Prompt + cap"),
     "a prompt beyond the context": (completion(prompt=LONG), 400, 400, "A prompt beyond"),
     "an error as a stream's first event": (

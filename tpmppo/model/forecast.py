@@ -16,7 +16,6 @@ from numpy.typing import NDArray
 from tpmppo.errors import InputError
 from tpmppo.model.channel import WIRED
 from tpmppo.model.latency import LatencyProfile
-from tpmppo.model.memory import whole_blocks
 from tpmppo.model.shape import attention_pairs, cached_tokens
 from tpmppo.model.snapshot import Node, Running, Snapshot
 
@@ -41,8 +40,8 @@ _costs_of = attrgetter(
     *("step_s", "cached_s_per_token", "generated_s_per_token"),
 )
 _state_of = attrgetter(
-    *("memory.capacity_tokens", "memory.longest_request_tokens", "memory.block_tokens"),
-    *("reserves_caps", "shared_tokens", "uplink_backlog_s", "max_sequences"),
+    *("memory.capacity_tokens", "memory.longest_request_tokens"),
+    *("shared_tokens", "uplink_backlog_s", "max_sequences"),
 )
 _NO_REQUEST = np.array([-1])  # the row of the padding
 
@@ -232,9 +231,8 @@ class Forecast:
         self._any_attention = any(profile_of(node).attention_s_per_pair for node in nodes)
         columns = _columns([_state_of(node) for node in nodes])[:, :, None]
         self._half_cached_s = self._cached_s[:, None] / 2
-        self.capacity_tokens, self._longest_tokens, self._block_tokens = columns[:3]
-        self._reserves_caps, self._shared_tokens, self._upload_s, self._max_sequences = columns[3:]
-        self._any_reserves_caps = any(node.reserves_caps for node in nodes)
+        self.capacity_tokens, self._longest_tokens = columns[:2]
+        self._shared_tokens, self._upload_s, self._max_sequences = columns[2:]
 
     def _read_pairs(self) -> None:
         """What each request would take on each node. A running request has only the node that it is on."""
@@ -287,16 +285,10 @@ class Forecast:
         self._use[-1] = 0
 
     def _peak_memory(self, nodes: slice, rows: Rows) -> Floats:
-        """With each of these requests added. A node that reserves memory at the caps is judged by that."""
+        """With each of these requests added."""
         use = self.loads.use[nodes, None] + self._use.take(rows, axis=0)
         mean, variance = use[..., :_PEAK_POINTS], use[..., _PEAK_POINTS:]
         peak: Floats = (mean + PEAK_DEVIATIONS * np.sqrt(variance)).max(axis=-1) - self._shared_tokens[nodes]
-        if self._any_reserves_caps:
-            block_tokens = self._block_tokens[nodes]
-            reserved = block_tokens * whole_blocks(self.input_tokens + self._caps, block_tokens)
-            reserved[:, -1] = 0
-            held = np.take_along_axis(reserved, self.admitted[nodes], axis=1).sum(axis=1, keepdims=True)
-            peak = np.where(self._reserves_caps[nodes], held + reserved[:, rows], peak)
         peak /= self.capacity_tokens[nodes]
         return peak
 

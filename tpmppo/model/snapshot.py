@@ -119,8 +119,6 @@ class Node:
         running: Continuous batching: the requests that it has taken, each with `input_tokens`,
             `max_output_tokens`, `generated_tokens`, `remaining_s` and `link`.
         uplink_backlog_s: Continuous batching: the time until earlier uploads end.
-        reserves_caps: Continuous batching: it keeps memory for each request's prompt + cap. Simulated and
-            live nodes do not: they take any request, and the engine preempts when its cache is full.
         shared_tokens: Continuous batching: the KV tokens that its requests save by sharing prefixes. A live
             node takes its headroom from them, so they may be negative.
         backlog: Only for the built-in routers in the simulator: a summary in place of `running`.
@@ -141,7 +139,6 @@ class Node:
     free_in_s: float = 0.0
     running: tuple[Running, ...] = ()
     uplink_backlog_s: float = 0.0
-    reserves_caps: bool = True
     shared_tokens: int = 0
     backlog: Backlog | None = None
     max_sequences: int = USUAL_MAX_SEQUENCES

@@ -143,7 +143,6 @@ class ContinuousNode:
             self._node.name,
             self._profile,
             self._node.memory,
-            reserves_caps=False,
             running=tuple(running),
             uplink_backlog_s=self._uplink.backlog_s(now_s),
             shared_tokens=self._engine.prefixes.shared_tokens,

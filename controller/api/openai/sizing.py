@@ -175,8 +175,8 @@ class Sizer:
             return True
         cap, copies = self.wanted_cap(body) or 1, body.sequences_per_prompt
         most = [int(_ESTIMATE_MARGIN * each) + _TEMPLATE_TOKENS for each in tokens]
-        # With one limit for all nodes, an engine's own error is the answer if the estimate was far too low.
-        if len({node.memory.longest_request_tokens for node in target.ready}) > 1:
+        # A low estimate costs little if there is no cap to clip, and no node with a longer context to choose.
+        if body.cap is not None or len({node.memory.longest_request_tokens for node in target.ready}) > 1:
             template = 2 * len(body.template_inputs) + _TEMPLATE_TOKENS + _MESSAGE_TOKENS * len(body.turns)
             most = [max(_bytes(p), 2 * each) + template for p, each in zip(body.prompts, tokens, strict=True)]
         shape = shape_of((each * uncached, cap) for each in tokens * copies)

@@ -272,12 +272,7 @@ def test_under_continuous_batching_the_scheduler_sees_what_runs_with_the_margin(
     core.serve_slot()
     core.now_s += 0.26
     [node] = core.cell.close_slot().snapshot.nodes
-    assert (node.available, node.reserves_caps, node.shared_tokens, node.max_sequences) == (
-        True,
-        False,
-        -70,
-        6,
-    )
+    assert (node.available, node.shared_tokens, node.max_sequences) == (True, -70, 6)
     assert node.latency.step_s == 2 * core.scenario.latency.step_s
     assert [(r.input_tokens, r.generated_tokens) for r in node.running] == [(9, 23), (128, 0)]
 
