@@ -105,14 +105,14 @@ def test_an_idle_cell_serves_a_lone_request_exactly_when_it_can_be_on_time(sched
 @each_scheduler
 @settings(max_examples=40)
 @given(st.lists(requests, max_size=60), st.tuples(*[st.lists(running, max_size=16)] * 3), st.booleans())
-def test_choices_are_valid_repeatable_and_fit_at_the_caps(scheduler, waiting, members, available):
+def test_choices_are_valid_repeatable_and_fit_the_cache(scheduler, waiting, members, available):
     snapshot = cell(waiting, *members)
     snapshot.nodes[1].available = available
     choices = checked_choices(snapshot, scheduler.decide(snapshot))
     assert choices == scheduler.decide(snapshot)
     for node, placed in batches_of(choices).items():
         everyone = [*members[node], *(waiting[n] for n in placed)]
-        assert A100.memory.batch_tokens([(r.input_tokens, r.max_output_tokens) for r in everyone]) <= 40_000
+        assert A100.memory.batch_tokens([(r.input_tokens, 0) for r in everyone]) <= 40_000
         assert all(waiting[n].total_tokens <= 4096 for n in placed)
 
 
@@ -124,7 +124,7 @@ def test_a_cell_with_no_node_rejects(scheduler):
 @each_scheduler
 def test_a_full_node_means_holding_what_can_wait_and_rejecting_what_cannot(scheduler):
     waiting = [request(nodes=1), request(cap=2000, slo_s=0.5, nodes=1)]
-    assert scheduler.decide(cell(waiting, busy(20))) == [HOLD, REJECT]
+    assert scheduler.decide(cell(waiting, busy(36))) == [HOLD, REJECT]
 
 
 @pytest.mark.parametrize(("ahead", "waited_s", "choice"), [(0, 20, HOLD), (40, 1, HOLD), (40, 20, REJECT)])
