@@ -272,9 +272,10 @@ DIFFERENT = {
 
 
 def comparable(value):
-    """Without what differs from call to call: ids, times, and the digits of logprobs."""
+    """Without what differs from call to call: ids, times, cache hits, and the digits of logprobs."""
     if isinstance(value, dict):
         varying = ("id", "item_id", "created", "created_at", "system_fingerprint")
+        varying += "cached_tokens", "created_cache_tokens", "cache_write_tokens", "cached_tokens_per_turn"
         return {key: comparable(item) for key, item in value.items() if key not in varying}
     if isinstance(value, list):
         return [comparable(item) for item in value]

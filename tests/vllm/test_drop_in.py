@@ -89,7 +89,7 @@ def test_tool_calls_and_a_continued_message_are_served_up_to_the_limit_on_a_mist
         messages = [{"role": "user", "content": " government" * words}, *turns]
         body = {"model": "tiny", "messages": messages, "max_tokens": 4, "temperature": 0} | options
         answer = post(url, "/v1/chat/completions", **body)
-        return answer.status_code, answer.json().get("usage")
+        return answer.status_code, answer.json().get("usage", {}) | {"prompt_tokens_details": None}
 
     call = {"id": "abcdefghi", "type": "function", "function": {"name": "check", "arguments": "{}"}}
     called = [

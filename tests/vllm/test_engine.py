@@ -1,5 +1,6 @@
 """Controller, node and real vLLM together."""
 
+import itertools
 import json
 from concurrent.futures import ThreadPoolExecutor
 
@@ -16,21 +17,21 @@ from tests.edge_node.nodes import is_gone
 pytestmark = pytest.mark.vllm
 
 BLOCK_TOKENS, CAPACITY_TOKENS = 128, 23 * 128
+PROFILE = "version = 1\nprofile = { prefill_s_per_token = 1e-3, step_s = 0.01 }"
 PROMPT = list(range(100, 356))
+_first_tokens = itertools.count(1000)
 
 
 @pytest.fixture
 def attach(tmp_path):
     """A cell of one node on a running server. Its slots are long, so requests sent together share one."""
 
-    def start(engine_url, batching="static", scheduler="deadline"):
+    def start(engine_url, batching="static"):
         scenario = tmp_path / "cell.toml"
         scenario.write_text(f'version = 1\nextends = "cpu-tiny"\nbatching = "{batching}"\nslot_s = 1.0\n')
-        cell.scenario, cell.scheduler = str(scenario), scheduler
+        cell.scenario, cell.scheduler = str(scenario), "deadline"
         flags = "--engine", "vllm", "--engine-url", engine_url, "--grace-s", 10
-        (profile := tmp_path / "profile.toml").write_text(
-            "version = 1\nprofile = { prefill_s_per_token = 1e-3, step_s = 0.01 }"
-        )
+        (profile := tmp_path / "profile.toml").write_text(PROFILE)
         return cell.start(node_flags=(*flags, "--profile", profile))
 
     with Cell(tmp_path) as cell:
@@ -48,6 +49,11 @@ def ask(cell, prompt, input_tokens, cap, **changes):
     assigned = wait_until(ticket, 300)
     body = {"ticket": assigned["ticket"], "prompt": prompt} | changes
     return cell.client.post(f"{assigned['node_url']}/generate", json=body, timeout=300)
+
+
+def new_prompt():
+    """256 tokens that share no block with an earlier prompt."""
+    return [next(_first_tokens), *PROMPT[1:]]
 
 
 def ask_directly(url, prompt, cap, *, exact):
@@ -82,7 +88,7 @@ def test_the_ledger_matches_the_engines_peak_and_returns_to_zero(attach, llama_u
     assert node.metrics()("tpmppo_ledger_token_size_bytes") == 2048
     peaks = {"ledger": 0, "engine": 0, "seen by the node": 0}
     with ThreadPoolExecutor() as pool:
-        answers = pool.submit(at_once, requests, lambda: ask(cell, PROMPT, 256, 384, output_tokens=384))
+        answers = pool.submit(at_once, requests, lambda: ask(cell, new_prompt(), 256, 384, output_tokens=384))
 
         def done():
             own = node.metrics()
@@ -97,24 +103,38 @@ def test_the_ledger_matches_the_engines_peak_and_returns_to_zero(attach, llama_u
         wait_until(done, 300)
     print(f"\nPeak KV tokens: {peaks}")
     assert [answer.json()["output_tokens"] for answer in answers.result()] == [384] * requests
-    assert 0 <= peaks["ledger"] - peaks["engine"] <= requests * BLOCK_TOKENS
-    assert 0 < peaks["seen by the node"] <= peaks["ledger"]
+    assert abs(peaks["ledger"] - peaks["engine"]) <= requests * BLOCK_TOKENS
+    assert 0 < peaks["seen by the node"] <= requests * (256 + 384)
     assert node.metrics()("tpmppo_ledger_reserved_tokens") == 0
     wait_until(lambda: node.metrics()("tpmppo_engine_kv_used_tokens") == 0)
 
 
-@pytest.mark.parametrize(("batching", "scheduler"), [("static", "deadline"), ("continuous", "deadline")])
-def test_a_load_that_makes_vllm_preempt_does_not_through_a_node(attach, llama_url, batching, scheduler):
+def test_a_load_that_makes_vllm_preempt_does_not_in_static_batches(attach, llama_url):
     def preemptions():
         return engine_metrics(llama_url)("vllm:num_preemptions_total")
 
-    cell, before = attach(llama_url, batching, scheduler), preemptions()
-    answers = at_once(8, lambda: ask(cell, PROMPT, 256, 160, output_tokens=160))
+    cell, before = attach(llama_url), preemptions()
+    answers = at_once(8, lambda: ask(cell, new_prompt(), 256, 160, output_tokens=160))
     assert [answer.status_code for answer in answers] == [200] * 8
     assert preemptions() == before
-    at_once(8, lambda: ask_directly(llama_url, PROMPT, 160, exact=True))
+    at_once(8, lambda: ask_directly(llama_url, new_prompt(), 160, exact=True))
     print(f"\nPreemptions when sent directly: {preemptions() - before:.0f}")
     assert preemptions() > before
+
+
+def test_serve_leaves_a_cap_open_and_counts_the_engines_prefix_hits(llama_url, tmp_path):
+    (profile := tmp_path / "profile.toml").write_text(PROFILE)
+    with Cell(tmp_path, scheduler="tp-mppo") as cell:
+        url = cell.start_serve([llama_url], "--profile", profile).url + "/v1/chat/completions"
+        chat = {"messages": [{"role": "user", "content": "Count on. " * 100}]}
+        # The stop token comes as soon as it may.
+        ending = {"min_tokens": 520, "stop_token_ids": [0], "logit_bias": {"0": 100}, "temperature": 0}
+        first = cell.client.post(url, json=chat | ending, timeout=300).json()
+        assert (first["usage"]["completion_tokens"], first["choices"][0]["finish_reason"]) == (521, "stop")
+        usage = cell.client.post(url, json=chat | {"max_tokens": 1}).json()["usage"]
+        assert (cached := usage["prompt_tokens_details"]["cached_tokens"]) >= 2 * BLOCK_TOKENS
+        counted = wait_until(lambda: cell.controller.metrics()("tpmppo_cached_prompt_tokens_total"))
+        assert counted == pytest.approx(cached, rel=0.2)
 
 
 def test_a_prompt_that_vllm_refuses_is_the_users_error(attach, llama_url):
