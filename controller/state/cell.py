@@ -134,7 +134,7 @@ class CellState:
             self.reject(request, Reason.OVERLOADED)
             raise self.rejection_error(Reason.OVERLOADED, f"{limit}. Ask again later.")
         cached_blocks = self.nodes.most_cached_blocks(request.prefix)
-        request.common_blocks = self._common_prefixes.observe(request.prefix, cached_blocks)
+        request.common_blocks = self._common_prefixes.common_blocks(request.prefix, cached_blocks)
         self._transition(request, State.WAITING)
 
     def first_token(self, request: TrackedRequest) -> None:
@@ -188,6 +188,8 @@ class CellState:
             decision = _joint_decision([next(rows) for _ in request.prompt_tokens], slot)
             if request.state is not State.WAITING:
                 continue
+            if isinstance(decision, Held) and not request.may_still_start(slot.closed_s):
+                decision = Rejection(reason=Reason.NO_CAPACITY)
             if isinstance(decision, Rejection) and not _keeps_waiting(
                 request, decision.reason, slot.closed_s
             ):
@@ -256,6 +258,8 @@ class CellState:
             # For a whole lease after accepting it, the node has neither listed nor reported it.
             overdue = request.state is State.RUNNING and request.running_since_s < previous_s - LEASE_S
             if overdue and request.id not in active:
+                if request.dispatch and request.dispatch.carried and not request.abandoned:
+                    node.unreachable_at_s = node.heard_s  # Its call got no further than the node's address.
                 self._interrupt(request, Outcome.CANCELLED if request.abandoned else Outcome.FAILED)
                 request.node_lost.set()
         if heartbeat.state == "stopped":
@@ -298,6 +302,8 @@ class CellState:
         dispatch.band_s += max(plan.uplink_s - node.uplink.backlog_s(now_s), 0.0)
         node.uplink.free_at_s = max(node.uplink.free_at_s, now_s + plan.uplink_s)
         cached_share = request.prefix.share(node.prefixes.cached_blocks(request.prefix))
+        if request.proxied:  # A session's prefix is its own.
+            self._common_prefixes.observe(request.prefix, self.nodes.most_cached_blocks(request.prefix))
         node.prefixes.add(request.prefix, request.prompt_tokens[0], node.memory.capacity_tokens)
         request.node, request.dispatch = node, dispatch
         self._transition(request, State.ANNOUNCING)

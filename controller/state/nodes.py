@@ -108,8 +108,8 @@ class RegisteredNode:
         if self.batching == "continuous":
             node.running = self._running(now_s)
             node.uplink_backlog_s = self.uplink.backlog_s(now_s)
-            shared_tokens = min(self.heartbeat.shared_tokens, sum(r.cached_tokens for r in node.running))
-            node.shared_tokens = shared_tokens - self.heartbeat.headroom_tokens
+            node.shared_tokens = min(self.heartbeat.shared_tokens, sum(r.cached_tokens for r in node.running))
+            node.headroom_tokens = self.heartbeat.headroom_tokens
         elif self.state(now_s) == "busy":
             node.available, node.free_in_s = False, max(self.predicted_free_s - now_s, 0.0)
         return node
@@ -122,7 +122,7 @@ class RegisteredNode:
     def in_whole_blocks(self, share: float, request: TrackedRequest) -> int:
         """The tokens of this share of the prompt that the engine can reuse. The last is always computed."""
         tokens = int(share * (request.prompt_tokens[0] - 1))
-        return tokens and tokens - tokens % self.memory.block_tokens
+        return tokens - tokens % self.heartbeat.memory.block_tokens if self.heartbeat.memory else 0
 
     def _running(self, now_s: float) -> tuple[Running, ...]:
         """The requests of its last heartbeat and those sent to it since, less those that are over."""

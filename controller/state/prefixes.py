@@ -3,7 +3,7 @@
 from bisect import bisect_left
 from collections import OrderedDict, deque
 from collections.abc import Hashable
-from itertools import accumulate
+from itertools import accumulate, islice
 from typing import NamedTuple, Self
 
 BLOCK_CHARACTERS = 256
@@ -19,25 +19,29 @@ class Prefix(NamedTuple):
     """A prompt as a chain of blocks. Each hash stands for all before it, and is salted for this process."""
 
     blocks: tuple[int, ...] = ()
-    block_share: float = 0.0  # of the prompt
+    ends: tuple[int, ...] = ()  # of each block, in the unit of `size`
+    size: int = 1
 
     @classmethod
-    def of_text(cls, context: Hashable, text: str | bytes) -> Self:
-        """`context` is whatever else must be equal for an engine to reuse the text."""
-        starts = range(0, len(text), BLOCK_CHARACTERS)[:_MOST_PROMPT_BLOCKS]
-        parts = [text[start : start + BLOCK_CHARACTERS] for start in starts]
+    def of_text(cls, context: Hashable, *texts: str | bytes) -> Self:
+        """`context` is whatever else must be equal for an engine to reuse the text.
+
+        Each text, such as a message, starts a block. So a chat's chain extends that of its last turn.
+        """
+        pieces = (t[at : at + BLOCK_CHARACTERS] for t in texts for at in range(0, len(t), BLOCK_CHARACTERS))
+        parts = list(islice(pieces, _MOST_PROMPT_BLOCKS))
         chain = accumulate(parts, lambda before, part: hash((before, part)), initial=hash(context))
-        return cls(tuple(chain)[1:], BLOCK_CHARACTERS / max(len(text), BLOCK_CHARACTERS))
+        return cls(tuple(chain)[1:], tuple(accumulate(map(len, parts))), sum(map(len, texts)))
 
     @classmethod
     def of_session(cls, session: str, input_tokens: int) -> Self:
         """A prompt that is never seen, but starts with the session's earlier ones."""
-        count = min(input_tokens // _SESSION_BLOCK_TOKENS, _MOST_PROMPT_BLOCKS)
-        return cls(tuple(hash((session, n)) for n in range(count)), _SESSION_BLOCK_TOKENS / input_tokens)
+        ends = range(_SESSION_BLOCK_TOKENS, input_tokens + 1, _SESSION_BLOCK_TOKENS)[:_MOST_PROMPT_BLOCKS]
+        return cls(tuple(hash((session, end)) for end in ends), tuple(ends), input_tokens)
 
     def share(self, blocks: int) -> float:
         """The part of the prompt that its first blocks make up."""
-        return min(blocks * self.block_share, 1.0)
+        return self.ends[blocks - 1] / self.size if blocks else 0.0
 
 
 class PrefixIndex:
@@ -55,9 +59,11 @@ class PrefixIndex:
         return bisect_left(prefix.blocks, True, key=lambda block: block not in self._tokens_of)
 
     def add(self, prefix: Prefix, prompt_tokens: int, capacity_tokens: int) -> None:
-        cached, each_tokens = self.cached_blocks(prefix), prefix.block_share * prompt_tokens
-        self._tokens_of.update(dict.fromkeys(reversed(prefix.blocks[cached:]), each_tokens))
-        self._tokens += each_tokens * (len(prefix.blocks) - cached)
+        cached = self.cached_blocks(prefix)
+        for n in reversed(range(cached, len(prefix.blocks))):
+            tokens = (prefix.share(n + 1) - prefix.share(n)) * prompt_tokens
+            self._tokens_of[prefix.blocks[n]] = tokens
+            self._tokens += tokens
         for block in reversed(prefix.blocks[:cached]):
             self._tokens_of.move_to_end(block)
         while self._tokens_of and (self._tokens > capacity_tokens or len(self) > MOST_NODE_BLOCKS):
@@ -73,7 +79,11 @@ class CommonPrefixes:
     def __init__(self) -> None:
         self._branches: deque[int | None] = deque(maxlen=_LATEST_REQUESTS)
 
-    def observe(self, prefix: Prefix, cached_blocks: int) -> int:
+    def common_blocks(self, prefix: Prefix, cached_blocks: int) -> int:
         """Given the most blocks of a new prompt that any node has, how many are common: those, or none."""
-        self._branches.append(branch := prefix.blocks[cached_blocks - 1] if cached_blocks else None)
-        return cached_blocks if self._branches.count(branch) >= _COMMON_BRANCHES else 0
+        common = cached_blocks and self._branches.count(prefix.blocks[cached_blocks - 1]) >= _COMMON_BRANCHES
+        return cached_blocks if common else 0
+
+    def observe(self, prefix: Prefix, cached_blocks: int) -> None:
+        """For placed requests only, since a rejected one that is asked again is no new branch."""
+        self._branches.append(prefix.blocks[cached_blocks - 1] if cached_blocks else None)

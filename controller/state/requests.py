@@ -14,7 +14,7 @@ from controller.state.prefixes import Prefix
 from tpmppo.model.channel import UNREACHABLE, WIRED, Link
 from tpmppo.model.latency import inference_s
 from tpmppo.model.memory import KvMemory
-from tpmppo.model.outcome import Limits, Outcome
+from tpmppo.model.outcome import DEFAULT_TTFT_S, Limits, Outcome
 from tpmppo.model.shape import shape_of
 from tpmppo.model.snapshot import Node, Request
 from tpmppo.protocol.internal import Admission, Usage
@@ -110,7 +110,9 @@ class TrackedRequest:
         return self.arrived_s + self.slo_s - now_s
 
     def may_still_start(self, now_s: float) -> bool:
-        return now_s - self.arrived_s < min(self.slo_s, self.limits.ttft_s)
+        """One that limits only its TPOT waits as long as one that states nothing."""
+        limit_s = min(self.limits.deadline_s, self.limits.ttft_s)
+        return now_s - self.arrived_s < (limit_s if limit_s < math.inf else DEFAULT_TTFT_S)
 
     def views(
         self, nodes: Sequence[Node], now_s: float, pinned: Pinned, cached: tuple[int, ...]

@@ -23,6 +23,8 @@ _SAMPLE_EVERY_S = 0.2
 _FORGET_AFTER_S = 60.0
 # A window starts with this many neutral samples, so that one odd batch cannot move its median.
 _PRIOR_SAMPLES = 2
+# A first token that takes this many times as long as predicted is put down to a queue, if there may be one.
+_QUEUED_RATIO = 2
 
 
 class Sample(NamedTuple):
@@ -34,6 +36,7 @@ class Sample(NamedTuple):
     decode_s: float  # for its true output length
     stalls_s: float = 0.0  # the part of `elapsed_s` that later prompts took
     first_token_s: float | None = None  # the part until its first token, if that was seen
+    may_have_queued: bool = False  # Another request ended while that token was overdue.
 
 
 class _Level:
@@ -81,7 +84,7 @@ class Correction:
 
     @property
     def call_s(self) -> float:
-        """What a first token takes beside its prefill: the call, and the steps that it waits for."""
+        """What a first token takes beside its prefill: the call, and its wait in the engine."""
         return self._base_call_s * self.decode_slowdown if self._call.value is None else self._call.value
 
     @property
@@ -128,14 +131,15 @@ class Correction:
         if idle and now_s - self._sampled_at_s > _FORGET_AFTER_S:
             self._forget()
         elif idle:
-            self._call.value = None  # There are no steps to wait for.
+            self._call.value = None  # There is nothing to wait for.
         if now_s - self._prefill.sampled_at_s > _FORGET_AFTER_S and self._decode.value:
             self._prefill.value = None
 
     def _observe_parts(self, sample: Sample, first_token_s: float) -> None:
         """A short prefill, as after a cache hit, times the call and says nothing of a long one."""
         at_s, prefill_s = sample.ended_at_s, self.prefill_slowdown * sample.prefill_s
-        if prefill_s > max(self.call_s, _SHORTEST_PART_S):
+        queued = sample.may_have_queued and first_token_s > _QUEUED_RATIO * (self.call_s + prefill_s)
+        if prefill_s > max(self.call_s, _SHORTEST_PART_S) and not queued:
             observed_s = max(first_token_s - self.call_s, first_token_s / 2)
             self._prefill.add(observed_s / sample.prefill_s, self.prefill_slowdown, at_s)
         else:

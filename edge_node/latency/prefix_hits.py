@@ -29,19 +29,18 @@ class PrefixHits:
 
     def check(self, counted_tokens: int, asked_at_s: float) -> None:
         """`counted_tokens` is the engine's count of hits since its start."""
-        jobs, self._unchecked = (
-            self._unchecked,
-            [j for j in self._unchecked if not j.prefilled_by(asked_at_s)],
-        )
+        # A job that ended before any token may never have been looked up in the cache.
+        jobs = [job for job in self._unchecked if job.usage or job.events or not job.ended]
         done = [job for job in jobs if job.prefilled_by(asked_at_s)]
-        hits, expected = max(counted_tokens - self._counted_tokens, 0), _hit_tokens(done, 1.0, 0.0)
+        self._unchecked = [job for job in jobs if not job.prefilled_by(asked_at_s)]
+        hits, expected = max(counted_tokens - self._counted_tokens, 0), _expected_tokens(done)
         # The hits go first where they were expected, and the rest evenly to all other tokens.
         confirmed = min(hits / expected, 1.0) if expected else 1.0
-        surplus, others = max(hits - _hit_tokens(jobs, 1.0, 0.0), 0), _hit_tokens(jobs, 0.0, 1.0)
-        surprise = min(surplus / others, 1.0) if others else 0.0
+        surplus, others = max(hits - _expected_tokens(jobs), 0), _prompt_tokens(jobs) - _expected_tokens(jobs)
+        surprise = min(surplus / others, 1.0) if others > 0 else 0.0
         # A prefill that is under way may have been counted already, so its part is kept for the next check.
-        left = max(hits - _hit_tokens(done, confirmed, surprise), 0)
-        self._counted_tokens = counted_tokens - min(left, _hit_tokens(self._unchecked, 1.0, 1.0))
+        left = max(hits - expected * confirmed - (_prompt_tokens(done) - expected) * surprise, 0)
+        self._counted_tokens = counted_tokens - min(left, _prompt_tokens(self._unchecked))
 
         if expected:
             self._expected_tokens = _MEMORY * self._expected_tokens + expected
@@ -51,11 +50,17 @@ class PrefixHits:
         doubts = apart * min(confirmed, 1 - confirmed), apart * min(surprise, 1 - surprise)
         for job in done:
             if job.usage is None or job.usage.cached_tokens is None:
-                job.cached_share = _hit_tokens([job], confirmed, surprise) / sum(job.prompt_tokens)
-                job.doubtful_share = _hit_tokens([job], *doubts) / sum(job.prompt_tokens)
+                job.cached_share = _share(job, confirmed, surprise)
+                job.doubtful_share = _share(job, *doubts)
 
 
-def _hit_tokens(jobs: list[Job], confirmed: float, surprise: float) -> float:
-    """Their hits, if these shares of the expected tokens and of the others are hits."""
-    shares = (surprise + job.admission.cached_share * (confirmed - surprise) for job in jobs)
-    return sum(share * sum(job.prompt_tokens) for share, job in zip(shares, jobs, strict=True))
+def _prompt_tokens(jobs: list[Job]) -> int:
+    return sum(sum(job.prompt_tokens) for job in jobs)
+
+
+def _expected_tokens(jobs: list[Job]) -> float:
+    return sum(job.admission.cached_share * sum(job.prompt_tokens) for job in jobs)
+
+
+def _share(job: Job, of_expected: float, of_others: float) -> float:
+    return of_others + job.admission.cached_share * (of_expected - of_others)

@@ -27,6 +27,7 @@ class _Start:
     prefill_s: float
     decoding_s: float
     steps: float
+    may_have_queued: bool = False
 
 
 class ProgressEstimator:
@@ -35,7 +36,7 @@ class ProgressEstimator:
     def __init__(self, correction: Correction, clock: Callable[[], float]) -> None:
         self._correction, self._clock = correction, clock
         self._starts: dict[Job, _Start] = {}
-        self._advanced_at_s = self._stalled_until_s = clock()
+        self._advanced_at_s = self._stalled_until_s = self._last_left_at_s = clock()
         # The time spent decoding so far, and the steps that the base model would have taken in it.
         self._decoding_s = self._steps = 0.0
         self._streamed_tokens = self._streamed_events = 1.0
@@ -60,8 +61,10 @@ class ProgressEstimator:
 
     def first_token(self, job: Job) -> None:
         """A stream has begun."""
+        start, due_s = self._starts[job], job.prefilled_at_s
         job.first_token_at_s = self._end_prefill(job)
-        self._starts[job].decoding_s, self._starts[job].steps = self._decoding_s, self._steps
+        start.decoding_s, start.steps = self._decoding_s, self._steps
+        start.may_have_queued = self._last_left_at_s > due_s
 
     def finish(self, job: Job) -> Sample:
         """What the job's time teaches. Its own prefill is left out, as its cache hits may be unknown yet."""
@@ -79,11 +82,12 @@ class ProgressEstimator:
             decode_s=job.decode_steps * (decoding_s / steps if steps else self._step_s()),
             stalls_s=max(now_s - job.prefilled_at_s - decoding_s, 0.0),
             first_token_s=job.prefilled_at_s - job.started_at_s if job.events else None,
+            may_have_queued=start.may_have_queued,
         )
 
     def leave(self, job: Job) -> None:
         if job in self._starts:
-            self._end_prefill(job)
+            self._last_left_at_s = self._end_prefill(job)
             del self._starts[job]
 
     def generated_tokens(self, job: Job) -> int:

@@ -21,6 +21,7 @@ class KvLedger:
         self._tokens: dict[Job, int] = {}
         self._surplus_tokens = 0  # over the engine's own count, at the last check
         self._learned_headroom_tokens = 0.0
+        self._request_tokens = 0.0  # the mean, at the last preemption
 
     @property
     def reserved_tokens(self) -> int:
@@ -35,18 +36,18 @@ class KvLedger:
     @property
     def headroom_tokens(self) -> int:
         """What to keep free beyond the forecast peak: for how full last blocks are, and after preemptions."""
-        rounding_tokens = self.memory.block_tokens * math.sqrt(
-            len(self._tokens) / 12
-        )  # a uniform's deviation
-        return round(PEAK_DEVIATIONS * rounding_tokens + self._learned_headroom_tokens)
+        variance = len(self._tokens) * self.memory.block_tokens**2 / 12  # Each is uniform over a block.
+        return round(PEAK_DEVIATIONS * math.sqrt(variance) + self._learned_headroom_tokens)
 
     def learn_headroom(self, preemptions: int, answers: int) -> None:
         """Each preemption shows that the engine was sent about one request too many."""
-        usual_tokens = sum(self._tokens.values()) / max(len(self._tokens), 1) or self.memory.block_tokens
-        tokens = self._learned_headroom_tokens + usual_tokens * (
-            preemptions - answers / _ANSWERS_PER_PREEMPTION
+        if preemptions and self._tokens:
+            self._request_tokens = sum(self._tokens.values()) / len(self._tokens)
+        change_tokens = self._request_tokens * (preemptions - answers / _ANSWERS_PER_PREEMPTION)
+        most_tokens = _MOST_HEADROOM * self.memory.capacity_tokens
+        self._learned_headroom_tokens = min(
+            max(self._learned_headroom_tokens + change_tokens, 0.0), most_tokens
         )
-        self._learned_headroom_tokens = min(max(tokens, 0.0), _MOST_HEADROOM * self.memory.capacity_tokens)
 
     def follow(self, generated_tokens: Mapping[Job, int]) -> None:
         """Book each of these jobs' prompts, and what it has generated so far."""

@@ -167,7 +167,7 @@ class Worker:
         del resources.samples[: len(samples)]
         resources.ledger.learn_headroom(new_preemptions, len(samples))
         for jobs, sample in samples:
-            base, doubtful_share = resources.correction.base, max(job.doubtful_share for job in jobs)
+            base, doubtful_share = resources.correction.base, max(map(_doubtful_share, jobs))
             if doubtful_share * prefill_s(base, jobs, cached=False) <= _MOST_DOUBT * sample.elapsed_s:
                 resources.correction.observe(
                     sample._replace(prefill_s=sample.prefill_s + prefill_s(base, jobs))
@@ -196,3 +196,8 @@ class Worker:
             self.changed.set()
         if not self._active:
             self.idle.set()
+
+
+def _doubtful_share(job: Job) -> float:
+    """The choices of one prompt may share its prefill, and no count of hits shows whether they did."""
+    return 1.0 if len(set(job.prompt_tokens)) < len(job.prompt_tokens) else job.doubtful_share

@@ -41,7 +41,7 @@ _costs_of = attrgetter(
 )
 _state_of = attrgetter(
     *("memory.capacity_tokens", "memory.longest_request_tokens"),
-    *("shared_tokens", "uplink_backlog_s", "max_sequences"),
+    *("shared_tokens", "headroom_tokens", "uplink_backlog_s", "max_sequences"),
 )
 _NO_REQUEST = np.array([-1])  # the row of the padding
 
@@ -232,7 +232,8 @@ class Forecast:
         columns = _columns([_state_of(node) for node in nodes])[:, :, None]
         self._half_cached_s = self._cached_s[:, None] / 2
         self.capacity_tokens, self._longest_tokens = columns[:2]
-        self._shared_tokens, self._upload_s, self._max_sequences = columns[2:]
+        shared_tokens, headroom_tokens, self._upload_s, self._max_sequences = columns[2:]
+        self._added_tokens = headroom_tokens - shared_tokens
 
     def _read_pairs(self) -> None:
         """What each request would take on each node. A running request has only the node that it is on."""
@@ -288,7 +289,7 @@ class Forecast:
         """With each of these requests added."""
         use = self.loads.use[nodes, None] + self._use.take(rows, axis=0)
         mean, variance = use[..., :_PEAK_POINTS], use[..., _PEAK_POINTS:]
-        peak: Floats = (mean + PEAK_DEVIATIONS * np.sqrt(variance)).max(axis=-1) - self._shared_tokens[nodes]
+        peak: Floats = (mean + PEAK_DEVIATIONS * np.sqrt(variance)).max(axis=-1) + self._added_tokens[nodes]
         peak /= self.capacity_tokens[nodes]
         return peak
 

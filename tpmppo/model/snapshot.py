@@ -119,8 +119,8 @@ class Node:
         running: Continuous batching: the requests that it has taken, each with `input_tokens`,
             `max_output_tokens`, `generated_tokens`, `remaining_s` and `link`.
         uplink_backlog_s: Continuous batching: the time until earlier uploads end.
-        shared_tokens: Continuous batching: the KV tokens that its requests save by sharing prefixes. A live
-            node takes its headroom from them, so they may be negative.
+        shared_tokens: Continuous batching: the KV tokens that its requests save by sharing prefixes.
+        headroom_tokens: Continuous batching: those that a live node keeps free beyond a forecast's peak.
         backlog: Only for the built-in routers in the simulator: a summary in place of `running`.
         max_sequences: Continuous batching: the most that its engine runs at once. More would queue there.
 
@@ -140,6 +140,7 @@ class Node:
     running: tuple[Running, ...] = ()
     uplink_backlog_s: float = 0.0
     shared_tokens: int = 0
+    headroom_tokens: int = 0
     backlog: Backlog | None = None
     max_sequences: int = USUAL_MAX_SEQUENCES
 

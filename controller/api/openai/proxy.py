@@ -77,7 +77,8 @@ class Proxy:
             uncached = 1 - prefix.share(cell.nodes.most_cached_blocks(prefix))
             kind = target.model, len(estimate.tokens) * body.sequences_per_prompt
             cap = self.sizer.wanted_cap(body)
-            size = RequestSize(kind, round(uncached * sum(estimate.tokens)), cap or MAX_TOKENS, limits)
+            total = sum(estimate.tokens)
+            size = RequestSize(kind, total, round(uncached * total), cap or MAX_TOKENS, limits)
             if self.shedder.sheds(size):
                 raise cell.rejection_error(Reason.NO_CAPACITY, "The cell is full. Ask again later.")
 
@@ -113,7 +114,8 @@ class Proxy:
                     raise failure
                 if dispatch.carried and (error.status == 409 or error.code == Reason.UNREACHABLE):
                     cell.announcement_failed(dispatch, refused=error.status == 409)
-                cell.retry(request)
+                if request.state is not State.WAITING:
+                    cell.retry(request)
         finally:
             cell.abandon(request)  # Also after a success: the node's report then ends and counts it.
 
@@ -181,6 +183,8 @@ def _prefix(body: InferenceRequest, fields: Json, target: Target) -> Prefix:
     if len(body.prompts) != 1 or target.history_tokens or body.has_media:
         return Prefix()
     [prompt], context = body.prompts, (target.model, body.template_inputs, str(fields.get("cache_salt")))
+    if body.turns:
+        return Prefix.of_text(context, *filter(None, body.chat_parts))
     return Prefix.of_text(context, prompt if isinstance(prompt, str) else dump_json(prompt))
 
 

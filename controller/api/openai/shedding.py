@@ -15,18 +15,17 @@ _REMEMBERED = 64
 
 
 class RequestSize(NamedTuple):
-    """A request's estimated size. Sizes compare only within a `kind`: a model and a number of sequences.
-
-    `prompt_size` leaves out what some node has cached.
-    """
+    """A request's estimated size. Sizes compare only within a `kind`: a model and a number of sequences."""
 
     kind: tuple[str | None, int]
     prompt_size: int
+    uncached_size: int  # less what some node has cached
     cap: int
     limits: Limits
 
     def needs_at_least(self, other: "RequestSize") -> bool:
         larger = self.prompt_size >= other.prompt_size and self.cap >= other.cap
+        larger &= self.uncached_size >= other.uncached_size
         return larger and all(map(le, self.limits, other.limits)) and self.kind == other.kind
 
 

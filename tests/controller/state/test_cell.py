@@ -10,6 +10,7 @@ from controller.state.requests import MAX_WAITING, MAX_WAITING_PER_USER, TRANSIT
 from tests.controller.core import Core, heartbeat, report
 from tpmppo import Outcome
 from tpmppo.model.channel import Link
+from tpmppo.model.outcome import Limits
 from tpmppo.protocol.internal import HEARTBEAT_S, LEASE_S, RequestProgress
 from tpmppo.service.errors import ApiError
 
@@ -272,7 +273,7 @@ def test_under_continuous_batching_the_scheduler_sees_what_runs_with_the_margin(
     core.serve_slot()
     core.now_s += 0.26
     [node] = core.cell.close_slot().snapshot.nodes
-    assert (node.available, node.shared_tokens, node.max_sequences) == (True, -70, 6)
+    assert (node.available, node.headroom_tokens, node.max_sequences) == (True, 70, 6)
     assert node.latency.step_s == 2 * core.scenario.latency.step_s
     assert [(r.input_tokens, r.generated_tokens) for r in node.running] == [(9, 23), (128, 0)]
 
@@ -309,3 +310,29 @@ def test_an_upload_that_waits_for_the_band_uses_it_no_longer_than_one_that_does_
         dispatches += core.decide()
     assert [one.announcement.requests[0].uplink_s for one in dispatches] == pytest.approx([1, 2])
     assert [one.band_s for one in dispatches] == pytest.approx([1, 1])
+
+
+def test_a_request_that_limits_only_its_tpot_is_not_held_for_ever():
+    core = Core("trace-a100")
+    running = RequestProgress(
+        request_id="old", prompt_tokens=[9], max_output_tokens=4000, generated_tokens=5, remaining_s=999
+    )
+    core.ask(cap=3000, limits=Limits(tpot_s=0.05))
+    for core.now_s, ended_as in ((0, []), (29, []), (31, ["no_capacity"])):
+        core.beat(active=[running], max_sequences=1)
+        core.serve_slot()
+        assert core.ended_as == ended_as
+
+
+def test_a_proxied_request_carries_its_announcement_and_one_that_never_arrives_marks_the_node():
+    core = Core("trace-a100")
+    core.beat()
+    requests = [core.ask(proxied=True) for _ in range(2)]
+    assert [(d.carried, len(d.announcement.requests)) for d in core.decide()] == [(True, 1)] * 2
+    for request in requests:
+        core.cell.announcement_accepted(request.dispatch)
+    core.cell.abandon(requests[0])
+    for core.now_s in (1, 2.5, 2.75):
+        core.beat()
+    assert (core.ended_as, requests[1].node_lost.is_set()) == (["cancelled"], True)
+    assert core.states() == {"node-1": "unready"}

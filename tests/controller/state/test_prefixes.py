@@ -104,3 +104,14 @@ def test_the_index_stays_bounded_over_200_000_prompts(capacity_tokens, blocks):
     for number in range(200_000):
         index.add(Prefix.of_text(None, f"{number:<256}"), 64, capacity_tokens)
     assert len(index) == blocks
+
+
+def test_a_chats_short_turns_and_its_rejected_tries_do_not_make_its_prefix_common():
+    cell, messages = Chats(), [text(random.Random(0), 8192)]
+    for turn in range(10):
+        messages.append(f"Turn {turn}.")
+        cell.say("".join(messages), Prefix.of_text(None, *messages))
+    for _ in range(10):
+        assert cell.cached_tokens(messages[0])[1:] == (0, 0, 0)
+    request = cell.ask(2100, prefix=Prefix.of_text(None, *messages, "More."))
+    assert request.common_blocks == 0

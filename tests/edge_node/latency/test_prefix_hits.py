@@ -81,3 +81,26 @@ async def test_the_ledger_counts_a_shared_prefix_once_as_the_engine_does():
         assert beat(node).kv_reserved_tokens == pytest.approx(used_tokens, rel=0.02)
         assert beat(node).shared_tokens == pytest.approx(3 * 4096, rel=0.02)
         await asking
+
+
+@virtual_time
+async def test_choices_that_share_a_prefill_and_a_refused_prompt_teach_nothing():
+    async with caching_node() as node:
+        await until(lambda: node.health.state == "ready")
+        for _ in range(5):
+            [one] = announce(node, "continuous", admission(LONG, 30, sequences=8))
+            await complete(node, one, "completions", {"prompt": [next(_new_ids)] * LONG, "n": 8})
+        [one] = announce(node, "continuous", admission(LONG, 30, cached_share=0.99))
+        _, error = await complete(node, one, "completions", {"prompt": [1] * LONG, "max_tokens": 0})
+        await asyncio.sleep(5)
+        assert (error.status, beat(node).hit_share, beat(node).latency) == (400, 1, PROFILE)
+
+
+@virtual_time
+async def test_a_wait_in_the_engines_queue_is_not_taken_for_a_slow_prefill():
+    two_at_once = KvMemory(capacity_tokens=3000, bytes_per_token=8, context_tokens=2000, block_tokens=16)
+    async with watched(EmulatedEngine("m", PROFILE, two_at_once), PROFILE) as node:
+        await asyncio.gather(*(ask(node, 1, tokens=1000, cap=400) for _ in range(16)))
+        await asyncio.sleep(5)
+        assert beat(node).latency.prompt_s(1000, 0) == pytest.approx(PROFILE.prompt_s(1000, 0), rel=0.2)
+        assert beat(node).latency.fixed_s == 0

@@ -5,7 +5,7 @@ import pytest
 from controller.api.openai.shedding import REMEMBERED_S, LoadShedder, RequestSize
 from tpmppo.model.outcome import Limits
 
-SIZE = RequestSize((None, 1), prompt_size=400, cap=128, limits=Limits(5.0, ttft_s=1.0))
+SIZE = RequestSize((None, 1), prompt_size=400, uncached_size=100, cap=128, limits=Limits(5.0, ttft_s=1.0))
 
 
 @pytest.fixture
@@ -27,6 +27,7 @@ def shedding(cell):
         ({}, True),
         ({"prompt_size": 900, "cap": 256, "limits": Limits(1.0, 1.0, 0.1)}, True),
         ({"prompt_size": 399}, False),
+        ({"prompt_size": 900, "uncached_size": 99}, False),
         ({"cap": 127}, False),
         ({"limits": Limits(6.0, 1.0)}, False),
         ({"limits": Limits(5.0)}, False),
