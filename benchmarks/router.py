@@ -15,7 +15,7 @@ from statistics import fmean
 
 from benchmarks.router_runs import DETAILS, TUNED, SavedRuns, details, parser_with_shared_options, print_table
 from benchmarks.router_score import Play, Score, score
-from benchmarks.router_systems import OURS, System, started
+from benchmarks.router_systems import OURS, VLLM_ROUTER, System, started
 from benchmarks.router_tuning import tuned
 from experiments.intervals import Estimate
 from harness.cell import Cell, wait_until
@@ -79,7 +79,8 @@ class Bench:
             return System(name)
         # By Little's law, at capacity and at half the limit on TPOT.
         streams = math.ceil(self.capacity * CHATS.answer_tokens * CHATS.limits.tpot_s / 2)
-        return tuned(name.removesuffix(TUNED), load, LOADS, goodput, streams=streams)
+        program = name.removesuffix(TUNED)
+        return tuned(program, load, LOADS, goodput, limit=1 if program == VLLM_ROUTER else streams)
 
     def _measure(self, system: System | None, turns_per_s: float, seed: int) -> Score:
         urls = self._engine_urls

@@ -16,7 +16,7 @@ from pathlib import Path
 from benchmarks.replay_goodput import ROUTER_LIMITS
 from benchmarks.router_runs import DETAILS, TUNED, SavedRuns, details, parser_with_shared_options, print_table
 from benchmarks.router_score import Play, Score, score
-from benchmarks.router_systems import OURS, System, started
+from benchmarks.router_systems import OURS, VLLM_ROUTER, System, started
 from benchmarks.router_tuning import tuned
 from edge_node.engines.emulated.lengths import length_marker
 from harness.cell import Cell
@@ -80,7 +80,8 @@ class Replay:
             _, limit = self.ideal_router(loads[-1], TUNING_FROM_S)
             # Half of the ideal, as a real limit creeps up while it is reached.
             streams = (limit or max(filter(None, ROUTER_LIMITS))) * self._cell.cell.nodes // 2
-            systems = [tuned(program, speed, loads, goodput, streams=streams) for speed in speeds]
+            guess = 3 if program == VLLM_ROUTER else streams
+            systems = [tuned(program, speed, loads, goodput, limit=guess) for speed in speeds]
         return [
             (system, self.live(system, speed, from_s)) for system, speed in zip(systems, speeds, strict=True)
         ]

@@ -46,11 +46,10 @@ class _Tuning(NamedTuple):
         return System(self.program, tuple(flags))
 
 
-def tuned(program: str, load: float, loads: Sequence[float], goodput: Goodput, *, streams: int) -> System:
+def tuned(program: str, load: float, loads: Sequence[float], goodput: Goodput, *, limit: int) -> System:
     """Coordinate ascent at the middle one of three `loads`, and from there at `load`.
 
-    `streams` is a first guess at the best number in flight. vllm-router frees a place as soon as an answer's
-    headers come, so its limit starts low instead.
+    `limit` is a first guess. vllm-router frees a place as soon as an answer's headers come, so start it low.
     """
     light, middle, _ = loads
 
@@ -67,7 +66,6 @@ def tuned(program: str, load: float, loads: Sequence[float], goodput: Goodput, *
                 break
         return best
 
-    limit = 3 if program == VLLM_ROUTER else streams
     limited = best_of(middle, *(_Tuning(program, policy, limit) for policy in _POLICIES[program]))
     limited = climbed(middle, limited)
     limited = best_of(middle, limited, limited._replace(queues=True))
