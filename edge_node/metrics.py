@@ -45,7 +45,8 @@ def _metrics(node: EdgeNode) -> Iterator[Metric]:
         return
     memory, correction = resources.ledger.memory, resources.correction
     yield _gauge("ledger_capacity_tokens", "The size of the KV cache.", memory.capacity_tokens)
-    yield _gauge("ledger_token_size_bytes", "KV cache that one token takes.", memory.bytes_per_token)
+    if memory.bytes_per_token:
+        yield _gauge("ledger_token_size_bytes", "KV cache that one token takes.", memory.bytes_per_token)
     yield _gauge(
         "prediction_error_ratio", "Recent mean relative error of predicted latency.", correction.error
     )

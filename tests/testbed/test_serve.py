@@ -91,6 +91,10 @@ def test_each_nodes_metrics_are_on_the_one_page(cell):
     assert [(s.labels, s.value) for s in ready] == [({"node": "node-1"}, 1), ({"node": "node-2"}, 1)]
 
 
+def test_an_emulated_server_is_shown_as_such(cell):
+    assert [node["engine"] for node in cell.client.get(f"{cell.url}/nodes").json()] == ["emulated"] * 2
+
+
 @pytest.mark.parametrize(
     ("arguments", "named"),
     [

@@ -66,6 +66,7 @@ class VllmEngine:
         if not isinstance(context_tokens := base.get("max_model_len"), int):
             raise EngineError(f"{self._title} does not list its models as vLLM does. Check its URL.")
         self.model = card["id"]
+        self.name = "emulated" if base.get("root") == "emulated" else "vllm"  # as the harness's server says
         metrics = read_metrics(await self._get("/metrics"))
         size_bytes = await token_bytes(base.get("root") or base["id"], metrics.cache_dtype)
         if len(metrics.ranks) > 1:  # A request runs on one rank.
