@@ -8,6 +8,7 @@ from policy import load_scheduler
 from tpmppo import HOLD, REJECT, Outcome, Tally, load_scenario, run_episode
 from tpmppo.errors import SchedulerError
 from tpmppo.model.channel import WIRED, Link
+from tpmppo.model.scenario import Live
 from tpmppo.simulator.episode import Episode
 from tpmppo.simulator.users import SimulatedRequest, place_users
 
@@ -77,3 +78,19 @@ def test_each_request_ends_in_exactly_one_outcome(name, users, nodes, seed):
 def test_a_seed_fixes_the_episode():
     first, again, other = (run_episode(PAPER, load_scheduler("heuristic", PAPER), seed) for seed in (1, 1, 2))
     assert first == again != other
+
+
+@pytest.mark.parametrize("name", ["paper", "trace-a100"])
+def test_calls_delay_an_answer_and_a_margin_changes_only_the_plan(name):
+    def seen_and_timing(**live):
+        scenario = load_scenario(name).resized(nodes=1).model_copy(update={"live": Live(**live)})
+        request = SimulatedRequest(0.25, 512, 64, 64, 9.0, (WIRED,))
+        episode = Episode(scenario, [iter([request, request._replace(think_s=1e9)])])
+        seen = episode.snapshot.nodes[0].latency
+        [record] = episode.step([0])
+        return seen, record.timing
+
+    latency, timing = seen_and_timing()
+    assert seen_and_timing(margin=0.2) == (latency.scaled(1.2), timing)
+    seen, delayed = seen_and_timing(call_s=0.03)
+    assert (seen, delayed.e2e_s) == (latency, pytest.approx(timing.e2e_s + 0.03))

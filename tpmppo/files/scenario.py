@@ -11,11 +11,22 @@ from tpmppo.errors import InputError
 from tpmppo.files.columns import folded
 from tpmppo.files.text import excerpt
 from tpmppo.files.toml_file import TomlFile, invalid, read_toml
-from tpmppo.model.scenario import Cell, Gpu, Hardware, Model, Profile, Radio, Requests, Scenario, Section
+from tpmppo.model.scenario import (
+    Cell,
+    Gpu,
+    Hardware,
+    Live,
+    Model,
+    Profile,
+    Radio,
+    Requests,
+    Scenario,
+    Section,
+)
 
 FORMAT_VERSION = 2
 _BUILT_IN = Path(__file__).parent.parent / "scenarios"
-_SECTIONS: tuple[type[Section], ...] = (Cell, Requests, Radio, Gpu, Model, Profile)
+_SECTIONS: tuple[type[Section], ...] = (Cell, Requests, Radio, Gpu, Model, Profile, Live)
 _KEYS = [
     "version",
     "extends",

@@ -113,6 +113,13 @@ class Profile(Section):
     attention_s_per_pair: NonNegative = 0.0
 
 
+class Live(Section):
+    """What a live cell has beyond the maths. Only the simulator reads it."""
+
+    call_s: NonNegative = 0.0
+    margin: NonNegative = 0.0
+
+
 class Hardware(Section):
     """One kind of node. Without `profile` and `gpu.block_tokens`, it follows the paper's formulas."""
 
@@ -166,6 +173,7 @@ class Scenario(Hardware):
         model: The shape of the model that a node serves.
         profile: A fitted latency profile, or None for the paper's formula.
         node_mix: Kinds of hardware that the nodes take in turn. If empty, all have the scenario's own.
+        live: The time of a live cell's calls and the margin that it plans with, for the simulator.
         latency: The latency model that follows from `gpu`, `model` and `profile`.
         memory: The KV cache that follows from `gpu` and `model`.
 
@@ -187,6 +195,7 @@ class Scenario(Hardware):
     requests: Requests
     radio: Radio
     node_mix: tuple[Hardware, ...] = ()
+    live: Live = Live()
 
     @model_validator(mode="after")
     def _continuous_has_profiles(self) -> Self:

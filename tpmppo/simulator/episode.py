@@ -64,11 +64,11 @@ class Episode:
         self.slot, self.now_s = 0, 0.0
         self.records: list[Record] = []
         self._users, self._every_slot, self._brief = users, every_slot, False
-        static = scenario.batching == "static"
+        static, margin = scenario.batching == "static", scenario.live.margin
         self._nodes: list[SimulatedNode] = [
-            StaticNode(j, node)
+            StaticNode(j, node, margin)
             if static
-            else ContinuousNode(j, node, prefix_caching=scenario.hardware(j).gpu.prefix_caching)
+            else ContinuousNode(j, node, margin, prefix_caching=scenario.hardware(j).gpu.prefix_caching)
             for j, node in enumerate(idle_nodes(scenario))
         ]
         self._last_slot = scenario.episode_slots if static else math.inf
@@ -106,10 +106,10 @@ class Episode:
         A static batch's fate is fixed once it is chosen, so those are the slot's own, in the same order.
         """
         choices, first = checked_choices(self.snapshot, choices), len(self.records)
-        waiting, self.waiting = self.waiting, []
+        waiting, self.waiting, start_s = self.waiting, [], self.now_s + self.scenario.live.call_s
         for node, rows in batches_of(choices).items():
             shares = [weights[row] for row in rows] if weights else None
-            self._nodes[node].take([waiting[row] for row in rows], self.now_s, self.snapshot, shares)
+            self._nodes[node].take([waiting[row] for row in rows], start_s, self.snapshot, shares)
         for active, choice in zip(waiting, choices, strict=True):
             active.slot = self.slot
             if choice is HOLD and self.now_s - active.arrival_s < min(

@@ -1,4 +1,4 @@
-"""Simulated nodes, one kind for each batching mode."""
+"""Simulated nodes, one kind for each batching mode. Each overstates its latency by a `margin`."""
 
 import heapq
 import math
@@ -40,14 +40,16 @@ class StaticNode:
 
     next_event_s = math.inf
 
-    def __init__(self, index: int, node: Node) -> None:
-        self._index, self._node = index, node
+    def __init__(self, index: int, node: Node, margin: float) -> None:
+        self._index, self._true_node = index, node
+        self._node = replace(node, latency=node.latency.scaled(1 + margin))
         self._free_at_s = self._predicted_free_at_s = 0.0
 
     def take(self, batch: list[ActiveRequest], now_s: float, snapshot: Snapshot, weights: Weights) -> None:
         requests = [active.request.view(now_s - active.arrival_s) for active in batch]
         outputs = [active.request.output_tokens for active in batch]
-        timings = batch_timings(snapshot, self._index, requests, outputs, weights)
+        truth = Snapshot((), (self._true_node,) * len(snapshot.nodes))
+        timings = batch_timings(truth, self._index, requests, outputs, weights)
         oom = out_of_memory(snapshot, self._index, requests, outputs)
         for active, timing in zip(batch, timings, strict=True):
             active.node = self._node.name
@@ -74,9 +76,9 @@ class StaticNode:
 class ContinuousNode:
     """An engine between two bands. Whatever does not fit its KV cache, the engine queues or preempts."""
 
-    def __init__(self, index: int, node: Node, *, prefix_caching: bool) -> None:
+    def __init__(self, index: int, node: Node, margin: float, *, prefix_caching: bool) -> None:
         self._index, self._profile, self._prefix_caching = index, profile_of(node), prefix_caching
-        self._node = node
+        self._node, self._stated_profile = node, self._profile.scaled(1 + margin)
         self._engine = ContinuousEngine(self._profile, node.memory.capacity_tokens)
         self._held: dict[ActiveRequest, None] = {}
         self._uploads: list[tuple[float, int, ActiveRequest]] = []
@@ -127,7 +129,7 @@ class ContinuousNode:
             uploads = (active.request for *_, active in self._uploads)
             tokens = sum(max(request.input_tokens - self.cached_tokens(request), 1) for request in uploads)
             backlog = Backlog(len(self._held), tokens + self._engine.backlog_tokens(now_s))
-            return Node(self._node.name, self._profile, self._node.memory, backlog=backlog)
+            return Node(self._node.name, self._stated_profile, self._node.memory, backlog=backlog)
         running = []
         for active, (generated, to_prefill) in zip(
             self._held, self._engine.progress(self._held, now_s), strict=True
@@ -141,7 +143,7 @@ class ContinuousNode:
             )
         return Node(
             self._node.name,
-            self._profile,
+            self._stated_profile,
             self._node.memory,
             running=tuple(running),
             uplink_backlog_s=self._uplink.backlog_s(now_s),
