@@ -23,6 +23,8 @@ from tpmppo.protocol.internal import Announcement, Report, RequestProgress
 from tpmppo.service.errors import ApiError
 
 DEFAULT_GRACE_S = 0.25
+# A ticket outlasts the grace time by this much, if its deadline does. A static node stays busy meanwhile.
+LATE_S = 1.5
 # A sample is dropped if cache hits that are in doubt could change its time by more than this share.
 _MOST_DOUBT = 0.1
 
@@ -31,6 +33,7 @@ _MOST_DOUBT = 0.1
 class _ActiveJob:
     job: Job
     batching: Batcher
+    uploaded_at_s: float  # as planned; under static batching, for its whole batch
     expiry: asyncio.TimerHandle
     # Set while a route serves the job; moving this timeout to the past interrupts that route.
     interrupt: asyncio.Timeout | None = None
@@ -75,8 +78,10 @@ class Worker:
         batch_upload_s = max(admission.uplink_s for admission in admissions)
         for job in jobs:
             upload_s = batch_upload_s if static else job.admission.uplink_s
-            expiry = asyncio.get_running_loop().call_later(upload_s + self._grace_s, self._expire, job)
-            self._active[job.admission.request_id] = _ActiveJob(job, batching, expiry)
+            valid_s = upload_s + self._grace_s
+            valid_s = max(valid_s, min(valid_s + LATE_S, job.admission.remaining_s))
+            expiry = asyncio.get_running_loop().call_later(valid_s, self._expire, job)
+            self._active[job.admission.request_id] = _ActiveJob(job, batching, now_s + upload_s, expiry)
             self._tickets.issue(job)
         self.idle.clear()
 
@@ -107,8 +112,13 @@ class Worker:
     async def on_engine(self, job: Job) -> AsyncIterator[None]:
         """Wait for the job's turn, run the block, which calls `job.finished`, and solve the downlink."""
         assert self.resources is not None
-        batching = self._active[job.admission.request_id].batching
-        await batching.enter(job)
+        active = self._active[job.admission.request_id]
+        batching, wait_s = active.batching, max(active.uploaded_at_s - self.clock(), 0.0) + self._grace_s
+        grace = asyncio.get_running_loop().call_later(wait_s, self._start_without_absent, batching)
+        try:
+            await batching.enter(job)
+        finally:
+            grace.cancel()
         job.started_at_s = self.clock()
         self.resources.hits.expect(job)
         self.resources.progress.join(job)
@@ -174,10 +184,22 @@ class Worker:
                 )
         resources.correction.forget_stale(idle=not self._active)
 
+    def _start_without_absent(self, batch: Batcher) -> None:
+        """A prompt has waited for the grace time. Those that have not come make a batch of their own."""
+        assert self.resources is not None
+        absent = [each for each in self._active.values() if each.batching is batch and not each.interrupt]
+        if not absent:
+            return
+        late_batch = StaticBatch([active.job for active in absent], self.resources)
+        for active in absent:
+            active.batching = late_batch
+            batch.leave(active.job)
+
     def _expire(self, job: Job) -> None:
         detail = (
-            f"The ticket has expired: a node waits for a prompt only for its upload time and a grace time of "
-            f"{self._grace_s:g} s (--grace-s). Get a new one, and call /generate once uplink_s has passed."
+            f"The ticket has expired: a node waits for a prompt for its upload time, a grace time of "
+            f"{self._grace_s:g} s (--grace-s), and up to {LATE_S:g} s more if its deadline allows. "
+            "Get a new one, and call /generate once uplink_s has passed."
         )
         self.abort(job.admission.request_id, ApiError(410, "ticket_expired", detail))
 

@@ -43,7 +43,7 @@ def node(
     secret: SecretOption = None,
     secret_file: SecretFileOption = None,
     grace_s: Annotated[
-        float, _setting("GRACE_S", "How long to wait for a prompt past its upload.", positive)
+        float, _setting("GRACE_S", "How long a batch waits for a late prompt.", positive)
     ] = 0.25,
     profile: Annotated[Path | None, _setting("PROFILE", "A latency profile from `tpmppo calibrate`.")] = None,
     engine: Annotated[Literal["emulated", "vllm"], _setting("ENGINE", "What runs the prompts.")] = "emulated",

@@ -128,6 +128,7 @@ def test_a_user_who_never_comes_holds_the_batch_only_for_the_grace_time(tmp_path
         started_s = time.monotonic()
         assert generate(comes).json()["output_tokens"] > 0
         assert time.monotonic() - started_s < 10 * grace_s
+        wait_until(lambda: cell.controller.metrics()("tpmppo_requests_total", outcome="cancelled") == 1)
         too_late = generate(stays_away)
         assert too_late.status_code == 410
         assert "grace" in too_late.json()["detail"]

@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from edge_node.serving.downlink import GUARD_S
+from edge_node.serving.worker import LATE_S
 from tests.edge_node.nodes import (
     GRACE_S,
     MEMORY,
@@ -85,14 +86,41 @@ async def test_continuous_downloads_take_the_band_in_turn():
 async def test_a_no_show_is_cancelled_and_holds_others_for_the_grace_time_at_most(mode):
     async with emulated() as node:
         comer, no_show = announce(node, mode, admission(uplink_s=0.1), admission(uplink_s=0.1))
+        announced_s = now_s()
         assert (len(beat(node).active), beat(node).kv_reserved_tokens) == (2, 64 if mode == "static" else 32)
         await generate(node, comer)
         held_s = records(node)[comer.request_id].timing.batching_s
         assert held_s == pytest.approx(GRACE_S if mode == "static" else 0)
+        await node.worker.idle.wait()
+        assert now_s() - announced_s == pytest.approx(0.1 + GRACE_S + LATE_S)
         error = await generate(node, no_show)
         assert (error.status, error.code) == (410, "ticket_expired")
         assert "grace time of 0.25 s" in error.detail
         assert outcomes(node) == ["cancelled", "good"]
+
+
+@both_modes
+@pytest.mark.parametrize(("remaining_s", "outcome"), [(100, "good"), (0.9, "cancelled")])
+@virtual_time
+async def test_a_late_prompt_is_served_if_its_deadline_allows(mode, remaining_s, outcome):
+    async with emulated() as node:
+        punctual, late = announce(node, mode, admission(), admission(remaining_s=remaining_s))
+        await generate(node, punctual)
+        await asyncio.sleep(1)
+        await generate(node, late)
+        assert [records(node)[one.request_id].outcome for one in (punctual, late)] == ["good", outcome]
+
+
+@virtual_time
+async def test_prompts_that_a_stall_delays_together_stay_one_batch():
+    async def generate_after(delay_s, one):
+        await asyncio.sleep(delay_s)
+        return await generate(node, one)
+
+    async with emulated() as node:
+        batch = announce(node, "static", *(admission(downlink_s_per_token=0.01) for _ in range(2)))
+        answers = await asyncio.gather(*map(generate_after, (1.0, 1.1), batch))
+        assert [answer.downlink_share for answer in answers] == pytest.approx([0.5, 0.5])
 
 
 @both_modes
@@ -299,7 +327,7 @@ async def test_all_the_sequences_of_a_job_count_in_its_memory_and_its_time(mode)
     st.lists(
         st.tuples(
             st.sampled_from([1, 40, 400]),
-            st.sampled_from([0, 0.1, GRACE_S, 1]),
+            st.sampled_from([0, 0.1, GRACE_S, 1, 2]),
             st.sampled_from(["generate", "complete", "stream", "too long"]),
             st.sampled_from(["stay", "stay", "leave", "cancel", "engine fails"]),
             st.sampled_from([0, 0.1, GRACE_S, 0.3, 2]),
