@@ -25,6 +25,8 @@ _FORGET_AFTER_S = 60.0
 _PRIOR_SAMPLES = 2
 # A first token that takes this many times as long as predicted is put down to a queue, if there may be one.
 _QUEUED_RATIO = 2
+# In a busy vLLM a first token also waits for about this many steps of the other requests.
+_FIRST_TOKEN_STEPS = 2
 
 
 class Sample(NamedTuple):
@@ -37,6 +39,7 @@ class Sample(NamedTuple):
     stalls_s: float = 0.0  # the part of `elapsed_s` that later prompts took
     first_token_s: float | None = None  # the part until its first token, if that was seen
     may_have_queued: bool = False  # Another request ended while that token was overdue.
+    step_s: float = 0.0  # the mean of its decode steps, by the base model
 
 
 class _Level:
@@ -139,7 +142,9 @@ class Correction:
         """A short prefill, as after a cache hit, times the call and says nothing of a long one."""
         at_s, prefill_s = sample.ended_at_s, self.prefill_slowdown * sample.prefill_s
         queued = sample.may_have_queued and first_token_s > _QUEUED_RATIO * (self.call_s + prefill_s)
-        if prefill_s > max(self.call_s, _SHORTEST_PART_S) and not queued:
+        # A high slowdown must not make a prefill count as long, or it would feed on the waits of short ones.
+        shortest_s = max(self.call_s, _FIRST_TOKEN_STEPS * sample.step_s, _SHORTEST_PART_S)
+        if min(prefill_s, sample.prefill_s) > shortest_s and not queued:
             observed_s = max(first_token_s - self.call_s, first_token_s / 2)
             self._prefill.add(observed_s / sample.prefill_s, self.prefill_slowdown, at_s)
         else:

@@ -75,14 +75,16 @@ class ProgressEstimator:
                 job.prompt_tokens
             )
             self._streamed_events = _MEMORY * self._streamed_events + job.events
+        step_s = decoding_s / steps if steps else self._step_s()
         return Sample(
             ended_at_s=now_s,
             elapsed_s=now_s - job.started_at_s,
             prefill_s=start.queued_s / self._correction.prefill_slowdown,
-            decode_s=job.decode_steps * (decoding_s / steps if steps else self._step_s()),
+            decode_s=job.decode_steps * step_s,
             stalls_s=max(now_s - job.prefilled_at_s - decoding_s, 0.0),
             first_token_s=job.prefilled_at_s - job.started_at_s if job.events else None,
             may_have_queued=start.may_have_queued,
+            step_s=step_s,
         )
 
     def leave(self, job: Job) -> None:

@@ -86,6 +86,17 @@ def test_the_first_tokens_of_cache_hits_time_the_call_and_leave_the_prefill_alon
     assert correction.latency.fixed_s == 0
 
 
+def test_the_wait_for_a_busy_engines_steps_is_not_taken_for_a_slow_prefill():
+    correction, clock = corrected([])
+    for prefill_s in [0.06, 0.03, 0.09, 0.2] * 10:
+        clock.now_s += 1
+        first_token_s = 0.12 + prefill_s
+        correction.observe(
+            Sample(clock.now_s, first_token_s + 1, prefill_s, 1.0, 0.0, first_token_s, step_s=0.05)
+        )
+    assert (correction.prefill_slowdown, correction.call_s) == pytest.approx((1, 0.12), rel=0.05)
+
+
 @virtual_time
 async def run_cell(scenario, seed, duration_s, *, known):
     """Every record with its time. `node-1` turns twice as slow, or is so from the start and says so."""
