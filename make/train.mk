@@ -1,5 +1,5 @@
 # The commands that made the shipped policies. `paper` is named ten times, for two episodes in three.
-.PHONY: weights weights-continuous
+.PHONY: weights weights-paper weights-continuous
 
 TRAINING_CELLS := $(foreach n,1 2 3 4 5 6 7 8 9 10,paper) \
 	a100-llama2-7b a100-llama3-8b h100-llama2-7b h100-llama3-8b cpu-tiny
@@ -9,6 +9,12 @@ weights: .venv/.dev  ## Train tp-mppo and tp-mppo-count again, and ship them
 	$(TRAIN_STATIC) --episodes 640 --out runs/tp-mppo.safetensors
 	$(TRAIN_STATIC) --episodes 320 --failure-cost 0 --out runs/tp-mppo-count.safetensors
 	cp runs/tp-mppo.safetensors runs/tp-mppo-count.safetensors policy/weights/static/
+
+weights-paper: .venv/.dev  ## The same for the paper's four learners
+	for name in tp-mppo-flat mppo tp-ppo rewardless; do \
+		$(BIN)/tpmppo train --algorithm $$name --episodes 320 --seed 0 && \
+		cp runs/$$name.safetensors policy/weights/static/ || exit; \
+	done
 
 weights-continuous: .venv/.dev  ## The same for tp-mppo under continuous batching
 	$(BIN)/tpmppo train --scenario trace-a100 --varied --seed 0 --token-weight 0.15 --episodes 2400 \

@@ -98,11 +98,6 @@ def load_scheduler(
         return load_plugin(name)
     if Path(name).is_file() or name.endswith(".safetensors"):
         return _learned(Path(name), batching)
-    if name in learners(batching):
-        raise InputError(
-            f"{name} ships no weights. Run `tpmppo train --algorithm {name} "
-            "--out FILE`, then give --scheduler FILE."
-        )
     raise InputError(
         f"There is no scheduler {name!r} for {batching} batching, which the scenario {scenario.name!r} uses. "
         f"Give a policy file, file.py:Class, or one of: {', '.join([*policies, *rules])}."

@@ -56,3 +56,8 @@ def test_up_serves_with_the_shipped_weights_and_no_torch(python, source, tmp_pat
         (tmp_path / f"{stray}.py").write_text("raise SystemExit('A file of the user was imported')")
     output = run(python.with_name("tpmppo"), "up", "--duration", "20", "--json", "--port", "0", cwd=tmp_path)
     assert json.loads(output)["goodput"] >= 10
+
+    names = ["tp-mppo-flat", "mppo", "tp-ppo", "rewardless", "heuristic"]
+    flags = [f"--scheduler={name}" for name in names]
+    output = run(python.with_name("tpmppo"), "evaluate", *flags, "--episodes", "2", "--json", cwd=tmp_path)
+    assert all(name in output for name in names)

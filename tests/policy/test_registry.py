@@ -34,7 +34,7 @@ def test_a_researchers_own_scheduler_loads_even_from_a_file_named_policy(tmp_pat
     [
         ("deadlines", "one of: .*tp-mppo.*deadline"),
         ("round-robin", "for static batching"),
-        ("mppo", "train --algorithm mppo"),
+        ("mppo", "only in the simulator"),
         ("slot-optimal", "only in the simulator"),
         ("own.py", "own.py:MyScheduler"),
         ("own.py:Missing", "needs a class Missing"),

@@ -38,6 +38,15 @@ def ratio_of(scheduler, scenario):
     return Tally.pooled(tallies).totals()["goodput_ratio"]
 
 
+@pytest.mark.parametrize(
+    ("name", "ratio"), [("tp-mppo-flat", 0.891), ("mppo", 0.865), ("tp-ppo", 0.877), ("rewardless", 0.922)]
+)
+def test_its_shipped_weights_score_as_in_the_reproduction(name, ratio):
+    scheduler = load_scheduler(name, PAPER)
+    assert type(scheduler) is KINDS[name]
+    assert ratio_of(scheduler, PAPER) == pytest.approx(ratio, abs=0.025)
+
+
 @pytest.mark.parametrize("algorithm", KINDS)
 def test_it_trains_repeatably_and_runs_from_its_file(algorithm, tmp_path):
     files = [tmp_path / name for name in ("first", "again", "other")]
