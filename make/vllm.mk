@@ -10,7 +10,7 @@ ROUTERS := .venv-router/.installed .venv-sglang/.installed
 up-vllm: .venv/.serve $(VLLM_READY)  ## A local cell on real vLLM, on the CPU
 	set -a && . make/vllm-cpu.env && TPMPPO_VLLM_PYTHON=$(VLLM_VENV)/bin/python && \
 	TPMPPO_VLLM_ARGS="$$TPMPPO_VLLM_ARGS --num-gpu-blocks-override 65" && \
-	exec $(BIN)/tpmppo up --engine vllm --scenario cpu-tiny --model $(TINY_LLAMA) $(ARGS)
+	exec $(BIN)/tpmppo up --engine vllm --scenario cpu-tiny --fit-load --model $(TINY_LLAMA) $(ARGS)
 
 test-vllm: .venv/.dev .venv-guidellm/.installed .venv-litellm/.installed $(VLLM_READY)  ## The tests on real vLLM; a skipped one fails
 	$(BIN)/pytest -m vllm tests/vllm

@@ -12,14 +12,17 @@ import sys
 import threading
 from collections.abc import Mapping, Sequence
 from contextlib import aclosing
+from dataclasses import replace
 
 from rich.console import Console
 
 from loadgen.directory import Directory
 from loadgen.run import Load, run_load
 from testbed.child import Child, stop
+from testbed.fitted_load import fitted, slowdown_of
 from tpmppo.errors import TpmppoError
 from tpmppo.model.tally import Tally
+from tpmppo.protocol.schedule import NodeInfo
 from tpmppo.service.client import HttpClient
 from tpmppo.service.server import listen
 from tpmppo.service.tasks import first_of, stop_signals
@@ -79,8 +82,10 @@ class LocalCell:
         if not (os.environ.get("TPMPPO_SECRET") or os.environ.get("TPMPPO_SECRET_FILE")):
             self._environment["TPMPPO_SECRET"] = secrets.token_hex(16)
 
-    async def start(self, controller_flags: Sequence[str], node_flags: Mapping[str, Sequence[str]]) -> None:
-        """Returns when every node is ready. The controller goes first, as it checks the scheduler."""
+    async def start(
+        self, controller_flags: Sequence[str], node_flags: Mapping[str, Sequence[str]]
+    ) -> list[NodeInfo]:
+        """Returns the nodes once all are ready. The controller goes first, as it checks the scheduler."""
         async with aclosing(HttpClient(self._api_key)) as client:
             directory = Directory(client, self.url)
             address = ["--host", _HOST, "--port", str(self._port)]
@@ -97,6 +102,7 @@ class LocalCell:
                 address = ["--name", name, "--controller-url", self.url, "--host", _HOST, "--port", "0"]
                 self._nodes.append(LocalService(name, ["node", *address, *flags], self._environment))
             await self._wait_for_nodes(directory, controller)
+            return list(directory.nodes.values())
 
     async def _wait_for_nodes(self, directory: Directory, controller: LocalService) -> None:
         told: set[tuple[str, str]] = set()
@@ -147,6 +153,7 @@ async def launch(
     console: Console,
     *,
     with_users: bool,
+    fit_load: bool,
 ) -> Tally:
     """The totals as the users saw them. The users run in this process."""
     stops = stop_signals()
@@ -155,6 +162,8 @@ async def launch(
         await first_of(starting, stops.get())
         if starting.cancelled():
             return Tally()
+        if fit_load:
+            load = _fitted_to(starting.result(), load, console)
         console.print(_where_to_look(cell.url), soft_wrap=True)
         watching = asyncio.create_task(_stop_with_the_controller(cell, stops))
         try:
@@ -170,6 +179,18 @@ async def launch(
         return tally
     finally:
         await cell.close(stops)
+
+
+def _fitted_to(nodes: Sequence[NodeInfo], load: Load, console: Console) -> Load:
+    slowdown = slowdown_of((node.latency for node in nodes if node.latency), load.scenario)
+    scenario = fitted(load.scenario, slowdown)
+    deadlines = ", ".join(f"{slo_s:.1f}" for slo_s in scenario.requests.slo_s)
+    console.print(
+        f"The nodes take {slowdown:.2f} times as long as the scenario's. "
+        f"Deadlines are {deadlines} s, and the mean think time {scenario.requests.think_time_s:.1f} s.",
+        soft_wrap=True,
+    )
+    return replace(load, scenario=scenario)
 
 
 async def _stop_with_the_controller(cell: LocalCell, stops: asyncio.Queue[int]) -> str:

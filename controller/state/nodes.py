@@ -88,6 +88,7 @@ class RegisteredNode:
             kv_capacity_tokens=capacity_tokens,
             kv_use=reserved_tokens / max(capacity_tokens, 1),
             preemptions=heartbeat.preemptions,
+            latency=heartbeat.latency,
         )
 
     def idle_view(self) -> Node | None:

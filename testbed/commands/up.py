@@ -56,6 +56,12 @@ def up(
     strict_models: StrictModelsOption = False,
     allow_origin: AllowOriginOption = None,
     root_path: RootPathOption = "",
+    fit_load: Annotated[
+        bool,
+        typer.Option(
+            "--fit-load", help="On nodes slower than the scenario's, ease deadlines and load to match."
+        ),
+    ] = False,
 ) -> None:
     """Start a controller, its nodes and their users on this machine, and show live goodput."""
     import asyncio
@@ -89,7 +95,17 @@ def up(
         soft_wrap=True,
     )
     load = Load(scenario, seed, duration, api_key=api_key, records=records)
-    tally = asyncio.run(launch(cell, controller_flags, node_flags, load, console, with_users=not no_load))
+    tally = asyncio.run(
+        launch(
+            cell,
+            controller_flags,
+            node_flags,
+            load,
+            console,
+            with_users=not no_load,
+            fit_load=fit_load and not no_load,
+        )
+    )
     if as_json:
         print(json.dumps(tally.totals(), indent=2))
 

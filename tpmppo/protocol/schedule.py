@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import ConfigDict, Field, field_validator
 
+from tpmppo.model.latency import LatencyProfile, PaperLatency
 from tpmppo.model.scenario import MAX_NODES, Batching
 from tpmppo.protocol.base import MAX_PLAN_REQUESTS, MAX_SLO_S, Message, NodeName, TokenCount, UserMessage
 
@@ -146,3 +147,6 @@ class NodeInfo(Message):
     kv_capacity_tokens: int
     kv_use: float = Field(description="That as a share of the KV cache.")
     preemptions: int = Field(default=0, description="By its engine, since the node started.")
+    latency: PaperLatency | LatencyProfile | None = Field(
+        default=None, description="Its speed, as corrected."
+    )
