@@ -35,4 +35,4 @@ $(BIN)/python:
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	touch $@ .venv/.serve
 
-include make/deploy.mk make/train.mk make/vllm.mk
+include make/deploy.mk make/train.mk make/llama.mk make/vllm.mk

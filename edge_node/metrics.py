@@ -30,7 +30,8 @@ def _metrics(node: EdgeNode) -> Iterator[Metric]:
     engine = {"engine": node.engine.name, "model": node.engine.model}
     yield InfoMetricFamily("tpmppo_engine", "The node's engine and model.", engine)
     yield _gauge("engine_ready", "1 while the engine can serve.", health.state == "ready")
-    yield _gauge("engine_kv_used_tokens", "KV cache in use, by its own count.", health.vitals.kv_used_tokens)
+    if (used_tokens := health.vitals.kv_used_tokens) is not None:
+        yield _gauge("engine_kv_used_tokens", "KV cache in use, by its own count.", used_tokens)
     yield _counter(
         "engine_preemptions", "Requests dropped from a full KV cache, to run again.", health.preemptions
     )

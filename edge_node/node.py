@@ -7,8 +7,9 @@ from contextlib import contextmanager, suppress
 
 from pydantic import ValidationError
 
-from edge_node.engines.base import Engine, EngineBadRequest, EngineError, greedy_body
+from edge_node.engines.base import Engine, EngineBadRequest, EngineError, Uncountable, greedy_body
 from edge_node.engines.health import EngineHealth
+from edge_node.latency.calibration.kept_profiles import KeptProfiles
 from edge_node.serving.job import Job
 from edge_node.serving.worker import Worker
 from tpmppo.model.latency import LatencyProfile, PaperLatency
@@ -27,9 +28,15 @@ _LONGEST_TOKEN_CHARACTERS = 256
 class EdgeNode:
     """The controller calls it over HTTP, or directly under `tpmppo serve`."""
 
-    def __init__(self, engine: Engine, worker: Worker, latency: PaperLatency | LatencyProfile | None) -> None:
+    def __init__(
+        self,
+        engine: Engine,
+        worker: Worker,
+        latency: PaperLatency | LatencyProfile | None,
+        profiles: KeptProfiles | None = None,
+    ) -> None:
         self.engine, self.worker = engine, worker
-        self.health = EngineHealth(engine, worker, latency)
+        self.health = EngineHealth(engine, worker, latency, profiles)
         self.instance = uuid.uuid4().hex
         self._draining = False
 
@@ -165,7 +172,8 @@ class EdgeNode:
         [declared_tokens] = declared.prompt_tokens
         if len(request.prompt) > _LONGEST_TOKEN_CHARACTERS * declared_tokens:
             raise _too_long("far more", declared_tokens)
-        job.prompt_tokens = await self.engine.count_tokens("completions", {"prompt": request.prompt})
+        with suppress(Uncountable):  # Then the ticket is taken at its word.
+            job.prompt_tokens = await self.engine.count_tokens("completions", {"prompt": request.prompt})
         if job.prompt_tokens[0] > declared_tokens:
             raise _too_long(job.prompt_tokens[0], declared_tokens)
 

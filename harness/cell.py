@@ -6,18 +6,20 @@ with Cell(tmp_path, "paper", "deadline") as cell:
     wait_until(lambda: cell.states()["node-1"] == "down")
 """
 
-import os
+import atexit
 import secrets
 import signal
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
 import httpx
 from prometheus_client.parser import text_string_to_metric_families
 
+from edge_node.engines.remote.supervised import inherited_environment
 from testbed.child import Child, stop
 from tpmppo import load_scenario
 from tpmppo.service.gate import bearer
@@ -58,9 +60,14 @@ class Metrics:
         return sum(sample.value for sample in named if labels.items() <= sample.labels.items())
 
 
+_STATE = tempfile.TemporaryDirectory(prefix="tpmppo-state-")
+atexit.register(_STATE.cleanup)
+
+
 def clean_environment():
-    """Without the developer's own settings."""
-    return {key: value for key, value in os.environ.items() if not key.startswith("TPMPPO_")}
+    """Without the developer's own settings, and with no state from any other run."""
+    state = Path(_STATE.name) / secrets.token_hex(8)
+    return inherited_environment() | {"TPMPPO_STATE_DIR": str(state)}
 
 
 def run_tpmppo(*arguments, timeout_s=TIMEOUT_S, environment=None):

@@ -4,14 +4,14 @@ with running(TINY_LLAMA, "--num-gpu-blocks-override", "24", count=2) as (first, 
     ...
 """
 
-import os
 import shlex
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import httpx
 
-from edge_node.engines.vllm.server import VllmServer
+from edge_node.engines.remote.launches import vllm_launch
+from edge_node.engines.remote.supervised import ServerProcess
 from harness.cell import Metrics, wait_until
 
 ROOT = Path(__file__).parents[1]
@@ -25,27 +25,38 @@ CPU_SETTINGS = dict(
 ) | {"TPMPPO_VLLM_PYTHON": str(PYTHON)}
 
 
+def launch_of(model, *arguments, environment=None):
+    assert Path(TINY_LLAMA).is_dir(), "vLLM is not set up. Run: make test-vllm"
+    launch = vllm_launch(model, str(PYTHON), f"{CPU_SETTINGS['TPMPPO_VLLM_ARGS']} {shlex.join(arguments)}")
+    return launch._replace(environment=launch.environment | CPU_SETTINGS | (environment or {}))
+
+
 @contextmanager
 def running(model, *arguments, count=1, environment=None):
     """The URLs of `count` servers, which start side by side."""
-    assert Path(TINY_LLAMA).is_dir(), "vLLM is not set up. Run: make test-vllm"
-    arguments = [*shlex.split(CPU_SETTINGS["TPMPPO_VLLM_ARGS"]), *arguments]
-    with ExitStack() as stack:
-        servers = []
-        for _ in range(count):
-            servers.append(
-                VllmServer(str(PYTHON), model, arguments, os.environ | CPU_SETTINGS | (environment or {}))
-            )
-            stack.callback(servers[-1].stop)
-        for server in servers:
-            wait_until(lambda server=server: _is_up(server), START_S, "vLLM to start")
+    with serving(launch_of(model, *arguments, environment=environment), count) as servers:
         yield [server.url for server in servers]
 
 
+@contextmanager
+def serving(launch, count):
+    """The processes of `count` servers, once all are up."""
+    with ExitStack() as stack:
+        servers = []
+        for _ in range(count):
+            servers.append(ServerProcess(launch))
+            stack.callback(servers[-1].stop)
+        for server in servers:
+            wait_until(lambda server=server: _is_up(server), START_S, f"{launch.title} to start")
+        yield servers
+
+
 def engine_metrics(url):
-    return Metrics(httpx.get(f"{url}/metrics", timeout=60, trust_env=False).text)
+    """Empty, for a server that has none."""
+    answer = httpx.get(f"{url}/metrics", timeout=60, trust_env=False)
+    return Metrics(answer.text if answer.is_success else "")
 
 
 def _is_up(server):
-    assert server.process.poll() is None, f"vLLM exited:\n{server.last_output()}"
+    assert server.process.poll() is None, f"The server exited:\n{server.last_output()}"
     return httpx.get(f"{server.url}/health", trust_env=False).is_success

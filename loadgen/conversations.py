@@ -14,9 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from loadgen.arrivals import Timed, with_users
-from loadgen.prompts import as_text, prompt_ids, random_text
+from loadgen.prompts import prompt_ids
 from tpmppo.model.outcome import DEFAULT_TTFT_S, Limits
 from tpmppo.model.scenario import Scenario
+from tpmppo.protocol.generate import as_text, random_text
 from tpmppo.simulator.replay import FIXED_CAP, Caps, tight_cap
 from tpmppo.simulator.users import SimulatedRequest
 

@@ -12,7 +12,7 @@ up-vllm: .venv/.serve $(VLLM_READY)  ## A local cell on real vLLM, on the CPU
 	TPMPPO_VLLM_ARGS="$$TPMPPO_VLLM_ARGS --num-gpu-blocks-override 65" && \
 	exec $(BIN)/tpmppo up --engine vllm --scenario cpu-tiny --fit-load --model $(TINY_LLAMA) $(ARGS)
 
-test-vllm: .venv/.dev .venv-guidellm/.installed .venv-litellm/.installed $(VLLM_READY)  ## The tests on real vLLM; a skipped one fails
+test-vllm: .venv/.dev .venv-guidellm/.installed .venv-litellm/.installed $(VLLM_READY) $(LLAMA_SERVER) $(TINY_GGUF)  ## The tests on real vLLM and llama.cpp; a skipped one fails
 	$(BIN)/pytest -m vllm tests/vllm
 
 bench-router: .venv/.dev $(ROUTERS) $(VLLM_READY)  ## Chats on real vLLM, beside vllm-router and sglang-router

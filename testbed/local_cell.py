@@ -69,7 +69,10 @@ class LocalService(Child):
 
 
 class LocalCell:
-    def __init__(self, port: int, api_key: str | None) -> None:
+    """Nodes that start `in_turn` download a model once, and none measures a GPU that another is filling."""
+
+    def __init__(self, port: int, api_key: str | None, *, in_turn: bool = False) -> None:
+        self._in_turn = in_turn
         # Check that the port is free, or whatever holds it could be mistaken for our controller.
         with listen(_HOST, port) as probe:
             self._port = probe.getsockname()[1]
@@ -101,6 +104,9 @@ class LocalCell:
             for name, flags in node_flags.items():
                 address = ["--name", name, "--controller-url", self.url, "--host", _HOST, "--port", "0"]
                 self._nodes.append(LocalService(name, ["node", *address, *flags], self._environment))
+                if self._in_turn:
+                    await self._wait_for_nodes(directory, controller)
+                    log.info("%s is ready", name)
             await self._wait_for_nodes(directory, controller)
             return list(directory.nodes.values())
 

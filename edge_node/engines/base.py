@@ -30,13 +30,23 @@ class EngineBadRequest(ApiError):
     """The engine finds one request invalid. The message may quote it, so only its sender may see it."""
 
 
+class Uncountable(EngineBadRequest):
+    """The engine cannot count this request's tokens, though it may serve it."""
+
+    def __init__(self, detail: str) -> None:
+        super().__init__(400, "invalid_input", detail)
+
+
 @dataclass(frozen=True, slots=True)
 class Vitals:
-    """The engine's own figures. `generated_tokens` only grows, so a value that stands still is a stall."""
+    """The engine's own figures, or None for one that it does not publish.
 
-    kv_used_tokens: int
+    `generated_tokens` only grows, so a value that stands still is a stall.
+    """
+
+    kv_used_tokens: int | None
     generated_tokens: int
-    prefix_hit_tokens: int = 0  # since its start
+    prefix_hit_tokens: int | None = 0  # since its start
     preemptions: int = 0  # likewise
     max_sequences: int | None = None  # the most that it runs at once, if it has shown a limit
 
@@ -50,6 +60,7 @@ class Engine(Protocol):
     name: str
     model: str
     models: list[Json]
+    takes_token_ids: bool  # as a prompt; such an engine also runs to a cap on `ignore_eos`
 
     async def connect(self) -> KvMemory:
         """Learn which models the engine serves, and return its KV cache."""

@@ -6,10 +6,10 @@ import logging
 from typing import Literal
 
 from edge_node.engines.base import Engine, EngineBadRequest, EngineError, Vitals, greedy_body
+from edge_node.latency.calibration.kept_profiles import KeptProfiles
 from edge_node.latency.calibration.probe import calibrate
 from edge_node.serving.worker import Worker
 from tpmppo.model.latency import LatencyProfile, PaperLatency
-from tpmppo.model.memory import KvMemory
 
 log = logging.getLogger(__name__)
 
@@ -28,13 +28,19 @@ class EngineHealth:
     `starts` and `preemptions` are the engine's, counted since the node started.
     """
 
-    def __init__(self, engine: Engine, worker: Worker, latency: PaperLatency | LatencyProfile | None) -> None:
+    def __init__(
+        self,
+        engine: Engine,
+        worker: Worker,
+        latency: PaperLatency | LatencyProfile | None,
+        profiles: KeptProfiles | None = None,
+    ) -> None:
         self.state: Literal["starting", "ready", "unready"] = "starting"
         self.detail = "The engine is starting."
         self.vitals = _NO_VITALS
         self.starts = self.preemptions = 0
         self._engine, self._worker, self._given_latency = engine, worker, latency
-        self._calibrated: dict[tuple[str, KvMemory], LatencyProfile] = {}
+        self._profiles = profiles or KeptProfiles()
         self._probe_wanted = asyncio.Event()
 
     def probe_now(self) -> None:
@@ -56,15 +62,18 @@ class EngineHealth:
     async def _bring_up(self) -> None:
         memory = await self._engine.connect()
         await self._probe(_FIRST_TOKEN_TIMEOUT_S)
-        served = self._engine.model, memory
-        if self._given_latency is None and served not in self._calibrated:
-            self._become(self.state, "The node is measuring its engine's speed.")
-            self._calibrated[served] = await calibrate(self._engine, memory)
+        served = self._engine.name, self._engine.model, memory
+        if not (latency := self._given_latency or self._profiles.find(served)):
+            latency = await calibrate(self._engine, memory, self._measuring)
+            self._profiles.keep(served, latency)
         self.vitals = await self._engine.vitals()
         self.starts += 1
-        self._worker.reset(self._given_latency or self._calibrated[served], memory, self.vitals)
+        self._worker.reset(latency, memory, self.vitals)
         self._probe_wanted.clear()
         self._become("ready", "")
+
+    def _measuring(self, step: str) -> None:
+        self._become(self.state, f"The node is measuring its engine's speed ({self._engine.name}): {step}.")
 
     async def _watch(self) -> None:
         resources = self._worker.resources

@@ -27,8 +27,11 @@ class PrefixHits:
         job.cached_share = job.admission.cached_share * self.hit_share
         self._unchecked.append(job)
 
-    def check(self, counted_tokens: int, asked_at_s: float) -> None:
-        """`counted_tokens` is the engine's count of hits since its start."""
+    def check(self, counted_tokens: int | None, asked_at_s: float) -> None:
+        """`counted_tokens` is the engine's count of hits since its start, if it has one."""
+        if counted_tokens is None:
+            self._check_answers()
+            return
         # A job that ended before any token may never have been looked up in the cache.
         jobs = [job for job in self._unchecked if job.usage or job.events or not job.ended]
         done = [job for job in jobs if job.prefilled_by(asked_at_s)]
@@ -42,9 +45,7 @@ class PrefixHits:
         left = max(hits - expected * confirmed - (_prompt_tokens(done) - expected) * surprise, 0)
         self._counted_tokens = counted_tokens - min(left, _prompt_tokens(self._unchecked))
 
-        if expected:
-            self._expected_tokens = _MEMORY * self._expected_tokens + expected
-            self._confirmed_tokens = _MEMORY * self._confirmed_tokens + expected * confirmed
+        self._learn(expected, expected * confirmed)
         # Sharing out evenly is a guess, unless all or none were hits or the jobs are timed as one batch.
         apart = len({job.announced_at_s for job in jobs}) > 1
         doubts = apart * min(confirmed, 1 - confirmed), apart * min(surprise, 1 - surprise)
@@ -52,6 +53,22 @@ class PrefixHits:
             if job.usage is None or job.usage.cached_tokens is None:
                 job.cached_share = _share(job, confirmed, surprise)
                 job.doubtful_share = _share(job, *doubts)
+
+    def _check_answers(self) -> None:
+        """Only what each answer states. One that states nothing leaves its expected hits in doubt."""
+        stated = []
+        for job in self._unchecked:
+            if job.usage and job.usage.cached_tokens is not None:
+                stated.append((_expected_tokens([job]), job.usage.cached_tokens))
+            elif job.usage:
+                job.doubtful_share = job.admission.cached_share
+        self._unchecked = [job for job in self._unchecked if not (job.usage or job.ended)]
+        self._learn(sum(expected for expected, _ in stated), sum(map(min, stated)))
+
+    def _learn(self, expected_tokens: float, confirmed_tokens: float) -> None:
+        if expected_tokens:
+            self._expected_tokens = _MEMORY * self._expected_tokens + expected_tokens
+            self._confirmed_tokens = _MEMORY * self._confirmed_tokens + confirmed_tokens
 
 
 def _prompt_tokens(jobs: list[Job]) -> int:

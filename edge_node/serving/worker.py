@@ -59,7 +59,7 @@ class Worker:
     def reset(self, latency: PaperLatency | LatencyProfile, memory: KvMemory, vitals: Vitals) -> None:
         """Start afresh on an engine that has become ready. The node must be idle."""
         correction = Correction(latency, self.clock)
-        progress, hits = ProgressEstimator(correction, self.clock), PrefixHits(vitals.prefix_hit_tokens)
+        progress, hits = ProgressEstimator(correction, self.clock), PrefixHits(vitals.prefix_hit_tokens or 0)
         self.resources = Resources(KvLedger(memory), correction, progress, hits, self.downlink, self.clock)
         self._continuous = ContinuousBatcher(self.resources)
 
@@ -169,7 +169,7 @@ class Worker:
         resources = self.resources
         assert resources is not None
         resources.hits.check(vitals.prefix_hit_tokens, asked_at_s)
-        if self._batching == "continuous":
+        if self._batching == "continuous" and vitals.kv_used_tokens is not None:
             self.progress()
             jobs = [active.job for active in self._active.values() if active.job.started_at_s]
             resources.ledger.check(vitals.kv_used_tokens, [j for j in jobs if j.prefilled_by(asked_at_s)])

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 def calibrate(
     url: Annotated[
-        str | None, typer.Option(callback=http_url, help="A running vLLM server to measure.")
+        str | None, typer.Option(callback=http_url, help="A running vLLM or llama.cpp server to measure.")
     ] = None,
     engine_api_key: Annotated[
         str | None,
@@ -54,7 +54,7 @@ def calibrate(
     else:
         raise InputError("Give either --url, to measure a running engine, or --from-csv.")
 
-    fit = fit_profile(measurements)
+    fit = fit_profile(measurements, probed=bool(url))
     # Before saving, so that a path that cannot be written does not lose the measurements.
     typer.echo(json.dumps(report.as_json(source, fit), indent=2) if as_json else report.as_text(source, fit))
     if out:

@@ -4,9 +4,18 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Literal
+from urllib.parse import quote
 
 import typer
 
+from testbed.commands.engine_options import (
+    ContextTokensOption,
+    EngineApiKeyOption,
+    KvTokensOption,
+    MaxRequestsOption,
+    StateDirOption,
+    state_folder,
+)
 from testbed.commands.options import (
     CONTROLLER_URL,
     AllowOriginOption,
@@ -16,7 +25,6 @@ from testbed.commands.options import (
     ScenarioOption,
     SecretFileOption,
     SecretOption,
-    header_key,
     http_url,
     positive,
     read_secret,
@@ -46,18 +54,32 @@ def node(
         float, _setting("GRACE_S", "How long a batch waits for a late prompt.", positive)
     ] = 0.25,
     profile: Annotated[Path | None, _setting("PROFILE", "A latency profile from `tpmppo calibrate`.")] = None,
-    engine: Annotated[Literal["emulated", "vllm"], _setting("ENGINE", "What runs the prompts.")] = "emulated",
+    engine: Annotated[
+        Literal["emulated", "vllm", "llama-cpp", "openai"], _setting("ENGINE", "What runs the prompts.")
+    ] = "emulated",
     engine_url: Annotated[
-        str | None, _setting("ENGINE_URL", "A running vLLM server to attach to.", http_url)
+        str | None, _setting("ENGINE_URL", "A running server to attach to.", http_url)
     ] = None,
-    engine_api_key: Annotated[
-        str | None, _setting("ENGINE_API_KEY", "The vLLM server's API key.", header_key)
+    engine_api_key: EngineApiKeyOption = None,
+    model: Annotated[
+        str | None, _setting("MODEL", "A hub name or a folder; for llama.cpp, a GGUF file.")
     ] = None,
-    model: Annotated[str | None, _setting("MODEL", "The model for vLLM: a hub name or a folder.")] = None,
     vllm_python: Annotated[str | None, _setting("VLLM_PYTHON", "The Python to start vLLM with.")] = None,
     vllm_args: Annotated[str, _setting("VLLM_ARGS", "More flags to start vLLM with.")] = "",
     allow_origin: AllowOriginOption = None,
     root_path: RootPathOption = "",
+    servers: Annotated[
+        int,
+        typer.Option(envvar="TPMPPO_SERVERS", min=1, help="How many nodes start vLLM on this host's GPUs."),
+    ] = 1,
+    llama_server: Annotated[
+        str, _setting("LLAMA_SERVER", "The program to start llama.cpp with.")
+    ] = "llama-server",
+    llama_args: Annotated[str, _setting("LLAMA_ARGS", "More flags to start llama.cpp with.")] = "",
+    kv_tokens: KvTokensOption = None,
+    context_tokens: ContextTokensOption = None,
+    max_requests: MaxRequestsOption = None,
+    state_dir: StateDirOption = None,
 ) -> None:
     """Run an edge node, which joins a controller and serves the requests that it sends."""
     import time
@@ -66,8 +88,10 @@ def node(
 
     from edge_node.app import own_url, run_node
     from edge_node.engines.emulated.engine import EmulatedEngine
-    from edge_node.engines.vllm.engine import VllmEngine
-    from edge_node.engines.vllm.server import supervised_vllm
+    from edge_node.engines.remote.dialect import StatedCapacity
+    from edge_node.engines.remote.engine import RemoteEngine
+    from edge_node.engines.remote.launches import DEFAULT_MODEL, llama_cpp_launch, vllm_launch
+    from edge_node.engines.remote.supervised import SupervisedEngine
     from edge_node.latency.calibration.profile_file import read_profile
     from edge_node.node import EdgeNode
     from edge_node.serving.worker import Worker
@@ -78,8 +102,12 @@ def node(
 
     if not 1 <= len(name) <= MAX_NAME_CHARACTERS:
         raise InputError(f"--name must have 1 to {MAX_NAME_CHARACTERS} characters.")
-    if engine != "vllm" and (model or engine_url):
-        raise InputError("--model and --engine-url are for a real engine. Add --engine vllm.")
+    if engine == "emulated" and (model or engine_url):
+        raise InputError(
+            "--model and --engine-url are for a real engine. Add --engine vllm, llama-cpp or openai."
+        )
+    if engine == "openai" and not (engine_url and (kv_tokens or max_requests)):
+        raise InputError("--engine openai needs --engine-url, and --max-requests or --kv-tokens.")
     if not controller_url:
         raise InputError(f"--controller-url is empty. Give an address such as {CONTROLLER_URL}.")
     secret = read_secret(secret, secret_file)
@@ -88,10 +116,20 @@ def node(
     measured = read_profile(profile) if profile else None
 
     worker, token_bytes = Worker(name, grace_s, time.monotonic), hardware.memory.bytes_per_token
-    if engine_url:
-        this = EdgeNode(VllmEngine(engine_url, engine_api_key, model, token_bytes), worker, measured)
-    elif engine == "vllm":
-        own = supervised_vllm(model, vllm_python, vllm_args, engine_api_key, index, token_bytes)
+    stated = StatedCapacity(kv_tokens, context_tokens, max_requests)
+    if engine != "emulated" and engine_url:
+        remote = RemoteEngine(engine_url, engine_api_key, model, token_bytes, kind=engine, stated=stated)
+        this = EdgeNode(remote, worker, measured)
+    elif engine != "emulated":
+        if engine == "vllm":
+            model = model or DEFAULT_MODEL
+            launch = vllm_launch(model, vllm_python, vllm_args, engine_api_key, index, servers)
+        else:
+            launch = llama_cpp_launch(model, llama_server, llama_args, engine_api_key)
+        log_path = state_folder(state_dir) / "logs" / f"{engine}-{quote(name, safe='')[:200]}.log"
+        own = SupervisedEngine(launch, engine_api_key, token_bytes, log_path, stated)
+        if model and engine == "vllm":
+            own.model = model  # Known from the start, so that no other model answers in its name.
         this = EdgeNode(own, worker, measured)
     else:
         latency = measured or hardware.latency

@@ -31,17 +31,18 @@ def up(
     scheduler: SchedulerOption = "tp-mppo",
     limit: LimitOption = None,
     engine: Annotated[
-        Literal["emulated", "vllm"], typer.Option(envvar="TPMPPO_ENGINE", help="What the nodes run.")
+        Literal["emulated", "vllm", "llama-cpp"],
+        typer.Option(envvar="TPMPPO_ENGINE", help="What the nodes run."),
     ] = "emulated",
     model: Annotated[
-        str | None, typer.Option(envvar="TPMPPO_MODEL", help="The model for each node's own vLLM server.")
+        str | None, typer.Option(envvar="TPMPPO_MODEL", help="The model for each node's own server.")
     ] = None,
     engine_urls: Annotated[
         list[str] | None,
         typer.Option(
             "--engine-url",
             envvar="TPMPPO_ENGINE_URL",
-            help="A running vLLM server to attach a node to. Repeat it: each makes one node.",
+            help="A running server to attach a node to. Repeat it: each makes one node.",
         ),
     ] = None,
     users: UsersOption = None,
@@ -68,12 +69,13 @@ def up(
 
     from rich.console import Console
 
+    from edge_node.engines.vllm.gpus import visible_gpus
     from loadgen.run import Load
     from testbed.local_cell import LocalCell, launch
     from tpmppo.files.scenario import load_scenario
 
-    if engine != "vllm" and (model or engine_urls):
-        raise InputError("--model and --engine-url are for real engines. Add --engine vllm.")
+    if engine == "emulated" and (model or engine_urls):
+        raise InputError("--model and --engine-url are for real engines. Add --engine vllm or llama-cpp.")
     if engine_urls and (nodes or len(engine_urls)) != len(set(engine_urls)):
         raise InputError("Each node needs a server of its own. Give one distinct --engine-url per node.")
     if no_load and (users or records):
@@ -83,11 +85,14 @@ def up(
     origin_flags = [f"--allow-origin={origin}" for origin in allow_origin or ()]
     controller_flags = _flags(scenario=scenario_name, scheduler=scheduler, limit=limit, root_path=root_path)
     controller_flags += origin_flags + ["--strict-models"] * strict_models
+    same = (
+        _flags(scenario=scenario_name, engine=engine, model=model, servers=scenario.cell.nodes) + origin_flags
+    )
     node_flags = {
-        name: _flags(scenario=scenario_name, engine=engine, model=model, engine_url=engine_url) + origin_flags
+        name: same + _flags(engine_url=engine_url)
         for name, engine_url in zip_longest(scenario.node_names, engine_urls or ())
     }
-    cell = LocalCell(port, api_key)
+    cell = LocalCell(port, api_key, in_turn=engine == "vllm" and not engine_urls and bool(visible_gpus()))
     console = Console(stderr=as_json, markup=False, highlight=False)
     console.print(
         f"Starting the scenario {scenario.name}: scheduler {scheduler}, {engine} engines, "

@@ -20,7 +20,7 @@ CONFIG = {"num_hidden_layers": 4, "num_attention_heads": 4, "num_key_value_heads
 class FakeVllm:
     def __init__(self, folder, *, api_key=None, port=0):
         (Path(folder) / "config.json").write_text(json.dumps(CONFIG))
-        self.card = {"id": "fake", "root": str(folder), "max_model_len": 512}
+        self.card = {"id": "fake", "root": str(folder), "max_model_len": 512, "owned_by": "vllm"}
         self.adapters = [ADAPTER]
         self.api_key, self.port = api_key, port
         self.tokenize_status = 200
@@ -113,7 +113,7 @@ class FakeVllm:
         text = "".join([await self._token(n) for n in range(body["max_tokens"])])
         usage = {"prompt_tokens": _words(body), "completion_tokens": body["max_tokens"]} | self.usage
         choices = [{"text": text, "finish_reason": "length"}]
-        _respond(writer, 200, {"model": body["model"], "choices": choices, "usage": usage})
+        _respond(writer, 200, {"model": body.get("model"), "choices": choices, "usage": usage})
 
     async def _stream(self, body, writer):
         async def send(data):

@@ -7,7 +7,7 @@ import pytest
 
 from edge_node.engines.base import EngineBadRequest, EngineError
 from edge_node.engines.emulated.lengths import length_marker
-from edge_node.engines.vllm.engine import VllmEngine
+from edge_node.engines.remote.engine import RemoteEngine
 from harness.cell import Cell, Metrics, wait_until
 from harness.emulated_vllm import emulated_vllms
 from tests.edge_node.nodes import real_time
@@ -36,7 +36,7 @@ def metric(cell, url, name):
 
 @real_time
 async def test_a_node_takes_it_for_vllm(url):
-    async with aclosing(VllmEngine(url, None)) as engine:
+    async with aclosing(RemoteEngine(url, None)) as engine:
         memory, true = await engine.connect(), load_scenario("chat-h100").memory
         assert (memory.capacity_tokens, memory.context_tokens) == (true.capacity_tokens, true.context_tokens)
         body, sent = chat("Hi" + length_marker(5), stream=True), []

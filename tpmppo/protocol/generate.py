@@ -1,5 +1,6 @@
 """Between a user and a node."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -9,6 +10,8 @@ from tpmppo.model.outcome import Outcome
 from tpmppo.protocol.base import JsonObjects, Message, Prompt, TokenCount, UserMessage, forwardable
 
 _ORDINARY_IDS = 100, 1000  # in any model's vocabulary
+# Each is one token in the usual tokenizers, and four characters for a server that only estimates.
+_WORDS = np.frombuffer(b" the and for was are but not you all can had her one our out day", "S4")
 _OUTCOMES = {"oom": Outcome.OOM, "cancelled": Outcome.CANCELLED, "ticket_expired": Outcome.CANCELLED}
 
 
@@ -21,6 +24,15 @@ def random_prompt(rng: np.random.Generator, tokens: int) -> list[int]:
     """Token ids, since they set the length exactly; random, so that no prefix cache helps."""
     prompt: list[int] = rng.integers(*_ORDINARY_IDS, size=tokens).tolist()
     return prompt
+
+
+def as_text(ids: Sequence[int]) -> str:
+    """One word for each id."""
+    return bytes(_WORDS[np.asarray(ids, int) % len(_WORDS)]).decode()
+
+
+def random_text(rng: np.random.Generator, tokens: int) -> str:
+    return as_text(random_prompt(rng, tokens))
 
 
 class GenerateRequest(UserMessage):

@@ -35,6 +35,7 @@ class EmulatedEngine:
     """
 
     name = "emulated"
+    takes_token_ids = True
 
     def __init__(
         self,

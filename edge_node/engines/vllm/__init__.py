@@ -1,1 +1,1 @@
-"""The vLLM engine: its HTTP client, and a server that the node starts itself."""
+"""What is particular to vLLM: its metrics, its token counts, and starting it on GPUs."""

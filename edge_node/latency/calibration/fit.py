@@ -85,20 +85,24 @@ class Fit:
         return max(row.error for row in self.fitted)
 
 
-def fit_profile(measurements: Sequence[Measurement]) -> Fit:
-    """Non-negative least squares on relative error. Raises InputError for data that no profile describes."""
+def fit_profile(measurements: Sequence[Measurement], *, probed: bool = False) -> Fit:
+    """Non-negative least squares on relative error. Raises InputError for data that no profile describes.
+
+    An engine that was `probed` with one batch size can run no other, so that is enough.
+    """
     if len(measurements) > MOST_ROWS:
         raise InputError(f"A fit takes at most {MOST_ROWS:,} rows. Average the repeats, or take a sample.")
     # In a fixed order, so that the order of a file's rows never changes a result.
     timed = sorted(filter(_has_latency, measurements), key=lambda one: (one.shape, one.latency_s))
     aside = [(one, OutlierReason.NO_LATENCY) for one in measurements if not _has_latency(one)]
-    _check_variety(timed, aside)
+    least_sizes = 1 if probed and len({one.batch_size for one in measurements}) == 1 else 2
+    _check_variety(timed, aside, least_sizes)
 
     kv_tokens = np.array([one.kv_tokens for one in timed], dtype=float)
     reasons = outliers(_terms(timed, _BASIC_COSTS + _optional_costs(timed)), kv_tokens)
     aside += [(timed[row], reason) for row, reason in reasons.items()]
     kept = [one for row, one in enumerate(timed) if row not in reasons]
-    _check_variety(kept, aside)
+    _check_variety(kept, aside, least_sizes)
 
     shapes = np.unique([one.shape for one in kept], axis=0, return_inverse=True)[1].ravel()
     # An optional cost is kept only if it lowers the leave-one-out error.
@@ -129,9 +133,11 @@ def _optional_costs(measurements: Sequence[Measurement]) -> tuple[str, ...]:
     proportions = [math.log2(one.output_tokens / one.input_tokens) for one in measurements]
     if max(proportions) - min(proportions) < 1:
         return ()
-    if max(one.input_tokens for one in measurements) < _LONG_PROMPT_TOKENS:
-        return ("generated_s_per_token",)
-    return "generated_s_per_token", "attention_s_per_pair"
+    shown = {
+        "generated_s_per_token": len({one.batch_size for one in measurements}) > 1,
+        "attention_s_per_pair": max(one.input_tokens for one in measurements) >= _LONG_PROMPT_TOKENS,
+    }
+    return tuple(filter(shown.get, shown))
 
 
 def _terms(measurements: Sequence[Measurement], costs: Sequence[str]) -> Array:
@@ -139,15 +145,17 @@ def _terms(measurements: Sequence[Measurement], costs: Sequence[str]) -> Array:
     return np.array([[one.predicted_s(unit) / one.latency_s for unit in units] for one in measurements])
 
 
-def _check_variety(kept: Sequence[Measurement], aside: Sequence[tuple[Measurement, OutlierReason]]) -> None:
+def _check_variety(
+    kept: Sequence[Measurement], aside: Sequence[tuple[Measurement, OutlierReason]], least_sizes: int
+) -> None:
     shapes = {one.shape for one in kept}
     sizes, outputs = {one.batch_size for one in kept}, {one.output_tokens for one in kept}
-    if len(shapes) < FEWEST_SHAPES or len(sizes) < 2 or len(outputs) < 2:
+    if len(shapes) < FEWEST_SHAPES or len(sizes) < least_sizes or len(outputs) < 2:
         left_out = "".join(f"\n  Set aside as {reason}: {one}" for one, reason in aside[:20])
         raise InputError(
-            f"Cannot fit a profile: it takes {FEWEST_SHAPES} different batches, with 2 batch sizes and "
-            f"2 output lengths, and the usable rows have {len(shapes)}, {len(sizes)} and {len(outputs)}. "
-            f"Measure more.{left_out}"
+            f"Cannot fit a profile: it takes {FEWEST_SHAPES} different batches, with {least_sizes} batch "
+            f"sizes and 2 output lengths, and the usable rows have {len(shapes)}, {len(sizes)} and "
+            f"{len(outputs)}. Measure more.{left_out}"
         )
 
 

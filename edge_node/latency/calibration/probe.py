@@ -11,17 +11,20 @@ from statistics import fmean
 import numpy as np
 
 from edge_node.engines.base import Engine, EngineBadRequest, EngineError, greedy_body
-from edge_node.engines.vllm.engine import VllmEngine
+from edge_node.engines.remote.engine import RemoteEngine
 from edge_node.latency.calibration.fit import Measurement, fit_profile
 from tpmppo.errors import InputError
 from tpmppo.model.latency import LatencyProfile
 from tpmppo.model.memory import KvMemory
-from tpmppo.protocol.generate import random_prompt
+from tpmppo.protocol.generate import random_prompt, random_text
 from tpmppo.protocol.inference import Json
+from tpmppo.protocol.internal import Usage
 
 log = logging.getLogger(__name__)
 
 Shape = tuple[int, int, int]
+Progress = Callable[[str], object]
+"""Is told of each step as it starts."""
 
 # Batch size, prompt and output. Each varies by itself, so that the fit can tell their costs apart.
 _SHAPES = (
@@ -40,6 +43,7 @@ _SHAPES = (
 _LARGE_SHAPES = (1, 1024, 128), (4, 1024, 64), (16, 64, 128), (16, 512, 64)
 _WARM_UP = 4, 64, 8
 _ATTEMPTS = 5
+_TEMPLATE_TOKENS = 16  # Room for what a server may wrap a text in.
 
 # Long batches grow while a probe stays within this time, so a slow engine gets only the first.
 _PROBE_S = 25.0
@@ -52,12 +56,22 @@ _CLEAR_SLOWDOWN = 1.5
 _BATCH_TIMEOUT_S = 120.0
 
 
-async def measure(engine: Engine, memory: KvMemory, shapes: Sequence[Shape]) -> list[Measurement]:
-    return [await _time_batch(engine, *_shrunk(memory, *shape)) for shape in (_WARM_UP, *shapes)][1:]
+async def measure(
+    engine: Engine, memory: KvMemory, shapes: Sequence[Shape], progress: Progress = log.debug
+) -> list[Measurement]:
+    most, rows = await _most_sequences(engine), []
+    for number, (size, *lengths) in enumerate((_WARM_UP, *shapes), start=1):
+        progress(f"short batch {number} of {len(shapes) + 1}")
+        rows.append(await _time_batch(engine, *_shrunk(memory, int(min(size, most)), *lengths)))
+    return rows[1:]
 
 
 async def measure_long(
-    engine: Engine, memory: KvMemory, small: Sequence[Measurement], budget_s: float
+    engine: Engine,
+    memory: KvMemory,
+    small: Sequence[Measurement],
+    budget_s: float,
+    progress: Progress = log.debug,
 ) -> list[Measurement]:
     """Ever more tokens in as few sequences as the context allows, for the costs of attention and the cache.
 
@@ -65,11 +79,13 @@ async def measure_long(
     """
     output_tokens = min(_LONG_OUTPUT_TOKENS, memory.longest_request_tokens // 2)
     longest_prompt = memory.longest_request_tokens - output_tokens
-    most_tokens = min(_MOST_CACHE_SHARE * memory.capacity_tokens, _MOST_LONG_SEQUENCES * longest_prompt)
+    most_sequences = min(_MOST_LONG_SEQUENCES, await _most_sequences(engine))
+    most_tokens = min(_MOST_CACHE_SHARE * memory.capacity_tokens, most_sequences * longest_prompt)
     tokens, growth = max(one.input_tokens for one in small), _MOST_GROWTH
     rows: list[Measurement] = []
     while (grown := min(growth * tokens, most_tokens)) >= _LEAST_GROWTH * tokens:
         tokens, size = int(grown), math.ceil(grown / longest_prompt)
+        progress(f"a long batch of {tokens:,} tokens")
         prefill, decode = await _time_phases(engine, *_shrunk(memory, size, tokens // size, output_tokens))
         rows += prefill, decode
         # The next prefill may take half of the time that is left.
@@ -84,30 +100,35 @@ async def measure_long(
 
 async def measure_url(url: str, api_key: str | None) -> list[Measurement]:
     """The thorough measurement of `tpmppo calibrate`, with larger batches too."""
-    async with aclosing(VllmEngine(url, api_key)) as engine:
+    async with aclosing(RemoteEngine(url, api_key)) as engine:
         memory = await engine.connect()
         small = await measure(engine, memory, [*_SHAPES, *_LARGE_SHAPES] * 2)
         return small + await measure_long(engine, memory, small, _PROBE_S)
 
 
-async def calibrate(engine: Engine, memory: KvMemory) -> LatencyProfile:
+async def calibrate(engine: Engine, memory: KvMemory, progress: Progress = log.debug) -> LatencyProfile:
     """A node's brief calibration, which online correction then refines."""
     rounds = []
     long: list[Measurement] | None = None
     for _ in range(_ATTEMPTS):
-        rounds.append(await measure(engine, memory, _SHAPES))
+        rounds.append(await measure(engine, memory, _SHAPES, progress))
         # A busy host only ever adds time, so each further round brings the fastest runs closer to the truth.
         fastest = [min(runs, key=lambda run: run.latency_s) for runs in zip(*rounds, strict=True)]
         if long is None:
-            long = await measure_long(engine, memory, fastest, _PROBE_S - _total_s(fastest))
+            long = await measure_long(engine, memory, fastest, _PROBE_S - _total_s(fastest), progress)
         try:
-            fit = fit_profile(fastest + long)
+            fit = fit_profile(fastest + long, probed=True)
         except InputError as error:
             problem = f"{error} The node will measure again; --profile spares it that."
         else:
             log.info("Calibrated with a leave-one-out error of %.0f%%: %s", 100 * fit.mean_error, fit.profile)
             return fit.profile
     raise EngineError(problem)
+
+
+async def _most_sequences(engine: Engine) -> float:
+    """A larger batch would time the engine's queue."""
+    return (await engine.vitals()).max_sequences or math.inf
 
 
 def _total_s(measurements: Sequence[Measurement]) -> float:
@@ -124,10 +145,10 @@ def _shrunk(memory: KvMemory, size: int, input_tokens: int, output_tokens: int) 
 
 
 async def _time_batch(engine: Engine, size: int, input_tokens: int, output_tokens: int) -> Measurement:
-    bodies = _bodies(size, input_tokens, output_tokens)
+    bodies = _bodies(engine, size, input_tokens, output_tokens)
     started_s = _now_s()
-    await _together(partial(engine.answer, "completions"), bodies)
-    return Measurement(size, input_tokens, output_tokens, _now_s() - started_s)
+    usages = await _together(partial(engine.answer, "completions"), bodies)
+    return Measurement(size, *_mean_lengths(usages), _now_s() - started_s)
 
 
 async def _time_phases(
@@ -137,19 +158,20 @@ async def _time_phases(
     first_tokens_s: list[float] = []
     ends_s: list[float] = []
 
-    async def stream(body: Json) -> None:
+    async def stream(body: Json) -> tuple[object, Usage]:
         events_s = []
 
         async def note(_: bytes) -> None:
             events_s.append(_now_s())
 
-        await engine.stream("completions", body | {"stream": True}, {}, note)
+        ending = await engine.stream("completions", body | {"stream": True}, {}, note)
         ends_s.append(_now_s())
         first_tokens_s.append(min(events_s, default=ends_s[-1]))
+        return ending
 
-    bodies = _bodies(size, input_tokens, output_tokens)
+    bodies = _bodies(engine, size, input_tokens, output_tokens)
     started_s = _now_s()
-    await _together(stream, bodies)
+    input_tokens, output_tokens = _mean_lengths(await _together(stream, bodies))
     prefilled_s = max(first_tokens_s)
     decode_s = max(ends_s) - prefilled_s
     # vLLM decodes the first prompts while it prefills the others, so they hold the cache for only some steps.
@@ -160,20 +182,31 @@ async def _time_phases(
     )
 
 
-def _bodies(size: int, input_tokens: int, output_tokens: int) -> list[Json]:
+def _bodies(engine: Engine, size: int, input_tokens: int, output_tokens: int) -> list[Json]:
     rng = np.random.default_rng()  # Unseeded: the prefix cache may hold an earlier calibration's prompts.
-    return [greedy_body(random_prompt(rng, input_tokens), output_tokens, exact=True) for _ in range(size)]
+    if engine.takes_token_ids:
+        return [greedy_body(random_prompt(rng, input_tokens), output_tokens, exact=True) for _ in range(size)]
+    texts = (random_text(rng, max(input_tokens - _TEMPLATE_TOKENS, 1)) for _ in range(size))
+    return [greedy_body(text, output_tokens, exact=True) for text in texts]
 
 
-async def _together(send: Callable[[Json], Coroutine[None, None, object]], bodies: Sequence[Json]) -> None:
+def _mean_lengths(usages: Sequence[Usage]) -> tuple[int, int]:
+    """By the engine's own count: a text's tokens are only estimated, and an answer may end early."""
+    prompt, output = fmean(u.input_tokens for u in usages), fmean(u.output_tokens for u in usages)
+    return max(round(prompt), 1), max(round(output), 1)
+
+
+async def _together(
+    send: Callable[[Json], Coroutine[None, None, tuple[object, Usage]]], bodies: Sequence[Json]
+) -> list[Usage]:
     try:
         async with asyncio.timeout(_BATCH_TIMEOUT_S), asyncio.TaskGroup() as batch:
-            for body in bodies:
-                batch.create_task(send(body))
+            tasks = [batch.create_task(send(body)) for body in bodies]
     except* TimeoutError:
         raise EngineError(f"The engine is hung: a small batch took over {_BATCH_TIMEOUT_S:.0f} s.") from None
     except* (EngineError, EngineBadRequest) as errors:
         raise EngineError(f"Cannot time the engine. {errors.exceptions[0]}") from None
+    return [task.result()[1] for task in tasks]
 
 
 def _now_s() -> float:

@@ -11,7 +11,7 @@ import pytest
 from edge_node.engines.base import EngineBadRequest
 from edge_node.engines.emulated.engine import EmulatedEngine
 from edge_node.engines.emulated.lengths import length_marker
-from edge_node.engines.vllm.answers import read_usage
+from edge_node.engines.remote.answers import read_usage
 from tests.edge_node.nodes import chunks_of, now_s, virtual_time
 from tpmppo.model.latency import LatencyProfile, inference_s
 from tpmppo.model.memory import KvMemory

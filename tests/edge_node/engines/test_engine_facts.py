@@ -9,7 +9,6 @@ from edge_node.engines.base import EngineError, Vitals
 from edge_node.engines.emulated.engine import EmulatedEngine
 from edge_node.engines.vllm.metrics import read_metrics
 from edge_node.engines.vllm.model_shape import token_bytes
-from edge_node.engines.vllm.server import own_gpu
 from tests.edge_node.fake_vllm import metrics_page
 from tests.edge_node.nodes import MEMORY, PROFILE, beat, until, virtual_time, watched
 from tpmppo.model.latency import inference_s
@@ -79,9 +78,3 @@ async def test_a_node_with_no_profile_measures_its_engine_within_its_cache_befor
         assert inference_s(beat(node).latency, unseen) == pytest.approx(
             inference_s(PROFILE, unseen), rel=0.01
         )
-
-
-def test_the_nodes_of_a_host_take_its_gpus_in_turn(monkeypatch):
-    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "4,6")
-    assert [own_gpu(node, [])["CUDA_VISIBLE_DEVICES"] for node in range(3)] == ["4", "6", "4"]
-    assert own_gpu(1, ["--tensor-parallel-size", "2"]) == {}

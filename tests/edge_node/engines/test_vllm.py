@@ -14,9 +14,10 @@ from unittest.mock import AsyncMock
 import pytest
 
 from edge_node.engines import health
-from edge_node.engines.vllm import engine as vllm
-from edge_node.engines.vllm.engine import VllmEngine
-from edge_node.engines.vllm.server import supervised_vllm
+from edge_node.engines.remote import connection, server_log
+from edge_node.engines.remote.engine import RemoteEngine
+from edge_node.engines.remote.launches import vllm_launch
+from edge_node.engines.remote.supervised import SupervisedEngine
 from edge_node.serving.worker import Worker
 from tests.edge_node import fake_vllm
 from tests.edge_node.fake_vllm import WORDS, FakeVllm
@@ -51,7 +52,9 @@ def quick_watch(monkeypatch):
 async def attached(fake, api_key=None, model=None, *, ready=True):
     await fake.start()
     try:
-        async with watched(VllmEngine(f"{fake.url}/v1/", api_key, model), PROFILE, grace_s=60) as node:
+        async with watched(
+            RemoteEngine(f"{fake.url}/v1/", api_key, model, kind="vllm"), PROFILE, grace_s=60
+        ) as node:
             await until(lambda: not ready or is_ready(node))
             yield node
     finally:
@@ -226,7 +229,7 @@ async def test_a_fault_in_mid_batch_fails_it_and_the_node_rejoins(tmp_path, monk
                 await fake.kill()
             elif fault == "frozen":
                 fake.answering.clear()
-                impatient.setattr(vllm, "TIMEOUT_S", 0.1)
+                impatient.setattr(connection, "TIMEOUT_S", 0.1)
             else:
                 fake.stepping.clear()
             assert [(error.status, says in error.detail) for error in await users] == [(502, True)] * 2
@@ -278,7 +281,12 @@ def supervised(folder, model):
     python = folder / "python"
     python.write_text(f'#!/bin/sh\nexec "{sys.executable}" "{fake_vllm.__file__}" "$@"\n')
     python.chmod(0o755)
-    return supervised_vllm(str(model), str(python), "--dtype 'two words'", "key", 0, 0)
+    return SupervisedEngine(
+        vllm_launch(str(model), str(python), "--dtype 'two words'", "key"),
+        "key",
+        0,
+        folder / "logs" / "vllm.log",
+    )
 
 
 def started(folder):
@@ -292,7 +300,7 @@ async def test_a_supervised_server_is_restarted_and_leaves_no_process_behind(tmp
         first = started(tmp_path)
         assert {"two words", "--enable-prompt-tokens-details"} <= set(first["argv"])
         os.kill(first["pids"][0], signal.SIGKILL)
-        await until(lambda: not is_ready(node))
+        await until(lambda: f"See its log, {tmp_path}/logs/vllm.log." in beat(node).detail)
         await until(lambda: is_ready(node))
         assert all(map(is_gone, first["pids"]))
     await until(lambda: all(map(is_gone, started(tmp_path)["pids"])))
@@ -314,3 +322,23 @@ async def test_a_server_that_cannot_start_ends_the_node_with_its_error(tmp_path)
     with pytest.raises(InputError, match=r"(?s)exited with status 1 while starting.*nothing is not a model"):
         await health.EngineHealth(engine, Worker("node-1", 1, time.monotonic), PROFILE).run()
     await engine.aclose()
+    assert "nothing is not a model" in (tmp_path / "logs" / "vllm.log").read_text()
+
+
+def test_a_servers_log_is_bounded_and_only_its_owner_reads_it(tmp_path, monkeypatch):
+    monkeypatch.setattr(server_log, "MOST_BYTES", 100)
+    (path := tmp_path / "vllm.log").touch(0o644)
+    output = server_log.ServerLog(path)
+    for number in range(1000):
+        output.write(b"line %d\n" % number)
+    output.close()
+    files = [file.stat() for file in tmp_path.iterdir()]
+    assert [(file.st_mode & 0o777, file.st_size <= 100) for file in files] == [(0o600, True)] * 2
+    assert path.read_text().endswith("line 999\n")
+
+
+def test_a_log_that_cannot_be_written_is_only_a_warning(tmp_path, caplog):
+    (tmp_path / "file").touch()
+    output = server_log.ServerLog(tmp_path / "file" / "vllm.log")
+    output.write(b"lost")
+    assert (output.path, len(caplog.records)) == (None, 1)

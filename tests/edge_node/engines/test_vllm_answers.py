@@ -5,7 +5,7 @@ import json
 import pytest
 
 from edge_node.engines.base import EngineBadRequest, EngineError
-from edge_node.engines.vllm.answers import EventFilter, error_for, read_usage
+from edge_node.engines.remote.answers import EventFilter, error_for, read_usage
 
 
 def event(kind, **fields):

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from edge_node.engines.base import Vitals
 from edge_node.engines.emulated.engine import EmulatedEngine
 from edge_node.latency.calibration import probe
 from edge_node.latency.calibration.fit import Measurement, fit_profile
@@ -14,6 +15,7 @@ from tests.edge_node.nodes import virtual_time
 from tpmppo import load_scenario
 from tpmppo.model.latency import LatencyProfile
 from tpmppo.model.memory import KvMemory
+from tpmppo.protocol.internal import Usage
 
 CHAT = load_scenario("chat-h100")
 ATTENTIVE = replace(CHAT.latency, attention_s_per_pair=1.5e-9)
@@ -41,7 +43,7 @@ def probed(monkeypatch):
     @virtual_time
     async def probed(engine):
         rows = []
-        monkeypatch.setattr(probe, "fit_profile", lambda given: rows.extend(given) or fit_profile(given))
+        monkeypatch.setattr(probe, "fit_profile", lambda given, **_: rows.extend(given) or fit_profile(given))
         await probe.calibrate(engine, await engine.connect())
         return rows
 
@@ -103,13 +105,30 @@ async def test_a_sequence_that_ends_early_counts_for_the_steps_that_it_was_there
     times_s = [(1, 2), (2, 2)]  # until the first token, and from then to the end
 
     class Staggered:
+        takes_token_ids = True
+
+        async def vitals(self):
+            return Vitals(0, 0)
+
         async def stream(self, endpoint, body, headers, write):
             first_token_s, rest_s = times_s.pop()
             await asyncio.sleep(first_token_s)
             await write(b"")
             await asyncio.sleep(rest_s)
+            return b"", Usage(len(body["prompt"]), body["max_tokens"], 0)
 
     small = [Measurement(1, 512, 1, 0.1)]
     prefill, decode = await probe.measure_long(Staggered(), KvMemory(10_000, 1, 2048), small, budget_s=0)
     assert (prefill.shape, prefill.latency_s) == ((2, 1024, 1), 2)
     assert (decode.shape, decode.latency_s) == ((2, 768, 64), 2)
+
+
+@virtual_time
+async def test_an_engine_with_one_slot_is_measured_one_request_at_a_time():
+    class OneSlot(EmulatedEngine):
+        async def vitals(self):
+            return Vitals(None, 0, max_sequences=1)
+
+    true, memory = LatencyProfile(0, 1e-3, 0.02, 1e-6), KvMemory(4096, 1, 4096)
+    found = await probe.calibrate(OneSlot("m", true, memory), memory)
+    assert (found.prefill_s_per_token, found.step_s) == pytest.approx((1e-3, 0.02), rel=0.05)

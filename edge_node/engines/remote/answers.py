@@ -1,4 +1,4 @@
-"""Reading what vLLM answers, in each of its APIs: errors, usage, and the events of its streams."""
+"""Reading what an engine answers, in each of its APIs: errors, usage, and the events of its streams."""
 
 import json
 import re
@@ -8,13 +8,17 @@ from tpmppo.protocol.inference import Json
 from tpmppo.protocol.internal import Usage
 from tpmppo.service.streaming import EVENT_END
 
+SEE_ITS_LOG = "See its log."
 _OPENING_EVENTS = ("response.created", "response.in_progress")
 _CLOSING_EVENTS = ("response.completed", "response.incomplete", "response.failed", "message_stop")
 _DONE = b"[DONE]" + EVENT_END
 # A token's event holds none of these JSON strings, and passes without being parsed. The one quote in front
 # lets the search skip ahead, which makes it ten times as fast as plain alternatives.
 _NOT_IN_A_TOKEN = "error", "abort", "output_tokens", *_OPENING_EVENTS, *_CLOSING_EVENTS
-_WORTH_READING = re.compile(rb'"(?:choices": ?\[\]|%b)' % "|".join(_NOT_IN_A_TOKEN).encode())
+_WORTH_READING = re.compile(
+    rb'"(?:choices": ?\[\]|finish_reason": ?"|%b)' % "|".join(_NOT_IN_A_TOKEN).encode()
+)
+_TOO_LONG = re.compile("maximum context length|exceeds the available context size")
 _COMMENT = re.compile(b"\n:")
 _LONGEST_MESSAGE = 20_000
 _ADVICE = {
@@ -29,13 +33,14 @@ def error_for(status: int, text: str | bytes, subject: str) -> EngineError | Eng
     try:
         body = json.loads(text)
         error = body.get("error", body)
+        error = {"message": error} if isinstance(error, str) else error
         message, param = str(error["message"])[:_LONGEST_MESSAGE], error.get("param")
     except (ValueError, LookupError, TypeError, AttributeError):
         message, param = f"{subject} answers {status}.", None
     # A 404 is the request's own if it is about something that the request names, such as an earlier response.
     if status not in (400, 413, 422, 501) and (status != 404 or param in (None, "model")):
-        return EngineError(f"{subject} answers {status}. {_ADVICE.get(status, 'See its log.')}")
-    code = "context_length_exceeded" if "maximum context length" in message else "invalid_input"
+        return EngineError(f"{subject} answers {status}. {_ADVICE.get(status, SEE_ITS_LOG)}")
+    code = "context_length_exceeded" if _TOO_LONG.search(message) else "invalid_input"
     param = _encodable(param) if isinstance(param, str) else None
     return EngineBadRequest(status, code, _encodable(message), param=param)
 
@@ -47,7 +52,7 @@ def checked_answer(answer: Json) -> Json:
         raise error_for(code if isinstance(code, int) else 500, json.dumps(answer), "The engine")
     endings = {choice.get("finish_reason") for choice in answer.get("choices", ())} | {answer.get("status")}
     if endings & {"abort", "error", "failed", "cancelled"}:
-        raise EngineError("The engine gave up in mid-request. See its log.")
+        raise EngineError(f"The engine gave up in mid-request. {SEE_ITS_LOG}")
     return answer
 
 
@@ -89,7 +94,7 @@ class EventFilter:
     def end(self) -> tuple[bytes, Usage]:
         """The events that are still to be sent, and the stream's usage."""
         if not (self._closing and self._usage):
-            raise EngineError("The engine's stream ended early. See its log.")
+            raise EngineError(f"The engine's stream ended early. {SEE_ITS_LOG}")
         return self._opening + self._closing, read_usage(self._usage)
 
     def _passes(self, event: bytes) -> bool:

@@ -1,0 +1,144 @@
+"""A running server, through its OpenAI-compatible routes. Its dialect reads what that API leaves out."""
+
+import json
+import logging
+import math
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Literal
+
+from edge_node.engines.base import EngineError, Vitals, Write, wants_usage
+from edge_node.engines.remote.answers import EventFilter, checked_answer, read_usage
+from edge_node.engines.remote.connection import Connection
+from edge_node.engines.remote.dialect import NOT_STATED, Dialect, StatedCapacity
+from edge_node.engines.remote.llama_cpp import LlamaCppDialect
+from edge_node.engines.vllm.dialect import VllmDialect
+from tpmppo.model.memory import KvMemory
+from tpmppo.protocol.inference import Endpoint, Json
+from tpmppo.protocol.internal import Usage
+from tpmppo.service.streaming import pass_on
+
+Kind = Literal["auto", "vllm", "llama-cpp", "openai"]
+
+_DIALECTS = {dialect.name: dialect for dialect in (VllmDialect, LlamaCppDialect, Dialect)}
+_BY_OWNER = {"vllm": VllmDialect, "llamacpp": LlamaCppDialect}
+TRUSTED_S = 600.0
+
+log = logging.getLogger(__name__)
+
+
+class RemoteEngine:
+    """It offers every model that the server lists. The default is `model`, or else the first.
+
+    The `kind` "auto" goes by the server's model cards, and takes `model` only where it is listed.
+    `token_bytes_otherwise` stands in for the size of a cached token if the model's shape cannot be found.
+    """
+
+    def __init__(
+        self,
+        url: str,
+        api_key: str | None,
+        model: str | None = None,
+        token_bytes_otherwise: int = 0,
+        *,
+        kind: Kind = "auto",
+        stated: StatedCapacity = NOT_STATED,
+    ) -> None:
+        self.name: str = "unknown" if kind == "auto" else kind
+        self.model = "" if kind == "auto" else model or ""
+        self.models: list[Json] = []
+        self.takes_token_ids = False
+        self._wanted_model, self._token_bytes_otherwise = model, token_bytes_otherwise
+        self._kind, self._stated = kind, stated
+        self._connection = Connection(url, api_key)
+        self._dialect = Dialect(self._connection, stated)
+        self._progress = self._last_progress = self._unstreamed = 0
+        self._trusted_until_s = math.inf
+
+    async def connect(self) -> KvMemory:
+        cards, wanted = await self._list_models(), self._wanted_model
+        if wanted and wanted not in cards and self._kind != "auto":
+            raise EngineError(
+                f"{self._connection.title} has no model {wanted!r} (404). "
+                f"Leave out --model, or choose from: {', '.join(cards)}."
+            )
+        card = cards.get(wanted or "") or next(iter(cards.values()))
+        if wanted and card["id"] not in (wanted, self.model):
+            log.warning(
+                "%s has no model %r, so %r is its default.", self._connection.title, wanted, card["id"]
+            )
+        self.model = self._connection.model = card["id"]
+        dialect = _DIALECTS.get(self._kind) or _BY_OWNER.get(str(card.get("owned_by")), Dialect)
+        # In a mixed cell, the stated capacity is meant for the servers that publish none.
+        stated = self._stated if dialect.name in (self._kind, Dialect.name) else NOT_STATED
+        self._dialect = dialect(self._connection, stated)
+        # A LoRA adapter's card says nothing of its size.
+        memory = await self._dialect.memory(cards.get(card.get("parent", ""), card))
+        self.name, self.takes_token_ids = self._dialect.name, self._dialect.takes_token_ids
+        return replace(memory, bytes_per_token=memory.bytes_per_token or self._token_bytes_otherwise)
+
+    async def vitals(self) -> Vitals:
+        vitals = await self._dialect.vitals(self._trusted_progress())
+        if self.model not in await self._list_models():  # Adapters come and go while vLLM runs.
+            raise EngineError(f"{self._connection.title} no longer has the model {self.model!r}.")
+        return vitals
+
+    async def count_tokens(self, endpoint: Endpoint, body: Json) -> list[int]:
+        return await self._dialect.count_tokens(endpoint, body)
+
+    async def answer(
+        self, endpoint: Endpoint, body: Json, headers: Mapping[str, str] | None = None
+    ) -> tuple[Json, Usage]:
+        capped = self._dialect.capped(endpoint, body)
+        self._unstreamed += 1
+        try:
+            async with self._connection.call(f"/v1/{endpoint}", capped, headers) as response:
+                answer = checked_answer(json.loads(await response.read()))
+                self._progress += 1
+                return answer, self._dialect.whole_usage(read_usage(answer["usage"]), endpoint, body)
+        finally:
+            self._unstreamed -= 1
+
+    async def stream(
+        self, endpoint: Endpoint, body: Json, headers: Mapping[str, str], write: Write
+    ) -> tuple[bytes, Usage]:
+        # The other two APIs always send their usage. Invalid options are left for the engine to refuse.
+        if hide_usage := endpoint.endswith("completions") and wants_usage(body) is False:
+            body = body | {"stream_options": {"include_usage": True}}
+        capped, events = self._dialect.capped(endpoint, body), EventFilter(hide_usage=hide_usage)
+
+        def counted(received: bytes) -> bytes:
+            passed = events.filter(received)
+            self._progress += len(passed)
+            return passed
+
+        async with self._connection.call(f"/v1/{endpoint}", capped, headers) as response:
+            await pass_on(response.content.readany, write, counted)
+            closing, usage = events.end()
+            return closing, self._dialect.whole_usage(usage, endpoint, body)
+
+    async def aclose(self) -> None:
+        await self._connection.aclose()
+
+    def _trusted_progress(self) -> int:
+        """An answer that is not streamed shows none. It is trusted, but not through a long silence."""
+        now_s = time.monotonic()
+        if self._progress != self._last_progress:
+            self._trusted_until_s = math.inf
+        if self._unstreamed:
+            self._trusted_until_s = min(self._trusted_until_s, now_s + TRUSTED_S)
+            self._progress += now_s < self._trusted_until_s
+        self._last_progress = self._progress
+        return self._progress
+
+    async def _list_models(self) -> dict[str, Json]:
+        cards = {}
+        with suppress(ValueError, LookupError, TypeError):
+            listed = json.loads(await self._connection.get("/v1/models"))["data"]
+            cards = {str(card["id"]): card for card in listed}
+        if not cards:
+            raise EngineError(f"{self._connection.title} lists no models at /v1/models. Check its URL.")
+        self.models = list(cards.values())
+        return cards

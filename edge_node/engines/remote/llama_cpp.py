@@ -1,0 +1,85 @@
+"""llama.cpp's server: its slots, the context of each, and its token counts.
+
+Its `/slots` and `/metrics` wait for the present batch, which on a small device can take a minute. So they
+are not read, and the node counts progress itself.
+"""
+
+import asyncio
+import json
+
+import numpy as np
+
+from edge_node.engines.base import EngineBadRequest, EngineDown, EngineError, Uncountable, greedy_body
+from edge_node.engines.remote.dialect import Dialect
+from tpmppo.model.memory import KvMemory
+from tpmppo.protocol.generate import random_prompt
+from tpmppo.protocol.inference import Endpoint, Json, read_request
+from tpmppo.protocol.internal import Usage
+
+# Without --parallel the server has this many slots, and they share one context. No route says so.
+_DEFAULT_SLOTS = 4
+_LONGEST_TRIAL_TOKENS, _TRIAL_TIMEOUT_S = 8192, 30.0
+_TRIAL_OUTPUT_TOKENS = 32  # So that the first prompt is still there when the second is whole.
+
+
+class LlamaCppDialect(Dialect):
+    name = "llama-cpp"
+    takes_token_ids = True
+
+    async def memory(self, card: Json) -> KvMemory:
+        try:
+            props = json.loads(await self._connection.get("/props"))
+            slots, context = int(props["total_slots"]), int(props["default_generation_settings"]["n_ctx"])
+        except (ValueError, LookupError, TypeError):
+            slots = context = 0
+        if min(slots, context) < 1:
+            raise EngineError(
+                f"{self._connection.title} does not state its slots as llama.cpp does. "
+                "Check its URL, and start it with one model."
+            )
+        self._max_requests = slots
+        shared = not self._stated.kv_tokens and slots == _DEFAULT_SLOTS and not await self._holds_two(context)
+        return KvMemory(self._stated.kv_tokens or (context if shared else slots * context), 0, context)
+
+    async def count_tokens(self, endpoint: Endpoint, body: Json) -> list[int]:
+        ask, request = self._connection.tokenize, read_request(endpoint, body)
+        if request.has_media or endpoint == "responses":
+            raise Uncountable("llama.cpp has no route that counts such a request.")
+        if endpoint == "messages":
+            return [await ask("/v1/messages/count_tokens", body, "input_tokens", int)]
+        prompts = (
+            request.prompts
+            if endpoint == "completions"
+            else [await ask("/apply-template", body, "prompt", str)]
+        )
+        return [
+            len(
+                await ask("/tokenize", {"content": p, "add_special": True}, "tokens", list)
+                if isinstance(p, str)
+                else p
+            )
+            for p in prompts
+        ]
+
+    def whole_usage(self, usage: Usage, endpoint: Endpoint, body: Json) -> Usage:
+        """Of several outputs it states only one's, which stands for each."""
+        request = read_request(endpoint, body)
+        prompts = len(request.prompts)
+        if (sequences := prompts * request.sequences_per_prompt) == 1:
+            return usage
+        return Usage(prompts * usage.input_tokens, sequences * usage.output_tokens, None)
+
+    async def _holds_two(self, context_tokens: int) -> bool:
+        """Whether two prompts of over half a context run at once. If that takes long to try, assume not."""
+        if not 4 * _TRIAL_OUTPUT_TOKENS < context_tokens <= _LONGEST_TRIAL_TOKENS:
+            return False
+        rng = np.random.default_rng()
+        prompts = [random_prompt(rng, context_tokens // 2 + _TRIAL_OUTPUT_TOKENS) for _ in range(2)]
+        body = greedy_body("", _TRIAL_OUTPUT_TOKENS, exact=True) | {"prompt": prompts}
+        try:
+            async with asyncio.timeout(_TRIAL_TIMEOUT_S), self._connection.call("/v1/completions", body):
+                return True
+        except EngineDown:
+            raise
+        except (EngineError, EngineBadRequest, TimeoutError):
+            return False

@@ -1,0 +1,148 @@
+"""A server that the node starts itself, and starts again after any fault."""
+
+import asyncio
+import contextlib
+import logging
+import os
+import re
+import shlex
+import signal
+import subprocess
+import threading
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import IO, NamedTuple
+
+from edge_node.engines.base import EngineDown, EngineError
+from edge_node.engines.remote.dialect import NOT_STATED, StatedCapacity
+from edge_node.engines.remote.engine import Kind, RemoteEngine
+from edge_node.engines.remote.server_log import ServerLog
+from tpmppo.errors import InputError
+from tpmppo.model.memory import KvMemory
+from tpmppo.service.server import listen
+
+LOOPBACK = "127.0.0.1"
+# vLLM is several processes, and those left behind keep the GPU's memory. So they get a process group of
+# their own, in which a shell waits on a pipe from the node and kills the group however the node ends.
+_TETHER = 'exec 3<&0; (read -r _ <&3; kill -KILL 0) >/dev/null 2>&1 & exec "$@" </dev/null 3<&-'
+_LAST_LINES = 25
+_STOP_S = 5.0
+
+log = logging.getLogger(__name__)
+
+
+class Launch(NamedTuple):
+    """How to start a server, but for its address. `advice` is for one that exits before it has served."""
+
+    kind: Kind
+    title: str
+    command: Sequence[str]
+    environment: Mapping[str, str]
+    advice: Callable[[], str]
+
+
+class ServerProcess:
+    """The processes of one server on a free loopback port."""
+
+    def __init__(self, launch: Launch, output: ServerLog | None = None) -> None:
+        with listen(LOOPBACK, 0) as listener:
+            port = listener.getsockname()[1]
+        self.url = f"http://{LOOPBACK}:{port}"
+        self.process = subprocess.Popen(
+            ["/bin/sh", "-c", _TETHER, "sh", *launch.command, "--host", LOOPBACK, "--port", str(port)],
+            env=launch.environment,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            process_group=0,
+        )
+        self._output = output
+        self._last_lines: deque[bytes] = deque(maxlen=_LAST_LINES)
+        self._errors: deque[bytes] = deque(maxlen=3)
+        self._reader = threading.Thread(target=self._read, args=[self.process.stdout], daemon=True)
+        self._reader.start()
+
+    def stop(self) -> None:
+        assert self.process.stdin
+        if self.process.stdin.closed:
+            return
+        self.process.terminate()
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            self.process.wait(_STOP_S)
+        with contextlib.suppress(ProcessLookupError, PermissionError):
+            os.killpg(self.process.pid, signal.SIGKILL)
+        self.process.wait()
+        self.process.stdin.close()
+        self._reader.join(_STOP_S)
+
+    def last_output(self) -> str:
+        """Its exceptions without their tracebacks, or else its last lines."""
+        return b"".join(self._errors or self._last_lines).decode(errors="replace").rstrip()
+
+    def _read(self, output: IO[bytes]) -> None:
+        with output:
+            for line in output:
+                if self._output:
+                    self._output.write(line)
+                self._last_lines.append(line)
+                if re.search(rb"\b(\w+Error|error): ", line):
+                    self._errors.append(line)
+
+
+class SupervisedEngine(RemoteEngine):
+    """The server's output is shown only if it never served, since later lines may quote prompts."""
+
+    def __init__(
+        self,
+        launch: Launch,
+        api_key: str | None,
+        token_bytes_otherwise: int,
+        log_path: Path,
+        stated: StatedCapacity = NOT_STATED,
+    ) -> None:
+        super().__init__("", api_key, None, token_bytes_otherwise, kind=launch.kind, stated=stated)
+        self._launch, self._output = launch, ServerLog(log_path)
+        self._connection.log_path = self._output.path
+        self._server: ServerProcess | None = None
+        self._connected = self._has_served = False
+
+    async def connect(self) -> KvMemory:
+        """Start the server, or restart it: the node connects a second time only after a fault."""
+        title = self._launch.title
+        if self._server and (self._connected or self._server.process.poll() is not None):
+            await asyncio.to_thread(self._server.stop)
+            if not self._has_served:
+                raise InputError(
+                    f"{title} exited with status {self._server.process.returncode} while starting. "
+                    f"{self._launch.advice()} It said:\n{self._server.last_output()}"
+                )
+            self._server, self._connected = None, False
+        if self._server is None:
+            self._server = ServerProcess(self._launch, self._output)
+            self._connection.url = self._server.url
+            log.info("Started %s at %s, as process %d.", title, self._server.url, self._server.process.pid)
+        try:
+            memory = await super().connect()
+        except EngineDown:
+            raise EngineError(f"{title} is starting. That can take a minute, plus any download.") from None
+        self._connected = self._has_served = True
+        return memory
+
+    async def aclose(self) -> None:
+        await super().aclose()
+        if self._server:
+            await asyncio.to_thread(self._server.stop)
+        self._output.close()
+
+
+def split_flags(flags: str, option: str) -> list[str]:
+    try:
+        return shlex.split(flags)
+    except ValueError as error:
+        raise InputError(f"Cannot read {option}: {error}. Quote them as for a shell.") from None
+
+
+def inherited_environment() -> dict[str, str]:
+    """Without the cell's settings, which hold its secret."""
+    return {key: value for key, value in os.environ.items() if not key.startswith("TPMPPO_")}

@@ -1,0 +1,95 @@
+"""vLLM's server: its cache and load from its metrics, and its token counts."""
+
+import time
+
+from edge_node.engines.base import EngineError, Uncountable, Vitals
+from edge_node.engines.remote.connection import Connection
+from edge_node.engines.remote.dialect import Dialect, StatedCapacity
+from edge_node.engines.vllm.metrics import read_metrics
+from edge_node.engines.vllm.model_shape import token_bytes
+from edge_node.engines.vllm.sequence_limit import SequenceLimit
+from tpmppo.model.memory import KvMemory
+from tpmppo.protocol.inference import Endpoint, Json, read_request
+from tpmppo.protocol.internal import Usage
+
+# What /tokenize needs of a request, beside its prompt or messages, to render it as its own route would.
+_TOKENIZE_FIELDS = (
+    "model",
+    "tools",
+    "chat_template",
+    "add_special_tokens",
+    "add_generation_prompt",
+    "continue_final_message",
+    "media_io_kwargs",
+    "mm_processor_kwargs",
+)
+
+
+class VllmDialect(Dialect):
+    name = "vllm"
+    takes_token_ids = True
+
+    def __init__(self, connection: Connection, stated: StatedCapacity) -> None:
+        super().__init__(connection, stated)
+        self._sequence_limit = SequenceLimit()
+
+    async def memory(self, card: Json) -> KvMemory:
+        if not isinstance(context_tokens := card.get("max_model_len"), int):
+            raise EngineError(
+                f"{self._connection.title} does not list its models as vLLM does. Check its URL."
+            )
+        if card.get("root") == "emulated":  # as the harness's server says
+            self.name = "emulated"
+        metrics = read_metrics(await self._connection.get("/metrics"))
+        size_bytes = await token_bytes(card.get("root") or card["id"], metrics.cache_dtype)
+        if len(metrics.ranks) > 1:  # A request runs on one rank.
+            context_tokens = min(context_tokens, metrics.rank_tokens)
+        return KvMemory(metrics.capacity_tokens, size_bytes or 0, context_tokens, metrics.block_tokens)
+
+    async def vitals(self, progress: int) -> Vitals:
+        metrics = read_metrics(await self._connection.get("/metrics"))
+        return metrics.vitals(self._sequence_limit.observe(metrics.ranks, time.monotonic()))
+
+    async def count_tokens(self, endpoint: Endpoint, body: Json) -> list[int]:
+        if endpoint == "messages":
+            return [await self._count("/v1/messages/count_tokens", body, "input_tokens")]
+        request = read_request(endpoint, body)
+        options = {key: body[key] for key in _TOKENIZE_FIELDS if key in body}
+        if endpoint == "completions":
+            return [
+                await self._count("/tokenize", options | {"prompt": p}) if isinstance(p, str) else len(p)
+                for p in request.prompts
+            ]
+        if endpoint == "responses" and (request.tools or not all(map(_is_plain_message, request.turns))):
+            raise Uncountable("vLLM has no route that counts such a response.")
+        chat = {"messages": request.turns, "chat_template_kwargs": _template_options(body)}
+        return [await self._count("/tokenize", options | chat)]
+
+    def capped(self, endpoint: Endpoint, body: Json) -> Json:
+        return body
+
+    def whole_usage(self, usage: Usage, endpoint: Endpoint, body: Json) -> Usage:
+        """Of a completion with several prompts, vLLM states the cached tokens of only one."""
+        prompt = body.get("prompt")
+        several = isinstance(prompt, list) and len(prompt) > 1 and not isinstance(prompt[0], int)
+        return usage._replace(cached_tokens=None) if several else usage
+
+    async def _count(self, path: str, body: Json, field: str = "count") -> int:
+        return int(await self._connection.tokenize(path, body, field, int))
+
+
+def _is_plain_message(item: object) -> bool:
+    """Whether an item of a response's input is rendered just as it would be in a chat."""
+    if not isinstance(item, dict) or not isinstance(item.get("content"), str):
+        return False
+    return item.get("role") in ("system", "user", "assistant")
+
+
+def _template_options(body: Json) -> object:
+    """A chat's `chat_template_kwargs`, with what vLLM's chat route adds to them from other fields."""
+    options = body.get("chat_template_kwargs") or {}
+    if not isinstance(options, dict):
+        return options
+    if effort := body.get("reasoning_effort"):
+        options = {"enable_thinking": effort != "none"} | options | {"reasoning_effort": effort}
+    return options | ({"documents": body["documents"]} if body.get("documents") else {})
