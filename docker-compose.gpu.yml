@@ -5,7 +5,8 @@
 x-vllm: &vllm
   image: ${VLLM_IMAGE:-vllm/vllm-openai:v0.32.0}
   entrypoint: [sh, /serve-vllm.sh]
-  restart: unless-stopped # vLLM exits with 0 when its engine dies
+  restart: unless-stopped
+  init: true
   stop_grace_period: 60s
   shm_size: 2gb
   environment:
@@ -13,6 +14,7 @@ x-vllm: &vllm
     GPU_MEMORY_SHARE:
     HF_TOKEN:
     SERVE_ARGS:
+    START_LOCK: /root/.cache/huggingface/start.lock
     VLLM_NO_USAGE_STATS: "1"
   volumes: ["./deploy/serve-vllm.sh:/serve-vllm.sh:ro", "models:/root/.cache/huggingface"]
   deploy:

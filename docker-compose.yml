@@ -11,7 +11,7 @@ x-tpmppo: &tpmppo
   init: true
   read_only: true
   cap_drop: [ALL]
-  restart: on-failure
+  restart: unless-stopped
   stop_grace_period: 60s
 
 x-cell-settings: &cell-settings
@@ -107,7 +107,7 @@ services:
 
   prometheus:
     image: ${PROMETHEUS_IMAGE:-prom/prometheus:v3.5.0}
-    restart: on-failure
+    restart: unless-stopped
     stop_grace_period: 60s
     volumes: ["./deploy/prometheus:/etc/prometheus:ro", "prometheus:/prometheus"]
     ports: ["127.0.0.1:${PROMETHEUS_PORT:-9090}:9090"]
@@ -120,7 +120,7 @@ services:
 
   grafana:
     image: ${GRAFANA_IMAGE:-grafana/grafana:12.1.1}
-    restart: on-failure
+    restart: unless-stopped
     environment:
       GF_AUTH_ANONYMOUS_ENABLED: "true"
       GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /etc/grafana/dashboards/tpmppo.json

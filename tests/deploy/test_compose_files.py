@@ -11,6 +11,7 @@ def test_services_are_pinned_checked_and_on_loopback(files):
     for name, service in services.items():
         assert service["image"] == "tpmppo" or service["image"].partition(":")[2].lstrip("v")[:1].isdigit()
         assert "healthcheck" in service or name in ("secret", "load")
+        assert service["restart"] == "unless-stopped" or name == "secret"  # So a reboot brings all back.
         assert all(port["host_ip"] == "127.0.0.1" for port in service.get("ports", ()))
 
 

@@ -15,11 +15,12 @@ pytestmark = pytest.mark.skipif(not shutil.which("kubectl"), reason="kubectl ren
 @pytest.fixture(scope="module")
 def rendered():
     text = subprocess.check_output(["kubectl", "kustomize", CELL], text=True)
-    return {resource["kind"]: resource for resource in yaml.safe_load_all(text)}
+    resources = yaml.safe_load_all(text)
+    return {"Probes" if r["metadata"]["name"].startswith("probes") else r["kind"]: r for r in resources}
 
 
 def test_the_manifests_match_the_schemas(rendered):
-    assert rendered.keys() == {"ConfigMap", "Service", "Deployment", "DaemonSet"}
+    assert rendered.keys() == {"ConfigMap", "Service", "Deployment", "DaemonSet", "Probes"}
     for resource in rendered.values():
         kubernetes_validate.validate(resource, latest_version(), strict=True)
 
@@ -44,3 +45,12 @@ def test_each_pod_has_its_cells_hosts_settings_and_secret(rendered, kind):
     assert pod["nodeSelector"]["tpmppo/cell"] == rendered[kind]["metadata"]["namespace"]
     assert container["envFrom"][0]["configMapRef"]["name"] == rendered["ConfigMap"]["metadata"]["name"]
     assert variables["TPMPPO_SECRET"]["valueFrom"] == {"secretKeyRef": {"name": "tpmppo", "key": "secret"}}
+
+
+def test_vllms_liveness_probe_is_the_mounted_script(rendered):
+    pod = rendered["DaemonSet"]["spec"]["template"]["spec"]
+    (vllm,), volumes = pod["initContainers"], {volume["name"]: volume for volume in pod["volumes"]}
+    folder, _, name = vllm["livenessProbe"]["exec"]["command"][1].rpartition("/")
+    (mount,) = (mount for mount in vllm["volumeMounts"] if mount["mountPath"] == folder)
+    assert volumes[mount["name"]]["configMap"]["name"] == rendered["Probes"]["metadata"]["name"]
+    assert name in rendered["Probes"]["data"]

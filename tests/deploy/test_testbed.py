@@ -78,6 +78,19 @@ def test_the_image_has_the_page_but_no_root_and_no_torch(testbed):
     assert "Try a request" in testbed.get("controller", "/").text
 
 
+def test_serve_runs_from_the_image(testbed):
+    script = """
+        echo 'version = 2\nprofile = { prefill_s_per_token = 1e-4, step_s = 0.01 }' > /dev/shm/profile.toml
+        python /engine.py --model /dev/shm --port 8100 --alone >/dev/null 2>&1 &
+        (timeout 100 tpmppo serve http://127.0.0.1:8100 --profile /dev/shm/profile.toml &) | grep -m 1 curl
+    """
+    engine = "--volume", f"{ROOT}/tests/edge_node/fake_vllm.py:/engine.py:ro"
+    output = testbed.compose(
+        "run", "--rm", "-T", "--no-deps", *engine, "--entrypoint", "sh", "load", "-c", script
+    )
+    assert re.search('curl http://localhost:8000/v1/.*"model": "fake"', output)
+
+
 def test_the_secret_is_made_once_and_never_logged(testbed):
     def secret():
         return testbed.compose("exec", "-T", "controller", "cat", "/var/lib/tpmppo/secret").strip()

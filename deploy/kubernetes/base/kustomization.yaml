@@ -10,3 +10,5 @@ configMapGenerator:
     literals:
       - TPMPPO_SCENARIO=paper
       - MODEL=TinyLlama/TinyLlama-1.1B-Chat-v1.0
+  - name: probes
+    files: [vllm_liveness.py]

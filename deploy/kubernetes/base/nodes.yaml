@@ -33,18 +33,22 @@ spec:
                 secretKeyRef: { name: tpmppo, key: hf-token, optional: true }
           # vLLM listens on loopback, out of the reach of an httpGet probe.
           startupProbe:
-            exec: &vllm-health
+            exec:
               command: [python3, -c, "import urllib.request as r; r.urlopen('http://127.0.0.1:8100/health')"]
             timeoutSeconds: 10
             failureThreshold: 180 # 30 minutes: the first start downloads the model
           livenessProbe:
-            exec: *vllm-health
-            timeoutSeconds: 10
+            exec:
+              command: [python3, /probes/vllm_liveness.py, "http://127.0.0.1:8100", "60"]
+            periodSeconds: 30
+            timeoutSeconds: 90
+            failureThreshold: 2
           resources:
             limits: { nvidia.com/gpu: 1 }
           volumeMounts:
             - { name: models, mountPath: /root/.cache/huggingface }
             - { name: shm, mountPath: /dev/shm }
+            - { name: probes, mountPath: /probes }
       containers:
         - name: node
           image: tpmppo
@@ -85,3 +89,5 @@ spec:
           hostPath: { path: /var/cache/tpmppo/models, type: DirectoryOrCreate }
         - name: shm
           emptyDir: { medium: Memory, sizeLimit: 2Gi }
+        - name: probes
+          configMap: { name: probes }
