@@ -7,23 +7,20 @@ import argparse
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from experiments.sizing import plain_routers
 from harness.traces import TRAFFIC, Traffic, replayed
-from policy.registry import ROUTERS
 from policy.training.workers import worker_pool
 from tpmppo import load_scenario
 from tpmppo.model.tally import Totals
 
-# The best router has the best of these limits for each speed, which no operator could know.
-ROUTER_LIMITS = 4, 6, 8, 12, 16, 24, 32, 48, None
 BEST_ROUTER, OURS = "Best router", ("deadline", "tp-mppo")
 Scores = Mapping[str, Sequence[Totals]]
 
 
 def scores(folder: Path, traffic: Traffic) -> Scores:
-    """Each scheduler's totals at each speed. With no prefix cache, `cache-aware` is `least-loaded`."""
-    caching = load_scenario(traffic.scenario).gpu.prefix_caching
-    routers = [name for name in ROUTERS if caching or name != "cache-aware"]
-    settings = [(name, limit) for name in routers for limit in ROUTER_LIMITS]
+    """Each scheduler's totals at each speed. The best router's limit is chosen for each, with hindsight."""
+    settings = plain_routers(load_scenario(traffic.scenario))
+    routers = [name for name, limit in settings if limit is None]
     with worker_pool() as pool:
         runs = {
             setting: [pool.submit(replayed, folder, traffic, speed, *setting) for speed in traffic.speeds]

@@ -7,8 +7,8 @@ import math
 import os
 import secrets
 import tempfile
-from collections.abc import Mapping, Sequence
-from contextlib import ExitStack, nullcontext
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import replace
 from functools import cached_property
 from statistics import fmean
@@ -20,7 +20,8 @@ from benchmarks.router_tuning import tuned
 from experiments.intervals import Estimate
 from harness.cell import Cell, wait_until
 from harness.vllm import CPU_SETTINGS, START_S, TINY_LLAMA, engine_metrics, running
-from loadgen.conversations import Conversations
+from loadgen.arrivals import Timed
+from loadgen.conversations import Conversations, Turn
 from tpmppo.model.outcome import Limits
 
 CHATS = Conversations(
@@ -43,13 +44,15 @@ _FIRST_RATE, _BISECTIONS = 8.0, 3
 class Bench:
     """The engines start when the first run needs them, and serve all the runs."""
 
+    chats, model, engine_flags = CHATS, TINY_LLAMA, CPU_SETTINGS["TPMPPO_VLLM_ARGS"]
+
     def __init__(self, stack: ExitStack, saved: SavedRuns, *, shared_cores: bool) -> None:
         self._stack, self._saved, self._shared_cores = stack, saved, shared_cores
 
     def run(self, system: System | None, turns_per_s: float, seed: int) -> Score:
-        setting = {"rate": round(turns_per_s, 2), "seed": seed, "chats": repr(CHATS)}
+        setting = {"rate": round(turns_per_s, 2), "seed": seed, "chats": repr(self.chats)}
         setting |= {"window_s": (WARM_UP_S, SCORED_S), "shared_cores": self._shared_cores}
-        setting |= {"engines": (ENGINES, CPU_SETTINGS["TPMPPO_VLLM_ARGS"])}
+        setting |= {"engines": (ENGINES, self.engine_flags)}
         return self._saved.score(system, setting, lambda: self._measure(system, turns_per_s, seed))
 
     @cached_property
@@ -71,7 +74,7 @@ class Bench:
             low, high = (middle, high) if carries(middle) else (low, middle)
         return low
 
-    def system(self, name: str, load: float) -> System:
+    def system(self, name: str, load: float) -> System | None:
         def goodput(system: System, load: float) -> float:
             return self.run(system, load * self.capacity, TUNING_SEED).totals["goodput"]
 
@@ -82,28 +85,37 @@ class Bench:
         program = name.removesuffix(TUNED)
         return tuned(program, load, LOADS, goodput, limit=1 if program == VLLM_ROUTER else streams)
 
+    def servers(self) -> AbstractContextManager[list[str]]:
+        return running(TINY_LLAMA, count=ENGINES)
+
+    def is_idle(self, url: str) -> bool:
+        return not engine_metrics(url)("vllm:num_requests_running")
+
+    def _play(self, arrivals: Iterable[Timed[Turn]], start_s: float, end_s: float) -> Play:
+        return Play(arrivals, self.model, self.chats.caps is not None, start_s, end_s)
+
     def _measure(self, system: System | None, turns_per_s: float, seed: int) -> Score:
         urls = self._engine_urls
         for url in urls:
-            wait_until(lambda url=url: not engine_metrics(url)("vllm:num_requests_running"), START_S)
+            wait_until(lambda url=url: self.is_idle(url), START_S)
         # A new salt, so that nothing in the engines' caches matches.
-        arrivals = replace(CHATS, seed=seed, salt=secrets.randbits(63)).at_rate(turns_per_s)
+        arrivals = replace(self.chats, seed=seed, salt=secrets.randbits(63)).at_rate(turns_per_s)
         with (
             tempfile.TemporaryDirectory() as folder,
             Cell(folder) as cell,
             started(system, cell, urls) if system else nullcontext() as process,
         ):
-            return score(Play(arrivals, TINY_LLAMA, True, WARM_UP_S, WARM_UP_S + SCORED_S), urls, process)
+            return score(self._play(arrivals, WARM_UP_S, WARM_UP_S + SCORED_S), urls, process)
 
     @cached_property
     def _engine_urls(self) -> list[str]:
         cores = sorted(os.sched_getaffinity(0))
         # A process keeps the cores that its parent had when it started.
         os.sched_setaffinity(0, cores if self._shared_cores else cores[:-1] or cores)
-        urls = self._stack.enter_context(running(TINY_LLAMA, count=ENGINES))
+        urls = self._stack.enter_context(self.servers())
         os.sched_setaffinity(0, cores if self._shared_cores else cores[-1:])
         # An engine's first steps are slow.
-        score(Play(CHATS.at_rate(_FIRST_RATE), TINY_LLAMA, True, 0, WARM_UP_S), urls, None)
+        score(self._play(self.chats.at_rate(_FIRST_RATE), 0, WARM_UP_S), urls, None)
         return urls
 
 
@@ -143,8 +155,9 @@ def compare(bench: Bench, names: Sequence[str], loads: Sequence[float], seeds: S
     if OURS in names and len(names) > 1:
         columns = ["Load", "Best peer", "Our goodput over its", "Our good tokens over its"]
         print_table(columns, [against_the_best_peer(load, scores[load]) for load in loads])
-    flags = [[f"{load:g}×", f"`{s}`"] for load in loads for s in systems[load].values() if s.flags]
-    print_table(["Tuned for", "Command"], flags)
+    flags = [[f"{load:g}×", f"`{s}`"] for load in loads for s in systems[load].values() if s and s.flags]
+    if flags:
+        print_table(["Tuned for", "Command"], flags)
 
 
 def main() -> None:

@@ -51,7 +51,7 @@ def score(play: Play, engine_urls: Sequence[str], system: Started | None) -> Sco
     """With no system, new conversations go to each engine in turn, and stay there."""
 
     def counters() -> list[float]:
-        engines = [engine_metrics(url) for url in engine_urls]
+        engines = [metrics for metrics in map(engine_metrics, engine_urls) if metrics.samples]
         cache = [sum(each(f"vllm:prefix_cache_{n}_total") for each in engines) for n in ("hits", "queries")]
         return [*cache, sum(psutil.Process(system.pid).cpu_times()[:2]) if system else 0, time.monotonic()]
 

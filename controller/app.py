@@ -21,6 +21,7 @@ from controller.api.token_counting import TokenCounter
 from controller.monitoring.history import History
 from controller.monitoring.live_page import live_routes
 from controller.monitoring.metrics import ControllerMetrics
+from controller.monitoring.trace_recorder import TraceRecorder
 from controller.node_api import ApiOf, RemoteNode
 from controller.scheduling.dry_run import DryRun
 from controller.scheduling.loop import SlotLoop
@@ -56,6 +57,7 @@ class ControllerSettings:
     strict_models: bool
     web: WebSettings
     api_key: str | None = None
+    recorder: TraceRecorder | None = None
 
 
 class Controller(NamedTuple):
@@ -67,7 +69,9 @@ class Controller(NamedTuple):
 
 def build_controller(settings: ControllerSettings, api_of: ApiOf) -> Controller:
     scenario, metrics, history = settings.scenario, ControllerMetrics(), History(time.monotonic)
-    cell = CellState(scenario, time.monotonic, [metrics, history])
+    cell = CellState(
+        scenario, time.monotonic, [metrics, history], settings.recorder.add if settings.recorder else None
+    )
     metrics.watch(cell)
 
     counter, shedder = TokenCounter(api_of), LoadShedder(cell.clock, lambda: cell.holding)

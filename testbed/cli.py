@@ -8,7 +8,18 @@ import typer
 
 from tpmppo.errors import TpmppoError
 
-COMMANDS = ("up", "serve", "controller", "node", "load", "train", "evaluate", "calibrate", "reproduce")
+COMMANDS = (
+    "up",
+    "serve",
+    "controller",
+    "node",
+    "load",
+    "train",
+    "evaluate",
+    "size",
+    "calibrate",
+    "reproduce",
+)
 
 app = typer.Typer(
     help="A goodput-maximizing scheduler for LLM inference on wireless edge nodes.",

@@ -1,51 +1,101 @@
 """A controller and its nodes in one process. They call each other directly, so a token makes one hop."""
 
+import asyncio
+import json
 import logging
+import shlex
 import socket
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping
 from contextlib import AsyncExitStack, aclosing
+from ipaddress import ip_address
+from pathlib import Path
 
 from controller.app import ControllerSettings, build_controller, warn_if_unguarded
+from controller.state.cell import CellState
 from edge_node.app import add_generate_route, own_url
 from edge_node.engines.base import Engine
 from edge_node.heartbeat import keep_in_service
+from edge_node.latency.calibration.kept_profiles import KeptProfiles
 from edge_node.metrics import NodeMetrics
 from edge_node.node import EdgeNode
 from edge_node.serving.worker import DEFAULT_GRACE_S, Worker
+from testbed.cell_scenario import write_scenario
+from tpmppo.errors import InputError
 from tpmppo.model.latency import LatencyProfile
 from tpmppo.protocol.internal import Heartbeat, HeartbeatAnswer
 from tpmppo.service.server import serve
 from tpmppo.service.tasks import first_of
+
+_POLL_S, _REWRITE_S = 0.5, 10.0
 
 log = logging.getLogger(__name__)
 
 
 async def run_in_one_process(
     settings: ControllerSettings,
-    engines: Sequence[Engine],
+    engines: Mapping[Engine, KeptProfiles],
     latency: LatencyProfile | None,
     listener: socket.socket,
+    scenario_path: Path,
 ) -> None:
     """One node for each engine. Without a `latency`, each measures its own."""
     nodes = {
-        name: EdgeNode(engine, Worker(name, DEFAULT_GRACE_S, time.monotonic), latency)
+        name: EdgeNode(engine, Worker(name, DEFAULT_GRACE_S, time.monotonic), latency, engines[engine])
         for name, engine in zip(settings.scenario.node_names, engines, strict=True)
     }
     app, cell, slots, registry = build_controller(settings, lambda registered: nodes[registered.name])
     registry.register(NodeMetrics(list(nodes.values()), labelled=True))
     add_generate_route(app, list(nodes.values()))
-    url = own_url(listener)
+    url, (host, port) = own_url(listener), listener.getsockname()[:2]
+    # A container's host name means nothing outside it.
+    local_url = f"http://localhost:{port}" if ip_address(host).is_unspecified else url
 
     async def send(heartbeat: Heartbeat) -> HeartbeatAnswer:
         return cell.heartbeat(heartbeat)
 
-    async def work() -> None:
-        await first_of(slots.run(), *(keep_in_service(node, send, url, url) for node in nodes.values()))
+    async def describe() -> None:
+        while not (ready := cell.nodes.ready(cell.clock())):  # noqa: ASYNC110
+            await asyncio.sleep(_POLL_S)
+        print(
+            f"Ready. Try:\n\n{_curl_line(local_url, ready[0].heartbeat.model, settings.api_key)}\n",
+            flush=True,
+        )
+        await _keep_scenario(scenario_path, cell)
 
-    log.info("The OpenAI API is at %s/v1, and the live page at %s/", url, url)
+    async def work() -> None:
+        in_service = (keep_in_service(node, send, url, url) for node in nodes.values())
+        await first_of(slots.run(), describe(), *in_service)
+
+    log.info("The OpenAI API is at %s/v1, and the live page at %s/", local_url, local_url)
     warn_if_unguarded(settings, listener)
     async with AsyncExitStack() as stack:
         for engine in engines:
             await stack.enter_async_context(aclosing(engine))
         await serve(app, listener, work, slots.drain)
+
+
+async def _keep_scenario(path: Path, cell: CellState) -> None:
+    """Each node as it was when last seen busy, since an idle one forgets its speed under load."""
+    seen: dict[str, Heartbeat] = {}
+    while True:
+        ready = cell.nodes.ready(cell.clock())
+        if news := {node.name: node.heartbeat for node in ready if node.in_flight or node.name not in seen}:
+            first, seen = not seen, seen | news
+            try:
+                write_scenario(path, [seen[name] for name in cell.scenario.node_names if name in seen])
+            except InputError as error:
+                log.warning("The cell is not written as a scenario. %s See --state-dir.", error)
+                await asyncio.Future()
+            if first:
+                log.info("For `size` and `evaluate`, this cell is: --scenario %s", shlex.quote(str(path)))
+        joining = len(seen) < cell.scenario.cell.nodes and not cell.open_requests
+        await asyncio.sleep(_POLL_S if joining else _REWRITE_S)
+
+
+def _curl_line(url: str, model: str, api_key: str | None) -> str:
+    """A key is left to the shell, since this goes into logs."""
+    chat = {"model": model, "messages": [{"role": "user", "content": "What is goodput?"}], "max_tokens": 32}
+    key = ' -H "Authorization: Bearer ${TPMPPO_API_KEY:?set it to the --api-key}"' if api_key else ""
+    target = shlex.quote(f"{url}/v1/chat/completions")
+    return f"  curl {target}{key} -H 'Content-Type: application/json' -d {shlex.quote(json.dumps(chat))}"

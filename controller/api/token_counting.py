@@ -64,7 +64,7 @@ class TokenCounter:
         self, nodes: Sequence[RegisteredNode], endpoint: Endpoint, body: Json
     ) -> list[int]:
         """Asks the node heard from last, and another if that one is slow, since it may have hung."""
-        unasked = sorted(nodes, key=lambda node: node.heard_s)[-_MOST_NODES_ASKED:]
+        unasked = sorted(nodes, key=_preference)[-_MOST_NODES_ASKED:]
         asking: set[asyncio.Task[list[int] | ApiError | None]] = set()
         try:
             while unasked or asking:
@@ -89,3 +89,8 @@ class TokenCounter:
             return await self._api_of(node).count_tokens(endpoint, body)
         except ApiError as error:
             return ApiError(422, error.code, error.detail) if error.blames_the_request else None
+
+
+def _preference(node: RegisteredNode) -> tuple[bool, float]:
+    """A plain OpenAI server cannot count."""
+    return node.heartbeat.engine != "openai", node.heard_s

@@ -10,7 +10,15 @@ from typing import Protocol
 
 from controller.state.nodes import NodeRegistry, RegisteredNode
 from controller.state.prefixes import CommonPrefixes, PrefixIndex
-from controller.state.requests import TRANSITIONS, Pinned, RequestIds, State, TrackedRequest, WaitingQueue
+from controller.state.requests import (
+    TRANSITIONS,
+    Ask,
+    Pinned,
+    RequestIds,
+    State,
+    TrackedRequest,
+    WaitingQueue,
+)
 from tpmppo.model.outcome import Limits, Outcome, Record
 from tpmppo.model.scenario import Scenario
 from tpmppo.model.shape import shape_of
@@ -72,7 +80,13 @@ class Observer(Protocol):
 class CellState:
     """All that the controller knows. Its public methods are the events, grouped by where they come from."""
 
-    def __init__(self, scenario: Scenario, clock: Callable[[], float], observers: Sequence[Observer]) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        clock: Callable[[], float],
+        observers: Sequence[Observer],
+        trace: Callable[[Ask, Record], None] | None = None,
+    ) -> None:
         self.scenario, self.clock, self.started_s = scenario, clock, clock()
         self.nodes = NodeRegistry(scenario.batching)
         self.waiting = WaitingQueue()
@@ -80,7 +94,7 @@ class CellState:
         self.draining = False
         self.decision_due = asyncio.Event()  # A request has come, or one has left a node while others wait.
         self._held = False
-        self._observers = observers
+        self._observers, self._trace = observers, trace
         self._ids = RequestIds()
         self._common_prefixes = CommonPrefixes()
         self._snapshots = SnapshotBuilder(scenario)
@@ -140,11 +154,11 @@ class CellState:
     def first_token(self, request: TrackedRequest) -> None:
         request.first_token_at_s = self.clock()
 
-    def count_early_rejection(self, reason: Reason) -> None:
-        """Count a request that was rejected before its size was known, and so was never submitted."""
+    def count_early_rejection(self, reason: Reason, ask: Ask | None) -> None:
+        """Count a request that was rejected before its size was settled, and so was never submitted."""
         self._follow_clock()
         self._arrivals += 1
-        self._count(Record(Outcome.REJECTED, self._slot, 0, 0), reason)
+        self._count(Record(Outcome.REJECTED, self._slot, 0, 0), ask, reason)
 
     def abandon(self, request: TrackedRequest) -> None:
         """Nobody waits for this request any more. If a node has it, that node's report ends it."""
@@ -277,12 +291,15 @@ class CellState:
         record, request = report.record, node.in_flight.get(report.request_id)
         if request is None:
             if self._ids.inherit(report.request_id):
-                self._count(record, sequences=report.sequences)
+                self._count(record, None, sequences=report.sequences)
         elif request.state is State.ANNOUNCING or record.outcome in (Outcome.FAILED, Outcome.CANCELLED):
             self._interrupt(request, record.outcome)
         else:
             self._transition(request, State.ENDED)
-            self._count(record, sequences=report.sequences)
+            ask = request.ask
+            if report.usage and report.usage.input_tokens and report.sequences == 1:
+                ask = ask._replace(prompt_tokens=[report.usage.input_tokens])
+            self._count(record, ask, sequences=report.sequences)
             if request.on_usage and report.usage:
                 request.on_usage(report.usage)
 
@@ -345,9 +362,8 @@ class CellState:
         """End a request that has no answer."""
         self._transition(request, State.ENDED)
         sizes = max(request.prompt_tokens), request.max_output_tokens
-        self._count(
-            Record(outcome, request.slot, *sizes, node=request.node.name if request.node else None), reason
-        )
+        record = Record(outcome, request.slot, *sizes, node=request.node.name if request.node else None)
+        self._count(record, request.ask, reason)
 
     def _transition(self, request: TrackedRequest, state: State) -> None:
         """Change a request's state, and keep it in the one collection that the state belongs to."""
@@ -378,7 +394,11 @@ class CellState:
             self._snapshots.observe_slots(self._arrivals, slot - self._slot)
             self._slot, self._arrivals = slot, 0
 
-    def _count(self, record: Record, reason: Reason | None = None, sequences: int = 1) -> None:
+    def _count(
+        self, record: Record, ask: Ask | None, reason: Reason | None = None, sequences: int = 1
+    ) -> None:
+        if ask and self._trace:
+            self._trace(ask, record)
         if record.timing and record.output_tokens:
             each_tokens = math.ceil(record.output_tokens / sequences)
             self._snapshots.lengths.observe(record.input_tokens, record.max_output_tokens, each_tokens)

@@ -8,7 +8,7 @@ from collections import Counter, OrderedDict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from controller.state.prefixes import Prefix
 from tpmppo.model.channel import UNREACHABLE, WIRED, Link
@@ -52,6 +52,16 @@ TRANSITIONS = {
 }
 
 
+class Ask(NamedTuple):
+    """What a client asked for, as a trace records it. An open cap is None."""
+
+    arrived_s: float
+    prompt_tokens: list[int]
+    cap: int | None
+    limits: Limits
+    prefix: Prefix
+
+
 @dataclass(slots=True, eq=False)
 class TrackedRequest:
     """One request, from its arrival until it is counted.
@@ -72,6 +82,7 @@ class TrackedRequest:
     proxied: bool = False
     on_usage: Callable[[Usage], None] | None = None
     prefix: Prefix = field(default_factory=Prefix)
+    open_cap: bool = False  # `max_output_tokens` is only what the context has left.
 
     common_blocks: int = field(default=0, init=False)  # of its prefix, which count as cached everywhere
     state: State = field(default=State.NEW, init=False)
@@ -98,6 +109,11 @@ class TrackedRequest:
         while self.answer is None:
             await self.answered.wait()
         return self.answer
+
+    @property
+    def ask(self) -> Ask:
+        cap = None if self.open_cap else self.max_output_tokens
+        return Ask(self.arrived_s, self.prompt_tokens, cap, self.limits, self.prefix)
 
     @property
     def retried(self) -> bool:

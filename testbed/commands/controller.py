@@ -4,6 +4,7 @@ from pathlib import Path
 
 from testbed.commands.options import (
     CONTROLLER_PORT,
+    TRACE_LIMIT_MB,
     AllowOriginOption,
     ApiKeyOption,
     HostOption,
@@ -15,6 +16,8 @@ from testbed.commands.options import (
     SecretFileOption,
     SecretOption,
     StrictModelsOption,
+    TraceLimitOption,
+    TraceOutOption,
     read_secret,
 )
 from testbed.commands.request_defaults import (
@@ -42,11 +45,14 @@ def controller(
     strict_models: StrictModelsOption = False,
     allow_origin: AllowOriginOption = None,
     root_path: RootPathOption = "",
+    trace_out: TraceOutOption = None,
+    trace_limit_mb: TraceLimitOption = TRACE_LIMIT_MB,
 ) -> None:
     """Run the controller alone. Nodes join it by heartbeat."""
     import uvloop
 
     from controller.app import ControllerSettings, run_controller
+    from controller.monitoring.trace_recorder import recording
     from policy.registry import load_live_scheduler
     from tpmppo import load_scenario
     from tpmppo.service.app import WebSettings
@@ -54,7 +60,7 @@ def controller(
 
     cell = load_scenario(scenario)
     slot_scheduler, plan_scheduler = (load_live_scheduler(scheduler, cell, limit=limit) for _ in range(2))
-    with listen(host, port) as listener:
+    with listen(host, port) as listener, recording(trace_out, trace_limit_mb) as recorder:
         settings = ControllerSettings(
             scenario=cell,
             scheduler_name=Path(scheduler).name,
@@ -66,5 +72,6 @@ def controller(
             strict_models=strict_models,
             web=WebSettings(root_path, allow_origin or ()),
             api_key=api_key,
+            recorder=recorder,
         )
         uvloop.run(run_controller(settings, listener))

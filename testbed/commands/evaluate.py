@@ -10,6 +10,7 @@ import typer
 
 from testbed.commands.options import (
     CapsOption,
+    EpisodesOption,
     JsonOption,
     NodesOption,
     ScenarioOrTraceOption,
@@ -25,7 +26,6 @@ from tpmppo.errors import InputError
 from tpmppo.model.outcome import Limits, Record
 from tpmppo.model.scheduler import Scheduler
 
-_EPISODES = 100
 SchedulersOption = Annotated[
     list[str] | None,
     typer.Option(
@@ -33,9 +33,6 @@ SchedulersOption = Annotated[
         help="A name, a policy file or file.py:Class. Repeat it to compare several on the same episodes.",
         show_default="tp-mppo",
     ),
-]
-EpisodesOption = Annotated[
-    int | None, typer.Option(min=1, max=1_000_000, help="Per scheduler.", show_default=str(_EPISODES))
 ]
 
 
@@ -61,31 +58,30 @@ def evaluate(
     from rich.progress import Progress
 
     from experiments import tables
-    from experiments.evaluation import blaming, episode_seeds, evaluation_of
+    from experiments.evaluation import blaming, evaluation_of
     from policy.registry import DEFAULT_SCHEDULER, ROUTERS, load_scheduler
     from testbed.commands.workload import read_workload
-    from tpmppo.simulator.episode import run_episode, run_users
-    from tpmppo.simulator.replay import as_episode
 
     names = names or [DEFAULT_SCHEDULER]
-    if trace and (episodes or 1) > 1:
-        raise InputError("A trace is played once. Leave out --episodes.")
     if limit and set(names).isdisjoint(ROUTERS):
         raise InputError(f"--limit is for a router. Add --scheduler with one of {', '.join(ROUTERS)}.")
     limits = Limits.stated(slo_s, ttft_s, tpot_s)
-    scenario, arrivals = read_workload(
-        scenario_name, users=users, nodes=nodes, trace=trace, speed=speed, caps=caps, limits=limits, seed=seed
+    workload = read_workload(
+        scenario_name,
+        users=users,
+        nodes=nodes,
+        trace=trace,
+        speed=speed,
+        caps=caps,
+        limits=limits,
+        seed=seed,
+        episodes=episodes,
     )
-    seeds, errors = episode_seeds(seed, episodes or _EPISODES), Console(stderr=True)
+    scenario, errors = workload.scenario, Console(stderr=True)
 
     def episodes_of(name: str, scheduler: Scheduler) -> Iterator[list[Record]]:
-        if arrivals:
-            replay, askers = as_episode(scenario, arrivals)
-            yield run_users(replay, scheduler, askers)
-            return
         with Progress(console=errors, transient=True, disable=not errors.is_terminal) as progress:
-            for episode in progress.track(seeds, description=escape(name)):
-                yield run_episode(scenario, scheduler, episode)
+            yield from progress.track(workload.play(scheduler), workload.episodes, description=escape(name))
 
     evaluations = {}
     # What a researcher's scheduler prints must not end up inside the JSON.
@@ -103,8 +99,8 @@ def evaluate(
         return
     if trace:
         stated = f"; {limits}" if str(limits) else ""
-        workload = f"{trace.name} at speed {speed or 1:g} with {caps or 'tight'} caps{stated}."
+        played = f"{trace.name} at speed {speed or 1:g} with {workload.caps} caps{stated}."
     else:
-        workload = f"{scenario.cell.users} users. Means of {len(seeds):,} episodes, ± a 95% interval."
-    heading = f"Simulated: {scenario.name}, {scenario.cell.nodes} nodes, {workload}\n"
+        played = f"{scenario.cell.users} users. Means of {workload.episodes:,} episodes, ± a 95% interval."
+    heading = f"Simulated: {scenario.name}, {scenario.cell.nodes} nodes, {played}\n"
     Console(markup=False, highlight=False).print(heading, *tables.as_tables(evaluations, scenario.batching))

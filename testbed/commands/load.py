@@ -101,13 +101,15 @@ def load(
     }
     if not chat:
         refuse("is for chats. Add --chat, or leave it out", model=model, rate=rate, **shape)
-        scenario, arrivals = workload(caps=caps, limits=limits, seed=seed)
-        play = partial(run_load, Load(scenario, seed, duration, arrivals, api_key, records))
+        asked = workload(caps=caps, limits=limits, seed=seed)
+        play = partial(
+            run_load, Load(asked.scenario, seed, duration, asked.arrivals or None, api_key, records)
+        )
     else:
         refuse("is for a cell's own users. Leave it out, or --chat", nodes=nodes)
         if trace:
             refuse("shapes the chats that a trace replaces. Leave it out", rate=rate, **shape)
-            arrive = chat_trace(*workload(caps=caps or "open", limits=limits, seed=seed), caps, seed)
+            arrive = chat_trace(workload(caps=caps or "open", limits=limits, seed=seed), caps)
         else:
             refuse("is for a trace. Add --trace FILE, or leave it out", speed=speed)
             arrive = conversations(shape, users=users, rate=rate, caps=caps, limits=limits, seed=seed)

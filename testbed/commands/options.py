@@ -12,6 +12,8 @@ from tpmppo.errors import InputError
 
 CONTROLLER_PORT = 8000
 CONTROLLER_URL = f"http://127.0.0.1:{CONTROLLER_PORT}"
+EPISODES = 100
+TRACE_LIMIT_MB = 100
 _SHORTEST_SECRET = 8
 
 
@@ -73,6 +75,9 @@ LimitOption = Annotated[
 SeedOption = Annotated[int, typer.Option("--seed", min=0, help="The same seed gives the same draws.")]
 UsersOption = Annotated[int | None, typer.Option("--users", min=1, help="In place of the scenario's number.")]
 NodesOption = Annotated[int | None, typer.Option("--nodes", min=1, help="In place of the scenario's number.")]
+EpisodesOption = Annotated[
+    int | None, typer.Option(min=1, max=1_000_000, help="Per scheduler.", show_default=str(EPISODES))
+]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
 HostOption = Annotated[str, typer.Option("--host", envvar="TPMPPO_HOST", help="The address to listen on.")]
 PortOption = Annotated[
@@ -132,7 +137,11 @@ SpeedOption = Annotated[
 ]
 CapsOption = Annotated[
     Literal["tight", "fixed", "open"] | None,
-    typer.Option("--caps", help="How a trace's requests get their caps and deadlines.", show_default="tight"),
+    typer.Option(
+        "--caps",
+        help="How a trace's requests get their caps and deadlines.",
+        show_default="tight; open for a recorded trace",
+    ),
 ]
 SloOption = Annotated[
     float | None,
@@ -152,6 +161,21 @@ DurationOption = Annotated[
     float | None,
     typer.Option(
         "--duration", callback=positive, help="Seconds for which users ask.", show_default="until Ctrl-C"
+    ),
+]
+TraceOutOption = Annotated[
+    Path | None,
+    typer.Option(
+        "--trace-out", envvar="TPMPPO_TRACE_OUT", help="Record the traffic here, for `size`. No text is kept."
+    ),
+]
+TraceLimitOption = Annotated[
+    float,
+    typer.Option(
+        "--trace-limit-mb",
+        envvar="TPMPPO_TRACE_LIMIT_MB",
+        callback=positive,
+        help="Recording stops at this size.",
     ),
 ]
 RecordsOption = Annotated[

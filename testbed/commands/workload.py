@@ -1,19 +1,20 @@
-"""The flags that `evaluate` and `load` share: a scenario's users, or a trace or chats in their place."""
+"""The flags that `evaluate`, `size` and `load` share: a scenario's users, a trace, or chats."""
 
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+from experiments.workload import Workload
 from loadgen.arrivals import closed_loop, open_loop
 from loadgen.conversations import DEFAULT_LIMITS, Conversations, Turn, trace_turns
 from loadgen.traffic import Arrive
+from testbed.commands.options import EPISODES
 from tpmppo.errors import InputError
 from tpmppo.files.scenario import load_scenario
 from tpmppo.files.trace import read_trace
 from tpmppo.model.outcome import NO_LIMITS, Limits
-from tpmppo.model.scenario import Scenario
-from tpmppo.simulator.replay import Arrival, Caps, trace_arrivals
+from tpmppo.simulator.replay import Caps
 
 _CHAT_USERS = 10
 _MOST_CHAT_USERS = _MOST_TURNS_PER_S = 10_000
@@ -29,7 +30,10 @@ def read_workload(
     caps: Caps | None,
     limits: Limits,
     seed: int,
-) -> tuple[Scenario, list[Arrival] | None]:
+    episodes: int | None = None,
+) -> Workload:
+    if trace and (episodes or 1) > 1:
+        raise InputError("A trace is played once. Leave out --episodes.")
     if trace is None and (speed or caps):
         raise InputError("--speed and --caps are for a trace. Add --trace FILE, or leave them out.")
     if trace is None and limits != NO_LIMITS:
@@ -39,8 +43,10 @@ def read_workload(
     scenario = load_scenario(scenario_name or ("trace-a100" if trace else "paper"))
     scenario = scenario.resized(users=users, nodes=nodes)
     if trace is None:
-        return scenario, None
-    return scenario, trace_arrivals(read_trace(trace), scenario, speed or 1.0, caps or "tight", seed, limits)
+        return Workload(scenario, seed, episodes or EPISODES)
+    rows = read_trace(trace)
+    caps = caps or ("open" if rows[0].recorded else "tight")
+    return Workload(scenario, seed, 1, rows, speed or 1.0, caps, limits)
 
 
 def conversations(
@@ -68,10 +74,8 @@ def conversations(
     return partial(closed_loop, chats.users(users or _CHAT_USERS))
 
 
-def chat_trace(
-    scenario: Scenario, arrivals: list[Arrival] | None, caps: Caps | None, seed: int
-) -> Arrive[Turn]:
-    return partial(open_loop, trace_turns(arrivals or (), scenario, caps, seed))
+def chat_trace(workload: Workload, caps: Caps | None) -> Arrive[Turn]:
+    return partial(open_loop, trace_turns(workload.arrivals, workload.scenario, caps, workload.seed))
 
 
 def refuse(reason: str, **flags: object) -> None:

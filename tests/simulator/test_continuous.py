@@ -184,3 +184,12 @@ def test_each_request_of_wireless_closed_loop_users_ends_exactly_once(name):
     assert Counter((r.input_tokens, r.max_output_tokens) for r in records) == arrived
     assert len(records) > 100
     assert records == run_users(scenario, load_scheduler(name, scenario), place_users(scenario, 1))
+
+
+@pytest.mark.parametrize("name", ["least-loaded", "tp-mppo"])
+def test_an_engine_runs_no_more_requests_at_once_than_its_limit(name):
+    cell = ONE_NODE.model_copy(update={"gpu": ONE_NODE.gpu.model_copy(update={"max_requests": 2})})
+    replay, users = as_episode(cell, trace_arrivals([TraceRow(0, 10, 100)] * 3, cell, caps="open"))
+    timings = [record.timing for record in run_users(replay, load_scheduler(name, cell), users)]
+    first, second, third = sorted(timings, key=lambda timing: timing.ttft_s)
+    assert second.ttft_s < first.e2e_s <= third.ttft_s

@@ -70,3 +70,19 @@ def test_every_row_ends_once_under_either_batching(name):
     scenario, users = as_episode(scenario, trace_arrivals(rows, scenario))
     records = run_users(scenario, load_scheduler("deadline", scenario), users)
     assert sorted(record.input_tokens for record in records) == list(range(100, 141))
+
+
+def test_on_a_mixed_cell_an_open_cap_suits_every_roomy_node_and_no_row_is_lost_with_fewer():
+    def with_context(tokens):
+        return A100.model_copy(update={"model": A100.model.model_copy(update={"context_tokens": tokens})})
+
+    mixed = A100.model_copy(update={"node_mix": (with_context(8192), with_context(32_768))})
+    rows = [TraceRow(0, 1000, 5), TraceRow(1, 10_000, 5)]
+    for nodes in 1, 2:
+        arrivals = trace_arrivals(rows, mixed.resized(nodes=nodes), caps="open")
+        assert [request.max_output_tokens for _, request in arrivals] == [7192, 22_768]
+
+
+def test_stated_limits_replace_those_of_a_recorded_row_only():
+    rows = [TraceRow(0, 100, 5, ttft_s=30, recorded=recorded) for recorded in (True, False)]
+    assert [request.ttft_s for _, request in trace_arrivals(rows, A100, limits=Limits(ttft_s=1))] == [1, 30]

@@ -1,12 +1,20 @@
 """`tpmppo serve` with its defaults, before two emulated vLLM servers with theirs."""
 
+import json
+import re
+import shlex
+import signal
+import subprocess
+
 import openai
 import pytest
 
 from edge_node.engines.emulated.lengths import length_marker
-from harness.cell import Cell, run_tpmppo, wait_until
+from harness.cell import Cell, clean_environment, run_tpmppo, wait_until
 from harness.emulated_vllm import emulated_vllms
 from testbed.commands.request_defaults import default_limits
+from tpmppo import load_scenario
+from tpmppo.files.trace import read_trace
 from tpmppo.model.outcome import Limits
 
 SCENARIO = """
@@ -95,12 +103,55 @@ def test_an_emulated_server_is_shown_as_such(cell):
     assert [node["engine"] for node in cell.client.get(f"{cell.url}/nodes").json()] == ["emulated"] * 2
 
 
+def test_a_first_start_measures_records_and_describes_the_cell_and_the_next_one_remembers(cell, tmp_path):
+    trace, state = tmp_path / "trace.csv", tmp_path / "it's kept"
+    flags = "--trace-out", trace, "--state-dir", state, "--strict-models"
+    with (
+        Cell(tmp_path, scheduler="tp-mppo", api_key="key") as own,
+        emulated_vllms(own, 1, cell.scenario) as urls,
+    ):
+        serve = own.start_serve(urls, *flags).controller
+        assert "(emulated): short batch 11 of 11" in serve.log
+        [scenario] = shlex.split(
+            wait_until(lambda: re.search(r"this cell is: --scenario (.*)", serve.log))[1]
+        )
+        curl = re.search(r"curl .*", serve.log)[0]
+        pasted = subprocess.check_output(
+            ["sh", "-c", curl], env=clean_environment() | {"TPMPPO_API_KEY": "key"}
+        )
+        assert json.loads(pasted)["choices"][0]["message"]["content"]
+        assert chat(own, "private " * 600, {"x-slo-s": "0.001"}).status_code == 429
+        assert chat(own, f"private {length_marker(9)}").is_success
+        wait_until(lambda: trace.read_text().count("\n") == 4)
+        serve.signal(signal.SIGKILL)
+
+        assert "measuring" not in own.start_serve(urls, *flags).controller.log
+    assert "private" not in trace.read_text()
+    assert [row.max_output_tokens for row in read_trace(trace)] == [32, None, None]
+    node = load_scenario(scenario).hardware(0)
+    assert (node.memory.context_tokens, node.latency.prefill_s_per_token) == (
+        8192,
+        pytest.approx(1e-4, rel=0.9),
+    )
+    replayed = json.loads(run_tpmppo("evaluate", "--scenario", scenario, "--trace", trace, "--json").stdout)
+    assert (replayed["goodput"], replayed["rejected"]) == (2, 1)
+
+
+def test_a_state_folder_that_cannot_be_written_is_only_a_warning(cell, tmp_path):
+    (tmp_path / "file").touch()
+    with Cell(tmp_path, scheduler="tp-mppo") as own, emulated_vllms(own, 1, cell.scenario) as urls:
+        own.start_serve(urls, "--profile", cell.scenario, "--state-dir", tmp_path / "file")
+        wait_until(lambda: "not written as a scenario" in own.controller.log)
+        assert chat(own, "Hi", max_tokens=1).is_success
+
+
 @pytest.mark.parametrize(
     ("arguments", "named"),
     [
         (["localhost:8100"], "an address such as"),
         (["http://127.0.0.1:1", "http://127.0.0.1:1/v1"], "named twice"),
         (["http://localhost:8000"], "another --port"),
+        (["http://127.0.0.1:1", "--engine", "openai"], "--max-requests or --kv-tokens"),
     ],
 )
 def test_bad_arguments_get_a_quick_error(arguments, named):

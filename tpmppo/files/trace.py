@@ -1,7 +1,9 @@
-"""Request traces: Azure's, BurstGPT's, Mooncake's and a plain one, told apart by their columns."""
+"""Request traces: Azure's, BurstGPT's, Mooncake's, a plain one and a cell's own, told apart by columns."""
 
 import logging
+import random
 import re
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable
 from itertools import compress
 from pathlib import Path
@@ -15,10 +17,17 @@ from tpmppo.files.columns import Column, Layout, Table
 from tpmppo.files.dates import elapsed_s
 from tpmppo.files.numbers import Numbers, counts, numbers
 from tpmppo.files.table import read_table
+from tpmppo.files.versions import check_version
 from tpmppo.model.scenario import MAX_TOKENS
 
 log = logging.getLogger(__name__)
 
+RECORDED_VERSION = 1
+RECORDED_COLUMNS = (
+    *("trace_version", "arrival_s", "input_tokens", "output_tokens", "max_output_tokens"),
+    *("slo_s", "ttft_s", "tpot_s", "hash_ids", "outcome"),
+)
+_UNANSWERED, _SIMILAR_REQUESTS = -1, 16
 _LONGEST_TRACE_S = 10 * 365 * 86_400
 _ZERO_DECIMALS = re.compile(r"\.0+\b")
 _HASH_ID = re.compile(r"-?\w+")
@@ -29,6 +38,8 @@ _OPTIONAL = {
     "ttft": "ttft_s",
     "tpot": "tpot_s",
     "blocks": "hash_ids",
+    "version": "trace_version",
+    "outcome": "outcome",
 }
 _LAYOUTS = [
     Layout(name, {clock: arrival, "input": prompt, "output": output}, _OPTIONAL)
@@ -53,14 +64,19 @@ class TraceRow(NamedTuple):
     ttft_s: float | None = None
     tpot_s: float | None = None
     hash_ids: tuple[str, ...] = ()
+    recorded: bool = False  # by a cell, where no cap means an open one
 
 
 def read_trace(path: Path) -> list[TraceRow]:
     """A trace's requests in order of arrival, with the first at 0."""
     table = read_table(path, _LAYOUTS)
+    if recorded := "version" in table.columns:
+        table = _whole_rows(path, table)
     columns = table.columns
     arrivals = _arrivals_s(table)
-    inputs, outputs = (counts(columns[role], least=0, most=MAX_TOKENS) for role in ("input", "output"))
+    inputs = _tokens(columns["input"])
+    unanswered = np.full_like(inputs, _UNANSWERED)
+    outputs = _optional(columns["output"], _tokens, unanswered) if recorded else _tokens(columns["output"])
     caps = _optional(columns.get("cap"), _caps, np.zeros_like(outputs))
     limits = [
         _optional(columns.get(role), _limits_s, np.zeros_like(arrivals)) for role in ("slo", "ttft", "tpot")
@@ -69,8 +85,8 @@ def read_trace(path: Path) -> list[TraceRow]:
     if (over := (caps > 0) & (outputs > caps)).any():
         raise columns["output"].error(int(over.argmax()), "is more than the line's max_output_tokens")
 
-    served = (inputs > 0) & (outputs > 0)
-    if not served.any():
+    served = (inputs > 0) & (outputs != 0)
+    if not (served & (outputs > 0)).any():
         raise InputError(f"{path} has no request with both input and output tokens. Check its columns.")
     if failed := int((~served).sum()):
         log.warning(
@@ -83,10 +99,49 @@ def read_trace(path: Path) -> list[TraceRow]:
     # in order of arrival, and then by size.
     ranks = [blocks[-1].zfill(20) if blocks else "" for blocks in hash_ids]
     rows = sorted(compress(zip(arrivals.tolist(), ranks, *values, hash_ids, strict=True), served.tolist()))
-    return [
-        TraceRow(at, prompt, output, cap or None, slo or None, ttft or None, tpot or None, blocks)
+    trace = [
+        TraceRow(at, prompt, output, cap or None, slo or None, ttft or None, tpot or None, blocks, recorded)
         for at, _, prompt, output, cap, slo, ttft, tpot, blocks in rows
     ]
+    return _with_likely_outputs(trace) if recorded else trace
+
+
+def _whole_rows(path: Path, table: Table) -> Table:
+    """Of a recorded trace, whose last cell is the outcome. A power cut can tear a row."""
+    for version in set(table.columns["version"].cells):
+        check_version(f"The trace {path}", _ZERO_DECIMALS.sub("", version), RECORDED_VERSION)
+    outcomes = table.columns.get("outcome")
+    if not outcomes or all(outcomes.cells) or not any(outcomes.cells):
+        return table
+    whole = [row for row, cell in enumerate(outcomes.cells) if cell]
+    log.warning("%s: left out %d rows that were cut short.", path, len(outcomes.cells) - len(whole))
+    return Table(table.layout, {role: column.only(whole) for role, column in table.columns.items()})
+
+
+def _with_likely_outputs(rows: list[TraceRow]) -> list[TraceRow]:
+    """An unanswered request takes the output of an answered one: a similar prompt, and the same cap."""
+    answered = sorted((row for row in rows if row.output_tokens > 0), key=_prompt_of)
+    by_cap: dict[int | None, list[TraceRow]] = {}
+    for row in answered:
+        by_cap.setdefault(row.max_output_tokens, []).append(row)
+    rng = random.Random(0)
+
+    def filled(row: TraceRow) -> TraceRow:
+        alike = by_cap.get(row.max_output_tokens, answered)
+        first, end = (find(alike, row.input_tokens, key=_prompt_of) for find in (bisect_left, bisect_right))
+        nearest = range(max(first - _SIMILAR_REQUESTS // 2, 0), min(end + _SIMILAR_REQUESTS // 2, len(alike)))
+        output = alike[rng.choice(nearest)].output_tokens
+        return row._replace(output_tokens=min(output, row.max_output_tokens or output))
+
+    return [filled(row) if row.output_tokens == _UNANSWERED else row for row in rows]
+
+
+def _prompt_of(row: TraceRow) -> int:
+    return row.input_tokens
+
+
+def _tokens(column: Column) -> NDArray[np.int64]:
+    return counts(column, least=0, most=MAX_TOKENS)
 
 
 def _hash_ids(column: Column) -> list[tuple[str, ...]]:

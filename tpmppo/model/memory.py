@@ -5,6 +5,9 @@ from dataclasses import dataclass
 
 from tpmppo.model.shape import BatchShape, Number, shape_of
 
+# Few answers are longer, so a node with this much room is as good for an open cap as a larger one.
+_AMPLE_ROOM_TOKENS = 4096
+
 
 def kv_bytes_per_token(layers: int, kv_heads: int, head_size: int, bytes_per_value: int) -> int:
     """A key and a value per layer and KV head. The paper's 4hL is FP16 with as many KV heads as heads."""
@@ -18,6 +21,11 @@ def padded_tokens(batch: BatchShape[Number]) -> Number:
 
 def whole_blocks(tokens: Number, block_tokens: Number) -> Number:
     return -(-tokens // block_tokens)
+
+
+def open_cap(rooms: Sequence[int]) -> int:
+    """From what each node's context has left. It rules out a node that would cut the answer short."""
+    return min(room for room in rooms if room >= min(max(rooms), _AMPLE_ROOM_TOKENS))
 
 
 @dataclass(frozen=True, slots=True)

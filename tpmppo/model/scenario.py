@@ -102,6 +102,7 @@ class Gpu(Section):
     kv_tokens: Count | None = None
     block_tokens: Count | None = None
     prefix_caching: bool = False
+    max_requests: Count | None = None
 
 
 class Profile(Section):

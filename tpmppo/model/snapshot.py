@@ -147,7 +147,10 @@ class Node:
 
 def idle_nodes(scenario: Scenario) -> tuple[Node, ...]:
     kinds = {name: scenario.hardware(j) for j, name in enumerate(scenario.node_names)}
-    return tuple(Node(name, kind.latency, kind.memory) for name, kind in kinds.items())
+    return tuple(
+        Node(name, kind.latency, kind.memory, max_sequences=kind.gpu.max_requests or USUAL_MAX_SEQUENCES)
+        for name, kind in kinds.items()
+    )
 
 
 @dataclass(slots=True)

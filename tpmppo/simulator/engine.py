@@ -20,7 +20,10 @@ class ContinuousEngine:
     the cache fills, the newest request is preempted: it goes back to the head of the queue.
     """
 
-    def __init__(self, profile: LatencyProfile, capacity_tokens: int) -> None:
+    def __init__(
+        self, profile: LatencyProfile, capacity_tokens: int, max_requests: int | None = None
+    ) -> None:
+        self._max_requests = max_requests or math.inf
         self.next_event_s = math.inf
         self.prefixes = PrefixCache()
         self._profile, self._capacity_tokens = profile, capacity_tokens
@@ -90,7 +93,7 @@ class ContinuousEngine:
             self._remove(newest)
             self._queue.appendleft(newest)
             self._count_as_queued(newest)
-        if self._queue and self._has_room_for(self._queue[0]):
+        if self._queue and len(self._last_step) < self._max_requests and self._has_room_for(self._queue[0]):
             self._prefill(self._queue.popleft(), now_s)
         elif self._last_step:
             self._decode(min(self._ends[0][0] - self._step, self._free_tokens // len(self._last_step)))

@@ -68,7 +68,7 @@ class Episode:
         self._nodes: list[SimulatedNode] = [
             StaticNode(j, node, margin)
             if static
-            else ContinuousNode(j, node, margin, prefix_caching=scenario.hardware(j).gpu.prefix_caching)
+            else ContinuousNode(j, node, margin, scenario.hardware(j).gpu)
             for j, node in enumerate(idle_nodes(scenario))
         ]
         self._last_slot = scenario.episode_slots if static else math.inf

@@ -11,6 +11,7 @@ from tpmppo.model.bandwidth import SharedBand, downlink_shares, uplink_shares
 from tpmppo.model.batch import BandWeights, batch_timings, expected_timings, out_of_memory
 from tpmppo.model.forecast import profile_of
 from tpmppo.model.outcome import Outcome, Timing
+from tpmppo.model.scenario import Gpu
 from tpmppo.model.snapshot import Backlog, Node, Running, Snapshot
 from tpmppo.simulator.engine import ContinuousEngine
 from tpmppo.simulator.users import ActiveRequest, SimulatedRequest
@@ -76,10 +77,10 @@ class StaticNode:
 class ContinuousNode:
     """An engine between two bands. Whatever does not fit its KV cache, the engine queues or preempts."""
 
-    def __init__(self, index: int, node: Node, margin: float, *, prefix_caching: bool) -> None:
-        self._index, self._profile, self._prefix_caching = index, profile_of(node), prefix_caching
+    def __init__(self, index: int, node: Node, margin: float, gpu: Gpu) -> None:
+        self._index, self._profile, self._prefix_caching = index, profile_of(node), gpu.prefix_caching
         self._node, self._stated_profile = node, self._profile.scaled(1 + margin)
-        self._engine = ContinuousEngine(self._profile, node.memory.capacity_tokens)
+        self._engine = ContinuousEngine(self._profile, node.memory.capacity_tokens, gpu.max_requests)
         self._held: dict[ActiveRequest, None] = {}
         self._uploads: list[tuple[float, int, ActiveRequest]] = []
         self._tiebreak = count()
@@ -148,6 +149,7 @@ class ContinuousNode:
             running=tuple(running),
             uplink_backlog_s=self._uplink.backlog_s(now_s),
             shared_tokens=self._engine.prefixes.shared_tokens,
+            max_sequences=self._node.max_sequences,
         )
 
     def cached_tokens(self, request: SimulatedRequest) -> int:

@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 from tpmppo.errors import InputError
 from tpmppo.files.trace import TraceRow
 from tpmppo.model.latency import LatencyModel, inference_s
+from tpmppo.model.memory import open_cap
 from tpmppo.model.outcome import DEFAULT_TTFT_S, NO_LIMITS, Limits
 from tpmppo.model.scenario import Scenario
 from tpmppo.model.shape import shape_of
@@ -23,7 +24,7 @@ Caps = Literal["tight", "fixed", "open"]
 LEAST_TIGHT_CAP = 16
 TIGHT_BASE_S, TIGHT_STRETCH = 1.0, 1.25
 FIXED_CAP, FIXED_SLO_S = 1024, 12.0
-_SPEEDS = 1e-3, 1e6
+SPEEDS = 1e-3, 1e6
 
 
 class Arrival(NamedTuple):
@@ -38,15 +39,18 @@ def trace_arrivals(
     caps: Caps = "tight",
     seed: int = 0,
     limits: Limits = NO_LIMITS,
+    *,
+    quiet: bool = False,
 ) -> list[Arrival]:
-    """The rows that fit some node, with a logged notice of the rest. A row's own values come first.
+    """The rows that fit some kind of node, with a notice of the rest unless `quiet`.
 
-    Any of `limits` replaces the deadline that `caps` would set.
+    A row's own values come first, but `limits` replace a recorded row's, and the deadline that `caps` sets.
     On a wireless cell the requests take the channels of the scenario's users in turn, placed by `seed`.
     """
-    if not _SPEEDS[0] <= speed <= _SPEEDS[1]:
-        raise InputError(f"--speed must be from {_SPEEDS[0]} to {_SPEEDS[1]:,.0f}, not {speed}.")
-    most = max(scenario.hardware(node).memory.longest_request_tokens for node in range(scenario.cell.nodes))
+    if not SPEEDS[0] <= speed <= SPEEDS[1]:
+        raise InputError(f"--speed must be from {SPEEDS[0]} to {SPEEDS[1]:,.0f}, not {speed}.")
+    contexts = {kind.memory.longest_request_tokens for kind in scenario.node_mix or [scenario]}
+    most = max(contexts)
     latency, users = scenario.hardware(0).latency, cycle(place_users(scenario, seed))
     block_ids: dict[tuple[int, str], int] = {}
     arrivals = []
@@ -54,7 +58,7 @@ def trace_arrivals(
         usual_caps = {
             "tight": tight_cap(row.output_tokens),
             "fixed": FIXED_CAP,
-            "open": most - row.input_tokens,
+            "open": open_cap([tokens - row.input_tokens for tokens in contexts]),
         }
         cap = row.max_output_tokens or usual_caps[caps]
         if cap < 1 or row.input_tokens + cap > most:
@@ -67,6 +71,8 @@ def trace_arrivals(
             blocks=_chained(row.hash_ids[: row.input_tokens // BLOCK_TOKENS], block_ids),
         )
         own = Limits(row.slo_s or limits.deadline_s, row.ttft_s or limits.ttft_s, row.tpot_s or limits.tpot_s)
+        if row.recorded and limits != NO_LIMITS:  # Its own may be only the defaults of the cell.
+            own = limits
         stated = _usual_limits(caps, request, latency) if own == NO_LIMITS else own
         arrivals.append(Arrival(row.arrival_s / speed, with_limits(request, stated, latency)))
     if not arrivals:
@@ -74,7 +80,7 @@ def trace_arrivals(
             f"No row's prompt + cap fits the {most:,} tokens that a node of {scenario.name} takes. "
             "Use a scenario with a longer model.context_tokens and more gpu.kv_tokens."
         )
-    if left_out := len(rows) - len(arrivals):
+    if not quiet and (left_out := len(rows) - len(arrivals)):
         notice = "Left out %d of %d rows, whose prompt + cap exceeds the context of %d tokens."
         log.warning(notice, left_out, len(rows), most)
     return arrivals

@@ -16,7 +16,7 @@ from controller.api.openai.targets import StoredResponse, Target, Targets
 from controller.node_api import ApiOf
 from controller.state.cell import CellState, Dispatch
 from controller.state.prefixes import Prefix
-from controller.state.requests import State, TrackedRequest
+from controller.state.requests import Ask, State, TrackedRequest
 from tpmppo.model.outcome import Limits
 from tpmppo.model.scenario import MAX_TOKENS
 from tpmppo.protocol.inference import InferenceRequest, Json, dump_json
@@ -67,18 +67,18 @@ class Proxy:
         limits = stated_limits(http.scope) or self.default_limits
         trace = trace_headers(http.scope, body.request_id)
 
-        with self._counting_rejections():
-            # 1. Find the nodes that may answer it.
+        # 1. Find the nodes that may answer it.
+        with self._counting_rejections(None):
             target = await self.targets.find(body)
-            fields = target.addressed(await http.json())
+        fields = target.addressed(await http.json())
 
-            # 2. Estimate its size and its cached part, and shed it if one like it has just been rejected.
-            estimate, prefix = self.sizer.estimate(body, target), _prefix(body, fields, target)
-            uncached = 1 - prefix.share(cell.nodes.most_cached_blocks(prefix))
-            kind = target.model, len(estimate.tokens) * body.sequences_per_prompt
-            cap = self.sizer.wanted_cap(body)
-            total = sum(estimate.tokens)
-            size = RequestSize(kind, total, round(uncached * total), cap or MAX_TOKENS, limits)
+        # 2. Estimate its size and its cached part, and shed it if one like it has just been rejected.
+        estimate, prefix = self.sizer.estimate(body, target), _prefix(body, fields, target)
+        uncached = 1 - prefix.share(cell.nodes.most_cached_blocks(prefix))
+        sequences, wanted_cap = estimate.tokens * body.sequences_per_prompt, self.sizer.wanted_cap(body)
+        kind, total = (target.model, len(sequences)), sum(estimate.tokens)
+        size = RequestSize(kind, total, round(uncached * total), wanted_cap or MAX_TOKENS, limits)
+        with self._counting_rejections(Ask(arrived_s, sequences, wanted_cap, limits, prefix)):
             if self.shedder.sheds(size):
                 raise cell.rejection_error(Reason.NO_CAPACITY, "The cell is full. Ask again later.")
 
@@ -89,7 +89,7 @@ class Proxy:
         user_id = (body.user or (http.client.host if http.client else ""))[:256]
         slo_s = cell.one_deadline_s(limits, tokens[0], cap)
         request = TrackedRequest(user_id, tokens, cap, limits, slo_s, arrived_s, target.links, proxied=True)
-        request.on_usage, request.prefix = outgoing.learn, prefix
+        request.on_usage, request.prefix, request.open_cap = outgoing.learn, prefix, wanted_cap is None
         reply.on_start = partial(self._answer_starts, outgoing, request)
         cell.submit(request)
 
@@ -156,14 +156,14 @@ class Proxy:
             self.targets.remember_response(start, outgoing.stored)
 
     @contextmanager
-    def _counting_rejections(self) -> Iterator[None]:
+    def _counting_rejections(self, ask: Ask | None) -> Iterator[None]:
         """Count a request that is rejected before it is queued. An invalid one is not counted."""
         try:
             yield
         except ApiError as error:
             if error.status not in (429, 503):
                 raise
-            self.cell.count_early_rejection(Reason(error.code))
+            self.cell.count_early_rejection(Reason(error.code), ask)
             raise self.cell.rejection_error(Reason(error.code), error.detail, error.status) from None
 
     def _rejection(self, answer: Rejected, limits: Limits) -> ApiError:

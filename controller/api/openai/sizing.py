@@ -15,7 +15,7 @@ from controller.api.openai.targets import Target
 from controller.api.token_counting import TokenCounter
 from controller.state.requests import fits
 from tpmppo.model.latency import inference_s
-from tpmppo.model.memory import KvMemory
+from tpmppo.model.memory import KvMemory, open_cap
 from tpmppo.model.outcome import Limits
 from tpmppo.model.scenario import MAX_TOKENS, Scenario
 from tpmppo.model.shape import shape_of
@@ -50,8 +50,6 @@ _TEMPLATE_TOKENS, _MESSAGE_TOKENS = 256, 16
 _NEGLIGIBLE_SHARE = 0.02
 # An estimate is seldom further off than this.
 _ESTIMATE_MARGIN = 1.25
-# Few answers are longer, so a node with this much room is as good for an open cap as a larger one.
-_AMPLE_ROOM_TOKENS = 4096
 STATIC_DEFAULT_CAP = 512
 
 
@@ -157,7 +155,7 @@ class Sizer:
         # The default cap shrinks to fit, and so does an estimate. A client's own cap is never clipped.
         least = sequences if exact else [1] * len(sequences)
         if cap is None:
-            cap = _open_cap(memories, sequences)
+            cap = max(open_cap([_room(memory, sequences) for memory in memories]), 1)
         elif body.cap is None:
             cap = max(min(cap, max(_room(memory, least) for memory in memories)), 1)
         if not fit(least, cap):
@@ -199,12 +197,6 @@ def _room(memory: KvMemory, prompt_tokens: Sequence[int]) -> int:
     if len(prompt_tokens) == 1:
         return len(caps)
     return bisect_left(caps, True, key=lambda cap: not fits(memory, prompt_tokens, cap))
-
-
-def _open_cap(memories: Sequence[KvMemory], prompt_tokens: Sequence[int]) -> int:
-    """What the context has left. It keeps the request from a node that would cut its answer short."""
-    rooms = [_room(memory, prompt_tokens) for memory in memories]
-    return max(min(room for room in rooms if room >= min(max(rooms), _AMPLE_ROOM_TOKENS)), 1)
 
 
 def _bytes(prompt: TextOrIds) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 
 from policy.continuous.tp_mppo.features import FEATURES, F
 from policy.continuous.tp_mppo.scheduler import place
-from policy.continuous.tp_mppo.workloads import Workload, draw_workload, users_workload
+from policy.continuous.tp_mppo.workloads import SyntheticWorkload, draw_workload, users_workload
 from policy.network import Float32s, Mlp
 from policy.training.config import TrainingConfig
 from tpmppo.model.outcome import Outcome
@@ -25,7 +25,7 @@ Outcomes = TypeVar("Outcomes")
 
 
 def on_workload(
-    task: Callable[[TrainingConfig, Workload, Subject], Outcomes],
+    task: Callable[[TrainingConfig, SyntheticWorkload, Subject], Outcomes],
     config: TrainingConfig,
     seed: int,
     subject: Subject,
@@ -36,7 +36,9 @@ def on_workload(
     return task(config, workload, subject), time.process_time() - started_s
 
 
-def roll_out(config: TrainingConfig, workload: Workload, scheduler: Scheduler) -> tuple[float, Tally]:
+def roll_out(
+    config: TrainingConfig, workload: SyntheticWorkload, scheduler: Scheduler
+) -> tuple[float, Tally]:
     """The mean reward of the workload's requests, and their outcomes."""
     episode, requests = workload.episode(), dict[ActiveRequest, None]()
     while not episode.done:
@@ -59,7 +61,7 @@ def _reward(active: ActiveRequest, weight: float, config: TrainingConfig) -> flo
     return stake * weight * (active.outcome is Outcome.GOOD) - _PREEMPTION_COST * active.preempted
 
 
-def sample_pairs(config: TrainingConfig, workload: Workload, network: Mlp) -> Float32s:
+def sample_pairs(config: TrainingConfig, workload: SyntheticWorkload, network: Mlp) -> Float32s:
     """The features of some (request, node) pairs that the policy could have chosen."""
     episode, seen = workload.episode(), [np.empty((0, FEATURES), np.float32)]
 

@@ -16,7 +16,7 @@ from policy.continuous.rules import ContinuousDeadline
 from policy.continuous.tp_mppo.features import FEATURE_VERSION, FEATURES, F
 from policy.continuous.tp_mppo.rollout import Outcomes, Subject, on_workload, roll_out, sample_pairs
 from policy.continuous.tp_mppo.scheduler import GIVE_UP, PLACE, ContinuousTpMppo
-from policy.continuous.tp_mppo.workloads import Workload
+from policy.continuous.tp_mppo.workloads import SyntheticWorkload
 from policy.network import Float32s, Mlp
 from policy.policy_file import PolicyFile
 from policy.training.config import VALIDATION_SEEDS, TrainingConfig
@@ -74,7 +74,7 @@ def train(config: TrainingConfig, curve: Curve) -> PolicyFile:
     with worker_pool() as pool:
 
         def run(
-            task: Callable[[TrainingConfig, Workload, Subject], Outcomes],
+            task: Callable[[TrainingConfig, SyntheticWorkload, Subject], Outcomes],
             seeds: Sequence[int],
             subjects: list[Subject],
         ) -> list[Outcomes]:

@@ -31,7 +31,7 @@ _LIVES = 10
 _FAMILIES = {"cpu": (0.15, 400), "gpu": (0.5, 3000), "long": (0.35, 20_000)}
 
 
-class Workload(NamedTuple):
+class SyntheticWorkload(NamedTuple):
     """A cell and its arrivals.
 
     `history` is the (prompt, cap, output) of requests that the controller saw earlier. `load` is the
@@ -63,7 +63,7 @@ class _Mix(NamedTuple):
     outputs: Floats
 
 
-def draw_workload(base: Scenario, seed: int) -> Workload:
+def draw_workload(base: Scenario, seed: int) -> SyntheticWorkload:
     """Only `base`'s step time and radio carry over. All else is drawn."""
     rng = np.random.default_rng(seed)
     family = rng.choice(list(_FAMILIES), p=[share for share, _ in _FAMILIES.values()])
@@ -105,10 +105,12 @@ def draw_workload(base: Scenario, seed: int) -> Workload:
     for n, at_s in enumerate(_times_s(rng, requests, per_s, life_s)):
         request = SimulatedRequest(0.0, *sizes[n], 0.0, next(next(users)).links, blocks=blocks[n])
         arrivals.append(Arrival(at_s, with_limits(request, limits[n], latency)))
-    return Workload(scenario, arrivals, sizes[-_HISTORY:] if rng.random() < 0.85 else [], load, life_s)
+    return SyntheticWorkload(
+        scenario, arrivals, sizes[-_HISTORY:] if rng.random() < 0.85 else [], load, life_s
+    )
 
 
-def users_workload(scenario: Scenario, seed: int) -> Workload:
+def users_workload(scenario: Scenario, seed: int) -> SyntheticWorkload:
     """What the scenario's own users send under `deadline`, as arrivals that no longer wait for answers."""
     episode, rule, seen = (
         Episode(scenario, place_users(scenario, seed)),
@@ -121,7 +123,7 @@ def users_workload(scenario: Scenario, seed: int) -> Workload:
     if not seen:
         raise InputError(f"The users of {scenario.name} send nothing in an episode. Raise episode_slots.")
     arrivals = [Arrival(active.arrival_s, active.request) for active in seen]
-    return Workload(
+    return SyntheticWorkload(
         scenario,
         arrivals,
         [],

@@ -20,7 +20,7 @@ _TYPICAL_BATCH_SIZE = 2
 StatesAndRewards = tuple[Float32s, Float32s]
 
 
-class Turn(NamedTuple):
+class SampledTurn(NamedTuple):
     """The actions of one turn, in those cells that had more than one to choose from."""
 
     features: Float32s
@@ -32,7 +32,7 @@ class Turn(NamedTuple):
 class SampledSlot(NamedTuple):
     """One slot of every episode. Of each episode's plans the first is carried out."""
 
-    turns: list[Turn]
+    turns: list[SampledTurn]
     states: Float32s  # episode, plan, feature: what the critic sees after each plan
     expected_rewards: Array  # episode, plan
 
@@ -63,12 +63,12 @@ class LockstepEpisodes:
         self.value_unit = np.ones(len(seeds)) if config.objective == "paper" else typical_reward
 
     def step(self, actor: Mlp) -> SampledSlot:
-        turns: list[Turn] = []
+        turns: list[SampledTurn] = []
 
         def choose(features: Float32s, masks: Flags) -> NDArray[np.intp]:
             actions = sampled_choice(scores_of(actor, features, masks), masks, self._rng)
             open_cells = np.flatnonzero(masks[:, 1:].any(axis=1))
-            turns.append(Turn(features, masks[open_cells], actions[open_cells], open_cells))
+            turns.append(SampledTurn(features, masks[open_cells], actions[open_cells], open_cells))
             return actions
 
         plan = make_plan(self._cells(), choose, masked=self._config.masked)

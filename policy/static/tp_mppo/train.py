@@ -12,7 +12,7 @@ from policy.policy_file import PolicyFile
 from policy.static.tp_mppo.cells import Array
 from policy.static.tp_mppo.critic import STATE_SIZE
 from policy.static.tp_mppo.features import FEATURE_VERSION, FEATURES
-from policy.static.tp_mppo.rollout import LockstepEpisodes, SampledSlot, StatesAndRewards, Turn
+from policy.static.tp_mppo.rollout import LockstepEpisodes, SampledSlot, SampledTurn, StatesAndRewards
 from policy.training.config import TrainingConfig
 from policy.training.curve import Curve
 from policy.training.layers import masked_choice, mlp, tensors_of
@@ -21,7 +21,7 @@ from tpmppo.model.tally import Tally
 
 # Keeps an episode whose plans hardly differ from having its noise magnified. A share of the mean spread.
 _SPREAD_FLOOR = 0.25
-_NO_TURN = Turn(np.empty((0, FEATURES), np.float32), np.empty((0, 2), bool), *np.empty((2, 0), int))
+_NO_TURN = SampledTurn(np.empty((0, FEATURES), np.float32), np.empty((0, 2), bool), *np.empty((2, 0), int))
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,116 @@
+"""`--trace-out`: the cell's traffic as a trace that the simulator replays. It never holds text."""
+
+import hashlib
+import logging
+import math
+import secrets
+import time
+from bisect import bisect_left
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from io import FileIO
+from pathlib import Path
+
+from controller.state.prefixes import Prefix
+from controller.state.requests import Ask
+from tpmppo.errors import InputError
+from tpmppo.files.trace import RECORDED_COLUMNS, RECORDED_VERSION
+from tpmppo.model.outcome import Record
+from tpmppo.model.scenario import MAX_TOKENS
+from tpmppo.simulator.prefix_cache import BLOCK_TOKENS
+
+_HEADER = f"{','.join(RECORDED_COLUMNS)}\n".encode()
+_SAME_DENSITY = math.log(1.3)
+
+log = logging.getLogger(__name__)
+
+
+class TraceRecorder:
+    """Each request is one unbuffered write as it ends, so a kill loses only those in flight."""
+
+    def __init__(self, file: FileIO, limit_bytes: int, clock: Callable[[], float] = time.monotonic) -> None:
+        self._file, self._limit_bytes = file, limit_bytes
+        self._epoch_s = time.time() - clock()
+        self._salt = secrets.token_bytes(16)
+        self._densities: list[float] = []
+
+    def add(self, ask: Ask, record: Record) -> None:
+        if self._file.closed:
+            return
+        answered, count = record.timing is not None, len(ask.prompt_tokens)
+        output = min(max(record.output_tokens // count, 1), ask.cap or math.inf) if answered else ""
+        cap = min(ask.cap, MAX_TOKENS) if ask.cap else ""
+        limits = ",".join(f"{limit_s:.6g}" if limit_s < math.inf else "" for limit_s in ask.limits)
+        rows = (
+            f"{RECORDED_VERSION},{self._epoch_s + ask.arrived_s:.4f},{prompt},{output},{cap},"
+            f"{limits},{self._hash_ids(ask.prefix, prompt)},{record.outcome}\n"
+            for prompt in ask.prompt_tokens
+        )
+        self._append("".join(rows).encode())
+
+    def _append(self, rows: bytes) -> None:
+        size = self._file.tell()
+        if size + len(rows) > self._limit_bytes:
+            self._stop("It is full. Raise --trace-limit-mb, or give another file")
+            return
+        try:
+            if self._file.write(rows) != len(rows):
+                raise OSError(0, "Only a part of a row was written")
+        except OSError as error:
+            with suppress(OSError):
+                self._file.truncate(size)
+            self._stop(f"{error.strerror}. Check its disk")
+
+    def _stop(self, why: str) -> None:
+        log.warning("The trace %s records no more requests. %s.", self._file.name, why)
+        with suppress(OSError):
+            self._file.close()
+
+    def _hash_ids(self, prefix: Prefix, prompt_tokens: int) -> str:
+        """For each of the simulator's blocks, the hash of the text up to about its end."""
+        if not prefix.blocks or prompt_tokens < BLOCK_TOKENS:
+            return ""
+        block_size = BLOCK_TOKENS * self._density(prefix.size / prompt_tokens)
+        places = (
+            bisect_left(prefix.ends, block_size * (n + 1)) for n in range(prompt_tokens // BLOCK_TOKENS)
+        )
+        blocks = (prefix.blocks[place] for place in places if place < len(prefix.blocks))
+        salted = (hashlib.blake2s(str(block).encode(), digest_size=6, key=self._salt) for block in blocks)
+        return f"[{' '.join(one.hexdigest() for one in salted)}]"
+
+    def _density(self, own: float) -> float:
+        """Characters a token. Similar prompts must share one, or a chat's turns would be cut apart."""
+        for known in self._densities:
+            if abs(math.log(known / own)) < _SAME_DENSITY:
+                return known
+        self._densities.append(own)
+        return own
+
+
+@contextmanager
+def recording(path: Path | None, limit_mb: float) -> Iterator[TraceRecorder | None]:
+    """A trace from an earlier run is continued."""
+    if path is None:
+        yield None
+        return
+    try:
+        file = _opened(path)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another --trace-out.") from error
+    with file:
+        yield TraceRecorder(file, int(limit_mb * 1e6))
+
+
+def _opened(path: Path) -> FileIO:
+    if path.exists() and not path.is_file():
+        raise InputError(f"{path} is not a file. Give --trace-out a file name.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("ab+") as file:
+        file.seek(0)
+        if (start := file.read(len(_HEADER))) not in (b"", _HEADER):
+            raise InputError(f"{path} is not a trace that tpmppo recorded. Choose another --trace-out.")
+        if not start:
+            file.write(_HEADER)
+        elif file.seek(-1, 2) and file.read() != b"\n":  # A power cut has torn its last row.
+            file.write(b"\n")
+    return FileIO(path, "a")

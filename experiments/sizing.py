@@ -1,0 +1,120 @@
+"""The fewest nodes that a workload needs, and the most load that a cell carries, found in the simulator."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from experiments.evaluation import blaming
+from experiments.workload import Workload
+from policy.registry import ROUTERS, load_scheduler
+from tpmppo.model.scenario import MAX_NODES, Scenario
+from tpmppo.model.tally import Tally
+
+ROUTER_LIMITS = 4, 6, 8, 12, 16, 24, 32, 48, None
+# Loads are tried in steps of 5%, from a hundredth of the present one to a hundred times it.
+_LOAD_STEP, _LOAD_STEPS, _FIRST_STRIDE = 1.05, 95, 8
+
+
+class Contender(NamedTuple):
+    scheduler: str
+    limit: int | None = None
+
+    def __str__(self) -> str:
+        return self.scheduler + (f" --limit {self.limit}" if self.limit else "")
+
+
+class Best(NamedTuple):
+    """The best `value` of nodes or load, and who reaches it. With None, nobody reaches the target."""
+
+    value: float | None
+    contender: Contender
+
+
+def plain_routers(scenario: Scenario) -> list[Contender]:
+    """Those that forecast nothing. With no prefix cache, `cache-aware` is `least-loaded`."""
+    if scenario.batching == "static":
+        return [Contender("heuristic"), Contender("random")]
+    caching = any(kind.gpu.prefix_caching for kind in scenario.node_mix or [scenario])
+    names = [name for name in ROUTERS if caching or name != "cache-aware"]
+    return [Contender(name, limit) for limit in reversed(ROUTER_LIMITS) for name in names]
+
+
+@dataclass
+class SizeSearch:
+    """`announce` is told of each simulation as it starts: who, on how many nodes, at what load."""
+
+    workload: Workload
+    target: float
+    announce: Callable[[Contender, int, float], object]
+
+    def __post_init__(self) -> None:
+        self.nodes, self.load = self.workload.scenario.cell.nodes, self.workload.load
+        kinds = len(self.workload.scenario.node_mix) or 1  # Perhaps only one kind is fast enough.
+        self.most_nodes = min(max(self.workload.most_in_flight() * kinds, self.nodes), MAX_NODES)
+        loads = (self.load * _LOAD_STEP**step for step in range(_LOAD_STEPS, -_LOAD_STEPS - 1, -1))
+        tidy = {float(f"{load:.3g}") if self.workload.rows else math.ceil(load) for load in loads}
+        self.loads = sorted((load for load in tidy | {self.load} if self.workload.allows(load)), reverse=True)
+        self.ratios: dict[tuple[Contender, int, float], float] = {}
+
+    def ratio(self, contender: Contender, nodes: int, load: float) -> float:
+        """The goodput ratio, just as `tpmppo evaluate` finds it."""
+        if (key := (contender, nodes, load)) not in self.ratios:
+            self.announce(*key)
+            workload = self.workload.changed(nodes, load)
+            name, limit = contender
+            scheduler = load_scheduler(name, workload.scenario, seed=workload.seed, limit=limit)
+            with blaming(name):
+                tally = Tally.pooled(map(Tally, workload.play(scheduler)))
+            self.ratios[key] = tally.totals()["goodput_ratio"]
+        return self.ratios[key]
+
+    def fewest_nodes(self, contenders: Sequence[Contender]) -> Best:
+        counts = range(1, self.most_nodes + 1)
+        return self._best(
+            contenders, counts, self.nodes - 1, 1, lambda c, n: self.ratio(c, int(n), self.load)
+        )
+
+    def most_load(self, contenders: Sequence[Contender]) -> Best:
+        start = self.loads.index(self.load)
+        return self._best(
+            contenders, self.loads, start, _FIRST_STRIDE, lambda c, x: self.ratio(c, self.nodes, x)
+        )
+
+    def _best(
+        self,
+        contenders: Sequence[Contender],
+        values: Sequence[float],
+        start: int,
+        stride: int,
+        ratio: Callable[[Contender, float], float],
+    ) -> Best:
+        """`values` run from the hardest to the easiest. Each contender need only beat the best so far."""
+        best, end = Best(None, contenders[0]), len(values)
+        for contender in contenders:
+
+            def passes(place: int, contender: Contender = contender) -> bool:
+                return ratio(contender, values[place]) >= self.target
+
+            if end and (found := first_passing(passes, start, end, stride)) is not None:
+                best, end = Best(values[found], contender), found
+            start, stride = end - 1, 1
+        return best
+
+
+def first_passing(passes: Callable[[int], bool], start: int, end: int, stride: int) -> int | None:
+    """A place below `end` that passes while the one before it fails, sought outwards from `start`."""
+    failing, passing, place = -1, end, start
+    while passing - failing > 1:
+        if passes(place):
+            passing = place
+        else:
+            failing = place
+        if passing == end:
+            place = min(failing + stride, end - 1)
+        elif failing == -1:
+            place = max(passing - stride, 0)
+        else:
+            place = (failing + passing) // 2
+        stride *= 2
+    return passing if passing < end else None

@@ -1,0 +1,69 @@
+"""What a simulated cell is asked: a scenario's users over some episodes, or a trace once."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate
+from typing import Self
+
+from experiments.evaluation import episode_seeds
+from tpmppo.files.trace import TraceRow
+from tpmppo.model.latency import inference_s
+from tpmppo.model.outcome import NO_LIMITS, Limits, Record
+from tpmppo.model.scenario import MAX_USERS, Scenario
+from tpmppo.model.scheduler import Scheduler
+from tpmppo.model.shape import shape_of
+from tpmppo.simulator.episode import run_episode, run_users
+from tpmppo.simulator.replay import SPEEDS, Arrival, Caps, as_episode, trace_arrivals
+
+
+@dataclass(frozen=True)
+class Workload:
+    """The fields from `rows` on are of a trace. Its *load* is its speed; otherwise that is the users."""
+
+    scenario: Scenario
+    seed: int = 0
+    episodes: int = 1
+    rows: Sequence[TraceRow] = ()
+    speed: float = 1.0
+    caps: Caps = "tight"
+    limits: Limits = NO_LIMITS
+    quiet: bool = False  # about the rows that fit no node
+
+    @property
+    def load(self) -> float:
+        return self.speed if self.rows else self.scenario.cell.users
+
+    def allows(self, load: float) -> bool:
+        return SPEEDS[0] <= load <= SPEEDS[1] if self.rows else load <= MAX_USERS
+
+    def changed(self, nodes: int, load: float) -> Self:
+        scenario = self.scenario.resized(nodes=nodes, users=None if self.rows else int(load))
+        return replace(self, scenario=scenario, speed=load, quiet=True)
+
+    @cached_property
+    def arrivals(self) -> list[Arrival]:
+        """Empty without a trace."""
+        settings = self.scenario, self.speed, self.caps, self.seed, self.limits
+        return trace_arrivals(self.rows, *settings, quiet=self.quiet) if self.rows else []
+
+    def play(self, scheduler: Scheduler) -> Iterator[list[Record]]:
+        """Each episode's records."""
+        if self.rows:
+            replay, askers = as_episode(self.scenario, self.arrivals)
+            yield run_users(replay, scheduler, askers)
+        else:
+            yield from (
+                run_episode(self.scenario, scheduler, s) for s in episode_seeds(self.seed, self.episodes)
+            )
+
+    def most_in_flight(self) -> int:
+        """The most requests at once, if each had a node of the slowest kind to itself."""
+        if not self.rows:
+            return self.scenario.cell.users
+        latencies, changes = [kind.latency for kind in self.scenario.node_mix or [self.scenario]], []
+        for at_s, request in self.arrivals:
+            alone = shape_of([(request.input_tokens, request.output_tokens)])
+            span_s = self.scenario.slot_s + max(inference_s(latency, alone) for latency in latencies)
+            changes += [(at_s, 1), (at_s + span_s, -1)]
+        return max(accumulate(change for _, change in sorted(changes)))

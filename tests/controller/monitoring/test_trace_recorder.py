@@ -1,0 +1,117 @@
+import logging
+import resource
+import signal
+from pathlib import Path
+
+import pytest
+
+from controller.monitoring.trace_recorder import recording
+from controller.state.prefixes import Prefix
+from controller.state.requests import Ask
+from tpmppo import Outcome, Record, TpmppoError
+from tpmppo.files.trace import read_trace
+from tpmppo.model.outcome import Limits, Timing
+
+STORED = Path(__file__).parents[2] / "files/formats/trace-v1.csv"
+LIMITS = Limits(ttft_s=2, tpot_s=0.05)
+
+
+def add(recorder, at_s, prompt, output=None, cap=None, texts=(), sequences=1):
+    timing = Timing(0, 0, 0, 0, 0, 0, 0) if output else None
+    record = Record(Outcome.GOOD if output else Outcome.REJECTED, 0, 0, 0, output or 0, timing=timing)
+    prefix = Prefix.of_text("model", *texts) if texts else Prefix()
+    recorder.add(Ask(at_s, [prompt] * sequences, cap, LIMITS, prefix), record)
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "new" / "trace.csv"
+
+
+def test_each_row_is_there_before_the_file_is_closed_and_a_restart_continues_it(path):
+    with recording(path, 1) as recorder:
+        add(recorder, 12, 100, 40, cap=64, sequences=2)
+        add(recorder, 10.5, 300, 7)
+        first, *others = read_trace(path)
+    assert first[:7] == (0, 300, 7, None, None, 2, 0.05)
+    assert [row[:4] for row in others] == [(pytest.approx(1.5, abs=1e-3), 100, 20, 64)] * 2
+    with recording(path, 1) as recorder:
+        add(recorder, 20, 5, 5)
+    assert len(read_trace(path)) == 4
+
+
+def test_a_rejected_request_gets_the_length_of_a_similar_one(path):
+    with recording(path, 1) as recorder:
+        for n in range(20):
+            for prompt, output, cap in (50 + n, 10, None), (3000 + n, 400, None), (3000 + n, 30, 32):
+                add(recorder, n, prompt, output, cap)
+        for n, (prompt, cap) in enumerate([(60, None), (3010, None), (3010, 32), (9000, 5), (60, 2**31)]):
+            add(recorder, 100 + n, prompt, cap=cap)
+    assert [row.output_tokens for row in read_trace(path)[-5:]] == [10, 400, 30, 5, 10]
+
+
+def test_turns_of_a_chat_share_salted_hashes_and_no_text_is_kept(path, tmp_path):
+    def record(path):
+        with recording(path, 1) as recorder:
+            add(recorder, 0, 1100, 1, texts=["secret " * 600])
+            add(recorder, 1, 1900, 1, texts=["secret " * 600, "more " * 500])
+            add(recorder, 2, 1100, 1, texts=["other " * 700])
+        return [row.hash_ids for row in read_trace(path)]
+
+    first, second, other = record(path)
+    assert (len(first), len(second), second[:2]) == (2, 3, first)
+    assert not set(first) & {*other, *record(tmp_path / "again.csv")[0]}
+    assert "secret" not in path.read_text()
+
+
+def test_recording_stops_at_the_limit_with_one_warning(path, caplog):
+    with recording(path, 0.001) as recorder:
+        for n in range(100):
+            add(recorder, n, 100, 10)
+    assert 900 < path.stat().st_size <= 1000
+    assert [record.levelno for record in caplog.records] == [logging.WARNING]
+    assert 10 < len(read_trace(path)) < 100
+
+
+def test_a_full_disk_leaves_whole_rows_and_fails_no_request(path, caplog, monkeypatch):
+    monkeypatch.setattr(
+        "controller.monitoring.trace_recorder.log.disabled", True
+    )  # It would meet the limit too.
+    with recording(path, 1) as recorder:
+        limits, handler = (
+            resource.getrlimit(resource.RLIMIT_FSIZE),
+            signal.signal(signal.SIGXFSZ, signal.SIG_IGN),
+        )
+        resource.setrlimit(resource.RLIMIT_FSIZE, (500, limits[1]))
+        try:
+            for n in range(100):
+                add(recorder, n, 100, 10)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+            signal.signal(signal.SIGXFSZ, handler)
+    assert path.read_text().endswith(",good\n")
+
+
+@pytest.mark.parametrize("cut", range(9, 51, 3))
+def test_a_row_torn_by_a_power_cut_is_left_out(tmp_path, cut):
+    (path := tmp_path / "trace.csv").write_bytes(STORED.read_bytes()[:-cut])
+    with recording(path, 1) as recorder:
+        add(recorder, 0, 77, 7)
+    assert sorted(row.input_tokens for row in read_trace(path)) == [77, 120, 600, 1100]
+
+
+def test_version_1_is_read_and_a_later_one_is_refused(tmp_path):
+    rows = read_trace(STORED)
+    assert [row[1:4] for row in rows] == [(600, 30, None), (1100, 50, None), (120, 8, 16), (130, 8, 16)]
+    assert rows[1].hash_ids == ("0a1b2c3d4e5f", "123456e78901")
+    (path := tmp_path / "later.csv").write_text(STORED.read_text().replace("\n1,", "\n2,"))
+    with pytest.raises(TpmppoError, match="newer"):
+        read_trace(path)
+
+
+def test_another_file_is_never_written_to(tmp_path):
+    (path := tmp_path / "mine.csv").write_text("arrival_s,input_tokens,output_tokens\n")
+    for wrong in path, tmp_path, path / "below.csv":
+        with pytest.raises(TpmppoError, match="--trace-out"), recording(wrong, 1):
+            pass
+    assert path.read_text().count("\n") == 1
