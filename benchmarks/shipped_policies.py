@@ -11,11 +11,9 @@ from rich.table import Table
 
 from experiments.evaluation import episode_seeds
 from experiments.intervals import Estimate
-from harness.static_cells import objectives, other_cells, paper_cell, run_episodes
+from harness.static_cells import PAPER_SIZES, objectives, other_cells, paper_cell, run_episodes
 from policy import load_scheduler
 from tpmppo import Scenario, Tally
-
-PAPER_SIZES = (15, 3), (30, 3), (20, 6)
 
 
 def compare(table: Table, title: str, scenario: Scenario, names: Sequence[str], episodes: int) -> None:

@@ -1,8 +1,9 @@
 """The same users in the simulator and on real vLLM, on the CPU. `make test-vllm` installs what it needs.
 
-python -m benchmarks.sim_vs_vllm [--seeds 3] [--slots 120]
+python -m benchmarks.sim_vs_vllm [--seeds 5] [--slots 120]
 
-The simulator gets only a profile that is measured beforehand, with other users than those compared.
+The simulator gets only a profile, a call time and a margin, all measured beforehand,
+with other users than those compared.
 """
 
 import argparse
@@ -13,7 +14,7 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from itertools import chain
 from pathlib import Path
-from statistics import mean
+from statistics import mean, median
 from typing import NamedTuple
 
 from edge_node.latency.calibration.fit import Fit, fit_profile
@@ -35,15 +36,16 @@ class LiveRun(NamedTuple):
     totals: Totals
     slowdown: float
     margin: float
+    call_s: float
 
 
 async def fit_together(urls: list[str]) -> Fit:
     return fit_profile(list(chain(*await asyncio.gather(*(measure_url(url, None) for url in urls)))))
 
 
-def scenario_with(profile: LatencyProfile, folder: str) -> Path:
+def scenario_with(profile: LatencyProfile, folder: str, live: str = "") -> Path:
     path = Path(folder) / "measured.toml"
-    path.write_text(f'version = 1\nextends = "{SCENARIO}"\n{profile_section(profile)}')
+    path.write_text(f'version = 2\nextends = "{SCENARIO}"\n{live}\n{profile_section(profile)}')
     return path
 
 
@@ -54,6 +56,7 @@ def on_vllm(scenario: Path, scheduler: str, slots: int, seed: int, urls: list[st
         for number, url in enumerate(urls, 1):
             cell.start_node(f"node-{number}", "--engine", "vllm", "--engine-url", url, "--profile", scenario)
         flags = "--url", cell.wait_ready().url, "--scenario", scenario, "--seed", seed, "--json"
+        flags += "--records", (records := scenario.with_name("records.jsonl"))
         load = pool.submit(
             run_tpmppo, "load", *flags, "--duration", duration_s, timeout_s=duration_s + TIMEOUT_S
         )
@@ -64,7 +67,16 @@ def on_vllm(scenario: Path, scheduler: str, slots: int, seed: int, urls: list[st
     settled = looks[len(urls) :] or looks
     slowdown = mean(metrics("tpmppo_prediction_slowdown_ratio") for metrics in settled)
     margin = mean(metrics("tpmppo_prediction_margin_ratio") for metrics in settled)
-    return LiveRun(json.loads(load.result().stdout), slowdown, margin)
+    return LiveRun(
+        json.loads(load.result().stdout), slowdown, margin, call_s_of(records, load_scenario(scenario).slot_s)
+    )
+
+
+def call_s_of(records: Path, slot_s: float) -> float:
+    """Twice the median time from a slot's end to a ticket: the prompt's call is taken to cost as much."""
+    rows = [row for row in map(json.loads, records.read_text().splitlines()) if row["slot"] is not None]
+    told_s = [row["arrival_s"] + row["wait_s"] - row["slot"] * slot_s for row in rows]
+    return 2 * (median(at_s for at_s, row in zip(told_s, rows, strict=True) if row["node"]) - min(told_s))
 
 
 def pooled(runs: Sequence[Totals]) -> tuple[float, float]:
@@ -81,7 +93,7 @@ def print_row(label: str, pairs: Sequence[tuple[Totals, LiveRun]]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--slots", type=int, default=120)
     given, built_in = parser.parse_args(), load_scenario(SCENARIO)
     blocks = built_in.memory.blocks(built_in.memory.capacity_tokens) + 1  # vLLM keeps one.
@@ -93,7 +105,8 @@ def main() -> None:
         # The engines share their cores with the rest of the cell, so only a loaded cell shows their speed.
         warm_up_slots = min(given.slots, _WARM_UP_SLOTS)
         warm_up = on_vllm(scenario_with(fit.profile, folder), "deadline", warm_up_slots, _WARM_UP_SEED, urls)
-        scenario = scenario_with(fit.profile.scaled(warm_up.slowdown), folder)
+        live = f"live = {{ call_s = {warm_up.call_s:.4f}, margin = {warm_up.margin - 1:.3f} }}"
+        scenario = scenario_with(fit.profile.scaled(warm_up.slowdown), folder, live)
         print(f"Leave-one-out error {fit.mean_error:.1%}; under load {warm_up.slowdown:.2f} times as slow.")
         print(scenario.read_text())
 

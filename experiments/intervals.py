@@ -46,6 +46,13 @@ class Estimate:
             return None
         return float(stdtrit(count - 1, 0.975) * np.std(self.influences, ddof=1) / math.sqrt(count))
 
+    def is_above(self, bound: float) -> bool:
+        """Whether the whole interval is."""
+        return self.value - (self.margin or 0.0) > bound
+
+    def is_below(self, bound: float) -> bool:
+        return self.value + (self.margin or 0.0) < bound
+
     def __format__(self, spec: str) -> str:
         margin = self.margin
         return f"{self.value:{spec}}" + ("" if margin is None else f" ± {margin:{spec.lstrip('+')}}")

@@ -9,6 +9,8 @@ from tpmppo.model.outcome import goodput_objective
 from tpmppo.simulator.episode import Episode
 from tpmppo.simulator.users import place_users
 
+PAPER_SIZES = (15, 3), (30, 3), (20, 6)  # users and nodes
+
 
 def paper_cell(users: int, nodes: int) -> Scenario:
     return load_scenario().resized(users=users, nodes=nodes)
@@ -17,7 +19,7 @@ def paper_cell(users: int, nodes: int) -> Scenario:
 def other_cells() -> dict[str, Scenario]:
     """The other static scenarios, and two cells unlike any in training: a mixed one and a large one."""
     built_in = map(load_scenario, built_in_scenarios())
-    cells = {cell.name: cell for cell in built_in if cell.batching == "static" and cell.name != "paper"}
+    cells = {cell.name: cell for cell in built_in if cell.batching == "static" and "paper" not in cell.name}
     node_mix = tuple(map(load_scenario, ("paper", "a100-llama2-7b", "h100-llama3-8b")))
     cells["L2 + A100 + H100"] = paper_cell(20, 3).model_copy(update={"node_mix": node_mix})
     cells["paper, 100 users, 16 nodes"] = paper_cell(100, 16)

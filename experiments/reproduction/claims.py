@@ -1,6 +1,6 @@
 """Each claim of the paper beside our measurement. They are all about `tp-mppo-flat`."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from enum import StrEnum
 from itertools import pairwise
 from typing import NamedTuple
@@ -11,22 +11,27 @@ from experiments.reproduction.findings import Finding, Findings
 from experiments.reproduction.studies import FLAT, PAPER_BASELINES, PAPER_LEARNERS
 
 RULE = (
-    "A claimed gain *holds* if ours is above zero with 95% confidence and at least three quarters of the "
-    "paper's. It *holds in direction* if ours is above zero with that confidence, but smaller. "
-    "Gains are relative."
+    "A claim *holds* if its 95% interval lies on the paper's side, and a claimed gain is at least three\n"
+    "quarters of the paper's. A smaller gain *holds in direction*. A claim *does not hold* if the interval\n"
+    "rules it out, and is otherwise *undecided*. Gains are relative."
 )
+POOLED_RATIOS = 0.420, 0.607
+"""Figure 5c's goodput ratio with the fewest GPUs and with the most."""
 # The gains that the paper reports over each baseline.
 _REWARD_GAINS = {"mppo": 0.333, "tp-ppo": 0.875, "rewardless": 0.714}
 _GAINS_AT_6_NODES = {"mppo": 0.054, "tp-ppo": 0.095, "heuristic": 0.071, "rewardless": 0.102}
 _GAINS_AT_30_USERS = {"mppo": 0.03, "tp-ppo": 0.073, "heuristic": 0.065, "rewardless": 0.07}
 _ENOUGH = 0.75  # of the claimed gain
-_CONVERGED = 0.95  # of the learning curve's whole rise
+_CONVERGED, _CONVERGED_BY = 0.95, 200  # of the learning curve's whole rise, by this episode
 _RARE = 0.01  # of the requests
+
+Point = Mapping[str, Finding]
 
 
 class ClaimStatus(StrEnum):
     HOLDS = "holds"
     IN_DIRECTION = "holds in direction"
+    UNDECIDED = "undecided"
     FAILS = "does not hold"
 
 
@@ -38,7 +43,7 @@ class Claim(NamedTuple):
 
 
 def claims(findings: Findings) -> list[Claim]:
-    paper = findings["figure3"]["paper"]
+    [paper] = findings["figure3"].values()
     return [
         *_gains("Fig. 3: reward", paper, "reward", _REWARD_GAINS),
         *_learning(paper),
@@ -51,75 +56,104 @@ def claims(findings: Findings) -> list[Claim]:
     ]
 
 
-def judge_gain(ours: Estimate, claimed: float) -> ClaimStatus:
-    if not ours.value > (ours.margin or 0.0):
+def judge_gain(ours: Estimate, claimed: float = 0.0) -> ClaimStatus:
+    if ours.is_above(0):
+        return ClaimStatus.HOLDS if ours.value >= _ENOUGH * claimed else ClaimStatus.IN_DIRECTION
+    return _verdict(holds=False, fails=ours.is_below(_ENOUGH * claimed))
+
+
+def judge_trend(values: Sequence[Estimate]) -> ClaimStatus:
+    """That the values rise from the first to the last, and fall nowhere between."""
+    if any((later - earlier).is_below(0) for earlier, later in pairwise(values)):
         return ClaimStatus.FAILS
-    return ClaimStatus.HOLDS if ours.value >= _ENOUGH * claimed else ClaimStatus.IN_DIRECTION
+    return judge_gain(values[-1] - values[0])
 
 
-def _either(holds: bool) -> ClaimStatus:
-    return ClaimStatus.HOLDS if holds else ClaimStatus.FAILS
+def _verdict(*, holds: bool, fails: bool) -> ClaimStatus:
+    return ClaimStatus.FAILS if fails else ClaimStatus.HOLDS if holds else ClaimStatus.UNDECIDED
 
 
-def _gains(
-    subject: str, point: Mapping[str, Finding], measure: Measure, claimed: Mapping[str, float]
-) -> Iterator[Claim]:
+def _judge_below(ours: Estimate, bound: float) -> ClaimStatus:
+    return _verdict(holds=ours.is_below(bound), fails=ours.is_above(bound))
+
+
+def _gains(subject: str, point: Point, measure: Measure, claimed: Mapping[str, float]) -> Iterator[Claim]:
     for baseline, gain in claimed.items():
-        ours = point[FLAT][measure].gain_over(point[baseline][measure])
+        ours = point[FLAT].gain_over(point[baseline], measure)
         yield Claim(f"{subject} over `{baseline}`", f"{gain:+.1%}", f"{ours:+.1%}", judge_gain(ours, gain))
 
 
-def _learning(paper: Mapping[str, Finding]) -> Iterator[Claim]:
-    curve, unmasked = paper[FLAT].curve(), paper["tp-ppo"].curve()
-    first, *_, last = (reward.value for reward in curve.values())
-    converged = next(
-        n for n, reward in curve.items() if reward.value >= min(first + _CONVERGED * (last - first), last)
-    )
-    ours = f"{_CONVERGED:.0%} of its rise by episode {converged}"
-    yield Claim("Fig. 3: converges", "within 200 episodes", ours, _either(converged <= 200))
+def _lead(point: Point, measure: Measure) -> tuple[Estimate, str]:
+    """The gain over the best of the paper's baselines, and its name."""
+    best = max(PAPER_BASELINES, key=lambda name: point[name][measure].value)
+    return point[FLAT].gain_over(point[best], measure), best
 
+
+def _learning(paper: Point) -> Iterator[Claim]:
+    episode = Estimate.mean([_convergence(Finding([result])) for result in paper[FLAT].results])
+    ours = f"{_CONVERGED:.0%} of its rise by episode {episode:.0f}"
+    yield Claim(
+        "Fig. 3: converges", f"by episode {_CONVERGED_BY}", ours, _judge_below(episode, _CONVERGED_BY)
+    )
+
+    curve, unmasked = paper[FLAT].curve(), paper["tp-ppo"].curve()
     early = list(curve)[len(curve) // 4 - 1]
     gain = curve[early].gain_over(unmasked[early])
     ours = f"{gain:+.1%} reward over `tp-ppo` at episode {early}"
-    yield Claim("Fig. 3: the mask speeds up learning", "yes", ours, judge_gain(gain, 0))
+    yield Claim("Fig. 3: the mask speeds up learning", "yes", ours, judge_gain(gain))
 
-    goodputs = {name: paper[name]["goodput"].value for name in (FLAT, *PAPER_BASELINES)}
-    best = max(PAPER_BASELINES, key=goodputs.__getitem__)
-    ours = f"{goodputs[FLAT]:.0f}, against {goodputs[best]:.0f} for `{best}`"
-    yield Claim("Has the highest goodput", "yes", ours, _either(goodputs[FLAT] > goodputs[best]))
+    lead, best = _lead(paper, "goodput")
+    yield Claim("Has the highest goodput", "yes", f"{lead:+.1%} over `{best}`", judge_gain(lead))
+
+
+def _convergence(finding: Finding) -> int:
+    """The episode by which a learning curve has made nearly all of its rise."""
+    rewards = {episode: reward.value for episode, reward in finding.curve().items()}
+    first, *_, last = rewards.values()
+    return next(
+        n for n, reward in rewards.items() if reward >= min(first + _CONVERGED * (last - first), last)
+    )
 
 
 def _model_sizes(models: list[Finding]) -> Iterator[Claim]:
     """The models come smallest first."""
-    gaps = [model["throughput"].value - model["goodput"].value for model in models]
-    for text, values, spec in (
-        ("higher goodput", [-model["goodput"].value for model in models], ".0f"),
-        ("a smaller gap to throughput", gaps, ".1f"),
-        ("a lower TTFT (s)", [model["ttft_s"].value for model in models], ".2f"),
-        ("a lower TPOT (ms)", [1000 * model["tpot_s"].value for model in models], ".2f"),
+    goodputs = [model["goodput"] for model in models]
+    gaps = [model["throughput"] - model["goodput"] for model in models]
+    ttfts, tpots = [model["ttft_s"] for model in models], [model["tpot_s"] for model in models]
+    for text, values, rising, spec in (
+        ("higher goodput", goodputs, goodputs[::-1], ".0f"),
+        ("a smaller gap to throughput", gaps, gaps, ".1f"),
+        ("a lower TTFT (s)", ttfts, ttfts, ".2f"),
+        ("a lower TPOT (s)", tpots, tpots, ".5f"),
     ):
-        ours = " / ".join(format(abs(value), spec) for value in values)
-        holds = values[0] < values[-1] and all(smaller <= larger for smaller, larger in pairwise(values))
-        yield Claim(f"Fig. 4: lighter models have {text}", "yes", ours, _either(holds))
+        ours = " / ".join(format(value, spec) for value in values)
+        yield Claim(f"Fig. 4: lighter models have {text}", "yes", ours, judge_trend(rising))
 
 
-def _pooled_gpus(study: Mapping[str, Mapping[str, Finding]]) -> Claim:
+def _pooled_gpus(study: Mapping[str, Point]) -> Claim:
     fewest, *_, most = (point[FLAT]["goodput_ratio"] for point in study.values())
-    status = judge_gain(most.gain_over(fewest), 0.607 / 0.420 - 1)
-    ours = f"{fewest.value:.3f} to {most.value:.3f}"
-    return Claim("Fig. 5c: the ratio rises with the GPUs", "0.420 to 0.607", ours, status)
+    low, high = POOLED_RATIOS
+    status = judge_gain(most.gain_over(fewest), high / low - 1)
+    ours = f"{fewest:.3f} to {most:.3f}"
+    return Claim("Fig. 5c: the ratio rises with the GPUs", f"{low:.3f} to {high:.3f}", ours, status)
 
 
-def _ahead_everywhere(figure: str, study: Mapping[str, Mapping[str, Finding]]) -> Claim:
-    ratios = [{name: own["goodput_ratio"].value for name, own in point.items()} for point in study.values()]
-    ahead = sum(all(ratio[FLAT] > ratio[name] for name in PAPER_BASELINES) for ratio in ratios)
-    ours = f"at {ahead} of {len(study)} points"
-    return Claim(f"{figure}: has the highest ratio", "at every point", ours, _either(ahead == len(study)))
+def _ahead_everywhere(figure: str, study: Mapping[str, Point]) -> Claim:
+    leads = [_lead(point, "goodput_ratio") for point in study.values()]
+    ahead, behind = sum(lead.is_above(0) for lead, _ in leads), sum(lead.is_below(0) for lead, _ in leads)
+    worst, best = min(leads, key=lambda pair: pair[0].value)
+    ours = f"ahead at {ahead} and behind at {behind} of {len(study)}; at worst {worst:+.1%} over `{best}`"
+    status = _verdict(holds=ahead == len(study), fails=behind > 0)
+    return Claim(f"{figure}: has the highest ratio", "at every point", ours, status)
 
 
-def _assumptions(paper: Mapping[str, Finding]) -> Iterator[Claim]:
-    oom = max(paper[name]["oom_ratio"].value for name in PAPER_LEARNERS)
-    ours = f"at most {oom:.2%} of any learner's requests"
-    yield Claim("Running out of memory explains the gaps", "yes", ours, _either(oom >= _RARE))
-    long = paper[FLAT]["long_transfers"].value
-    yield Claim("A transfer ends within a slot", "assumed", f"{long:.2%} take longer", _either(long < _RARE))
+def _assumptions(paper: Point) -> Iterator[Claim]:
+    most = max(PAPER_LEARNERS, key=lambda name: paper[name]["oom_ratio"].value)
+    oom, long = paper[most]["oom_ratio"], paper[FLAT]["long_transfers"]
+    status = _verdict(holds=oom.is_above(_RARE), fails=oom.is_below(_RARE))
+    ours = f"{oom:.2%} of `{most}`'s requests"
+    yield Claim(
+        f"Some learner runs out of memory on over {_RARE:.0%} of requests", "a main cause", ours, status
+    )
+    text = f"Under {_RARE:.0%} of transfers outlast a slot"
+    yield Claim(text, "assumed", f"{long:.2%}", _judge_below(long, _RARE))

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from experiments.evaluation import Measure
-from experiments.reproduction.findings import Finding, Findings, class_contenders
+from experiments.reproduction.findings import Finding, Findings, class_contenders, file_suffix
 from experiments.reproduction.studies import FLAT, SHIPPED
 from tpmppo.files.atomic import atomic_path
 
@@ -51,14 +51,11 @@ def draw_figures(findings: Findings, folder: Path) -> None:
         "figure3": _learning_curves,
         "figure4": _model_sizes,
         "figure5": lambda f: _sweeps(f, ["figure5a", "figure5b", "figure5c"], ["goodput_ratio", "goodput"]),
-        "sensitivity": lambda f: _sweeps(
-            f, ["compute", "band", "memory"], ["goodput_ratio", "goodput", "oom_ratio"]
-        ),
-        "failure_cost": _trade_off,
-        "classes": _classes,
     }
+    if not (suffix := file_suffix(findings)):
+        drawings |= {"sensitivity": _sensitivity, "failure_cost": _trade_off, "classes": _classes}
     for name, draw in drawings.items():
-        with atomic_path(folder / f"{name}.png") as scratch:
+        with atomic_path(folder / f"{name}{suffix}.png") as scratch:
             draw(findings).savefig(scratch, dpi=110)
 
 
@@ -84,7 +81,7 @@ def _series(findings: Sequence[Finding], measure: Measure) -> tuple[list[float],
 
 def _learning_curves(findings: Findings) -> Figure:
     figure, (axes,) = _panels(1, 1, (8, 4.8))
-    paper = findings["figure3"]["paper"]
+    [paper] = findings["figure3"].values()
     for name, finding in paper.items():
         if finding.results[0].rewards:
             curve = finding.curve()
@@ -129,6 +126,10 @@ def _sweeps(findings: Findings, studies: Sequence[str], measures: Sequence[Measu
         if measure == "oom_ratio":
             axes.set_ylim(-0.01, max(axes.get_ylim()[1], 0.1))
     return _legend(figure)
+
+
+def _sensitivity(findings: Findings) -> Figure:
+    return _sweeps(findings, ["compute", "band", "memory"], ["goodput_ratio", "goodput", "oom_ratio"])
 
 
 def _trade_off(findings: Findings) -> Figure:

@@ -28,6 +28,11 @@ class Finding:
         estimates = [result.evaluation.estimate(measure) for result in self.results]
         return Estimate.mean([e.value for e in estimates]) if len(estimates) > 1 else estimates[0]
 
+    def gain_over(self, other: "Finding", measure: Measure) -> Estimate:
+        """Beside several training seeds, a rule counts as the same for each: all met the same episodes."""
+        copies = len(self.results) // len(other.results)
+        return self[measure].gain_over(Finding(other.results * copies)[measure])
+
     def curve(self) -> dict[int, Estimate]:
         """The training reward over the seeds, in bins of equal width, each keyed by its last episode."""
         rewards = np.array([result.rewards for result in self.results])
@@ -71,9 +76,15 @@ def class_contenders(findings: Findings) -> dict[str, Finding]:
     }
 
 
+def file_suffix(findings: Findings) -> str:
+    """Ends the names of a cell's figures and CSV files."""
+    [cell] = findings["figure3"]
+    return "" if cell == "paper" else f"-{cell}"
+
+
 def write_tables(findings: Findings, folder: Path) -> None:
     """One CSV file per study, one with the learning curves, and one with the ratio per class."""
-    measures = get_args(Measure)
+    measures, suffix = get_args(Measure), file_suffix(findings)
     header = ["point", "scheduler", "seeds", *(f"{m}{part}" for m in measures for part in ("", "_margin_95"))]
     curves, classes = [], []
     for name, study in findings.items():
@@ -83,10 +94,11 @@ def write_tables(findings: Findings, folder: Path) -> None:
                 numbers = [n for m in measures for n in (finding[m].value, finding[m].margin)]
                 rows.append([point, scheduler, len(finding.results), *numbers])
                 classes += [[name, point, scheduler, *c, r] for c, r in finding.class_ratios().items()]
-        write_csv(folder / f"{name}.csv", header, rows)
-    for scheduler, finding in findings["figure3"]["paper"].items():
+        write_csv(folder / f"{name}{suffix}.csv", header, rows)
+    [learners] = findings["figure3"].values()
+    for scheduler, finding in learners.items():
         for seed, result in enumerate(finding.results):
             curves += [[scheduler, seed, n, reward] for n, reward in enumerate(result.rewards, start=1)]
-    write_csv(folder / "figure3_curves.csv", ["scheduler", "seed", "episode", "reward"], curves)
+    write_csv(folder / f"figure3_curves{suffix}.csv", ["scheduler", "seed", "episode", "reward"], curves)
     class_header = ["study", "point", "scheduler", "input_tokens", "max_output_tokens", "goodput_ratio"]
-    write_csv(folder / "classes.csv", class_header, classes)
+    write_csv(folder / f"classes{suffix}.csv", class_header, classes)

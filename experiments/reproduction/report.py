@@ -5,34 +5,63 @@ from pathlib import Path
 
 from experiments.reproduction.claims import RULE, claims
 from experiments.reproduction.figures import AXES
-from experiments.reproduction.findings import Finding, Findings, class_contenders
+from experiments.reproduction.findings import Finding, Findings, class_contenders, file_suffix
 from experiments.reproduction.studies import FLAT, FULL, SHIPPED, Budget
 
 _TEMPLATE = Path(__file__).with_name("report_template.md")
+_CELL_TEMPLATE = Path(__file__).with_name("report_cell_template.md")
 _QUICK_NOTICE = (
     "**This is a quick run.** It shows that everything works; its numbers and verdicts mean nothing.\n\n"
 )
 
 
-def report(findings: Findings, budget: Budget, cpu_s: float) -> str:
-    paper, costs = findings["figure3"]["paper"], findings["failure_cost"]
-    trained = ([f"`{name}`", f"{finding['reward']:.3f}", *_both(finding)] for name, finding in paper.items())
-    by_cost = ([cost, *_both(point["tp-mppo"])] for cost, point in costs.items())
+def report(cells: Mapping[str, Findings], budget: Budget, cpu_s: float) -> str:
+    section = _CELL_TEMPLATE.read_text(encoding="utf-8")
+    sections = (section.format(cell=c, suffix=file_suffix(f), **cell_tables(f)) for c, f in cells.items())
     return _TEMPLATE.read_text(encoding="utf-8").format(
         notice="" if budget == FULL else _QUICK_NOTICE,
         budget=budget,
         cpu_minutes=cpu_s / 60,
         rule=RULE,
-        claims=_table([f"Claim about `{FLAT}`", "Paper", "Ours", "Verdict"], claims(findings)),
-        trained=_table(["Scheduler", "Reward", "Goodput", "Ratio"], trained),
-        models=_sweep("model", findings["figure4"]),
-        sizes=_sweeps(findings, "figure5a", "figure5b", "figure5c"),
-        costs=_table(["Failure cost", "Goodput", "Ratio"], by_cost),
-        largest=_largest(class_contenders(findings)),
-        ablation=_ablation(findings["ablation"]),
-        unstated=_sweeps(findings, "compute", "band", "memory"),
-        long_transfers=_long_transfers(findings["band"]),
+        cells="\n".join(sections),
+        **tables(cells),
     )
+
+
+def tables(cells: Mapping[str, Findings]) -> dict[str, str]:
+    """By name: the claims in every cell, and our own studies."""
+    own = cells["paper"]
+    by_cost = ([cost, *_both(point["tp-mppo"])] for cost, point in own["failure_cost"].items())
+    return {
+        "claims": _claims(cells),
+        "costs": _table(["Failure cost", "Goodput", "Ratio"], by_cost),
+        "largest": _largest(class_contenders(own)),
+        "ablation": _ablation(own["ablation"]),
+        "unstated": _sweeps(own, "compute", "band", "memory"),
+        "long_transfers": _long_transfers(own["band"]),
+    }
+
+
+def cell_tables(findings: Findings) -> dict[str, str]:
+    """By name: the paper's three figures in one cell."""
+    [point] = findings["figure3"].values()
+    trained = (
+        [f"`{name}`", f"{finding['reward']:.3f}", *_both(finding), f"{finding['oom_ratio']:.1%}"]
+        for name, finding in point.items()
+    )
+    return {
+        "trained": _table(["Scheduler", "Reward", "Goodput", "Ratio", "Out of memory"], trained),
+        "models": _sweep("model", findings["figure4"]),
+        "sizes": _sweeps(findings, "figure5a", "figure5b", "figure5c"),
+    }
+
+
+def _claims(cells: Mapping[str, Findings]) -> str:
+    rows = (
+        [judged[0].text, judged[0].paper, *(f"**{claim.status}**: {claim.ours}" for claim in judged)]
+        for judged in zip(*map(claims, cells.values()), strict=True)
+    )
+    return _table([f"Claim about `{FLAT}`", "The paper", *(f"In `{cell}`" for cell in cells)], rows)
 
 
 def _table(header: Sequence[str], rows: Iterable[Iterable[str]]) -> str:

@@ -13,7 +13,10 @@ FLAT = "tp-mppo-flat"
 SHIPPED = "tp-mppo (shipped)"
 PAPER_LEARNERS = FLAT, "mppo", "tp-ppo", "rewardless"
 PAPER_BASELINES = "mppo", "tp-ppo", "rewardless", "heuristic"
+CELLS = "paper", "paper-memory-bound"
+"""Two readings of the paper. Its claims are judged in both, and our own studies are made in the first."""
 RULES = "heuristic", "random", "deadline"
+_POOL_SIZES = 6
 
 Contenders = dict[str, list[Trial]]
 """Each scheduler's trials, one per training seed."""
@@ -46,8 +49,8 @@ OPENLLAMA = _llama("OpenLLaMA-3B", 3.43e9, layers=26, hidden_size=3200, ffn_size
 LLAMA_30B = _llama("Llama-30B", 32.5e9, layers=60, hidden_size=6656, ffn_size=17920, heads=52, kv_heads=52)
 
 
-def studies(budget: Budget) -> dict[str, Study]:
-    paper = load_scenario("paper").model_copy(update={"episode_slots": budget.episode_slots})
+def studies(budget: Budget, reading: str = "paper") -> dict[str, Study]:
+    paper = load_scenario(reading).model_copy(update={"episode_slots": budget.episode_slots})
 
     def named(cell: Scenario, scheduler: str, even_bands: bool = False) -> list[Trial]:
         return [Trial(cell, scheduler, budget.evaluation_episodes, even_bands=even_bands)]
@@ -70,25 +73,28 @@ def studies(budget: Budget) -> dict[str, Study]:
         }
 
     models, weights = (TINYLLAMA, OPENLLAMA, paper.model), paper.model.weights_bytes
-    large = paper.model_copy(update={"model": LLAMA_30B})
-    bands = {khz: _with_band(paper, khz) for khz in (10, 100, 1000)}
-    plain_gae = {"plans_per_slot": 1, "gamma": 0.9, "gae_lambda": 0.8}
-    one_plan = trained(paper, "tp-mppo", objective="paper", tuning=plain_gae)
-    return {
+    of_the_paper = {
         "figure3": {
-            "paper": {algorithm: curves(algorithm) for algorithm in ("tp-mppo", *PAPER_LEARNERS)}
+            reading: {algorithm: curves(algorithm) for algorithm in ("tp-mppo", *PAPER_LEARNERS)}
             | {SHIPPED: named(paper, "tp-mppo")}
             | {rule: named(paper, rule) for rule in (*RULES, "slot-optimal")}
         },
         "figure4": sweep({model.name: paper.model_copy(update={"model": model}) for model in models}, [FLAT]),
         "figure5a": sweep({nodes: paper.resized(users=20, nodes=nodes) for nodes in range(2, 7)}),
         "figure5b": sweep({users: paper.resized(users=users) for users in range(10, 31, 5)}),
-        "figure5c": sweep({gpus: _with_pooled_gpus(large, gpus) for gpus in range(3, 9)}),
+        "figure5c": sweep(pooled_cells(paper)),
+    }
+    if reading != "paper":
+        return of_the_paper
+    bands = {khz: with_band(paper, khz) for khz in (10, 100, 1000)}
+    plain_gae = {"plans_per_slot": 1, "gamma": 0.9, "gae_lambda": 0.8}
+    one_plan = trained(paper, "tp-mppo", objective="paper", tuning=plain_gae)
+    return of_the_paper | {
         "compute": sweep(
-            {tera: _with_gpu(paper, compute_flop_per_s=tera * 1e12) for tera in (12, 24.1, 96.5)}
+            {tera: with_gpu(paper, compute_flop_per_s=tera * 1e12) for tera in (12, 24.1, 96.5)}
         ),
         "band": sweep(bands),
-        "memory": sweep({gb: _with_gpu(paper, memory_bytes=weights + gb * 1e9) for gb in (1.5, 3, 10.5)}),
+        "memory": sweep({gb: with_gpu(paper, memory_bytes=weights + gb * 1e9) for gb in (1.5, 3, 10.5)}),
         "failure_cost": {
             f"{cost:g}": {"tp-mppo": trained(paper, "tp-mppo", failure_cost=cost)}
             for cost in (0.0, 0.3, 1.0, 4.0)
@@ -121,23 +127,28 @@ def studies(budget: Budget) -> dict[str, Study]:
     }
 
 
-def trials_of(plan: Mapping[str, Study]) -> list[Trial]:
+def trials_of(*plans: Mapping[str, Study]) -> list[Trial]:
     """Each trial once, however many studies share it. The longest come first, to keep all cores busy."""
-    contenders = (each for study in plan.values() for point in study.values() for each in point.values())
-    unique = {trial.name: trial for trials in contenders for trial in trials}
+    points = (point for plan in plans for study in plan.values() for point in study.values())
+    unique = {trial.name: trial for point in points for trials in point.values() for trial in trials}
     return sorted(unique.values(), key=lambda trial: -trial.total_episodes)
 
 
-def _with_gpu(cell: Scenario, **values: float) -> Scenario:
+def with_gpu(cell: Scenario, **values: float) -> Scenario:
     return cell.model_copy(update={"gpu": cell.gpu.model_copy(update=values)})
 
 
-def _with_pooled_gpus(cell: Scenario, gpus: int) -> Scenario:
-    """Each node has the compute and the memory of several GPUs, at no cost for joining them."""
+def pooled_cells(cell: Scenario) -> dict[int, Scenario]:
+    """Figure 5c: Llama-30B, from the fewest GPUs a node that hold its weights. Pooling them costs nothing."""
+    large = cell.model_copy(update={"model": LLAMA_30B})
     compute, memory = cell.gpu.compute_flop_per_s, cell.gpu.memory_bytes
-    return _with_gpu(cell, compute_flop_per_s=gpus * compute, memory_bytes=gpus * memory)
+    fewest = int(LLAMA_30B.weights_bytes // memory) + 1
+    return {
+        gpus: with_gpu(large, compute_flop_per_s=gpus * compute, memory_bytes=gpus * memory)
+        for gpus in range(fewest, fewest + _POOL_SIZES)
+    }
 
 
-def _with_band(cell: Scenario, kilohertz: float) -> Scenario:
+def with_band(cell: Scenario, kilohertz: float) -> Scenario:
     bands = {"uplink_band_hz": kilohertz * 1e3, "downlink_band_hz": kilohertz * 1e3}
     return cell.model_copy(update={"radio": cell.radio.model_copy(update=bands)})

@@ -25,7 +25,7 @@ def reproduce(
     from experiments.reproduction.figures import draw_figures
     from experiments.reproduction.findings import read_findings, write_tables
     from experiments.reproduction.report import report
-    from experiments.reproduction.studies import FULL, QUICK, studies, trials_of
+    from experiments.reproduction.studies import CELLS, FULL, QUICK, studies, trials_of
     from experiments.reproduction.trial import read_result
     from experiments.reproduction.workers import run_trials
     from tpmppo.files.atomic import write_text
@@ -35,10 +35,13 @@ def reproduce(
         results.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"Cannot write to {out}: {error.strerror}. Choose another --out.") from error
-    plan = studies(budget)
-    trials = trials_of(plan)
-    left = [trial for trial in trials if not trial.result_path(results).exists()]
     console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
+    plans = {cell: studies(budget, cell) for cell in CELLS}
+    if any(trial.result_path(results).stem != trial.name for trial in trials_of(plans["paper"])):
+        console.print("This folder is from version 0.1.0, which had one cell. For both, give a new --out.")
+        plans = {"paper": plans["paper"]}
+    trials = trials_of(*plans.values())
+    left = [trial for trial in trials if not trial.result_path(results).exists()]
     console.print(f"{len(left)} of {len(trials)} trials to run. If interrupted, the same command resumes.")
     with (
         Progress(console=console, disable=not console.is_terminal) as progress,
@@ -50,9 +53,10 @@ def reproduce(
             if not console.is_terminal:
                 console.print(f"{count}/{len(left)} {trial.name}")
 
-    findings = read_findings(plan, results)
-    write_tables(findings, out / "csv")
-    draw_figures(findings, out / "figures")
+    cells = {cell: read_findings(plan, results) for cell, plan in plans.items()}
+    for findings in cells.values():
+        write_tables(findings, out / "csv")
+        draw_figures(findings, out / "figures")
     cpu_s = sum(read_result(trial.result_path(results)).cpu_s for trial in trials)
-    write_text(out / "report.md", report(findings, budget, cpu_s))
+    write_text(out / "report.md", report(cells, budget, cpu_s))
     print(f"The report is in {out / 'report.md'}")

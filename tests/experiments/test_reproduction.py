@@ -8,9 +8,10 @@ import pytest
 
 from experiments.evaluation import episode_seeds, evaluation_of
 from experiments.intervals import Estimate
-from experiments.reproduction.claims import ClaimStatus, judge_gain
+from experiments.reproduction.claims import ClaimStatus, judge_gain, judge_trend
 from experiments.reproduction.findings import Finding
 from experiments.reproduction.studies import (
+    CELLS,
     FULL,
     LLAMA_30B,
     OPENLLAMA,
@@ -55,12 +56,37 @@ def test_neighbouring_seeds_share_no_episode():
     [
         ([0.29, 0.30, 0.31], ClaimStatus.HOLDS),
         ([0.04, 0.05, 0.06], ClaimStatus.IN_DIRECTION),
-        ([-0.3, 0.3, 0.9], ClaimStatus.FAILS),
+        ([-0.3, 0.3, 0.9], ClaimStatus.UNDECIDED),
+        ([-0.01, 0.01, 0.03], ClaimStatus.FAILS),
         ([-0.31, -0.30, -0.29], ClaimStatus.FAILS),
     ],
 )
 def test_a_claim_needs_confidence_and_size(samples, status):
     assert judge_gain(Estimate.mean(samples), claimed=0.333) is status
+
+
+@pytest.mark.parametrize(
+    ("models", "status"),
+    [
+        ([[1, 2, 3], [2, 3.1, 4], [5, 6, 7.1]], ClaimStatus.HOLDS),
+        ([[1, 2, 3], [0, 2, 3.5], [5, 6, 7.1]], ClaimStatus.HOLDS),
+        ([[1, 2, 3], [0, 1.1, 2], [5, 6, 7.1]], ClaimStatus.FAILS),
+        ([[1, 2, 3], [1, 3, 2], [3, 1, 4]], ClaimStatus.UNDECIDED),
+    ],
+)
+def test_a_trend_needs_a_clear_rise_and_no_clear_fall(models, status):
+    assert judge_trend([Estimate.mean(samples) for samples in models]) is status
+
+
+def test_a_learner_of_several_seeds_is_compared_with_a_rule_over_those_seeds():
+    rule = read_result(STORED)
+
+    def times(factor):
+        episodes = [sums | {"goodput": factor * sums["goodput"]} for sums in rule.evaluation.episodes]
+        return replace(rule, evaluation=replace(rule.evaluation, episodes=episodes))
+
+    gain = Finding([times(1.1), times(1.2), times(1.3)]).gain_over(Finding([rule]), "goodput")
+    assert (gain.value, gain.margin) == pytest.approx((0.2, 4.303 * 0.1 / math.sqrt(3)), abs=1e-4)
 
 
 @pytest.mark.parametrize("model", [TINYLLAMA, OPENLLAMA, LLAMA_30B])
@@ -70,13 +96,14 @@ def test_a_models_shape_adds_up_to_its_size(model):
     assert 2 * (model.layers * layer + 2 * vocabulary * h) == pytest.approx(model.weights_bytes, rel=0.005)
 
 
-def test_the_learners_at_a_point_get_the_same_budget():
-    for study in studies(FULL).values():
+@pytest.mark.parametrize("cell", CELLS)
+def test_the_learners_at_a_point_get_the_same_budget(cell):
+    for study in studies(FULL, cell).values():
         for contenders in study.values():
             trials = [trial for trials in contenders.values() for trial in trials]
             assert len({trial.training.episodes for trial in trials if trial.training}) <= 1
             assert len({(trial.cell, trial.episodes) for trial in trials}) == 1
-    assert all(len(studies(FULL)["figure3"]["paper"][name]) >= 3 for name in PAPER_LEARNERS)
+    assert all(len(studies(FULL, cell)["figure3"][cell][name]) >= 3 for name in PAPER_LEARNERS)
 
 
 def test_a_quick_result_never_stands_in_for_a_full_one():
@@ -141,7 +168,7 @@ def test_each_trial_finds_the_result_that_the_release_wrote_for_it(released_fold
 def test_a_folder_of_the_release_is_redrawn_without_training(released_folder, capsys):
     before = set(released_folder.glob("results/*"))
     reproduce(released_folder, quick=True)
-    assert capsys.readouterr().err.startswith("0 of ")
+    assert "\n0 of " in capsys.readouterr().err
     assert set(released_folder.glob("results/*")) == before
     assert len(list(released_folder.glob("figures/*.png"))) == 6
 

@@ -48,9 +48,9 @@ def test_a_quick_run_survives_interruptions_and_writes_everything(tmp_path):
 
     report = (tmp_path / "report.md").read_text(encoding="utf-8")
     assert "This is a quick run" in report
-    assert re.search(r"reward over `mppo` \| \+33\.3% \| .+ \| (holds|does not hold)", report)
-    figures = re.findall(r"\]\((figures/\w+\.png)\)", report)
-    assert len(figures) == 6
+    assert re.search(r"reward over `mppo` \| \+33\.3% (\| \*\*[a-z ]+\*\*: \S+ ± \S+ ){2}\|", report)
+    figures = re.findall(r"\]\((figures/[\w-]+\.png)\)", report)
+    assert len(set(figures)) == 9
     assert all((tmp_path / figure).read_bytes().startswith(b"\x89PNG") for figure in figures)
     with (tmp_path / "csv" / "figure5c.csv").open() as file:
         rows = list(csv.DictReader(file))
