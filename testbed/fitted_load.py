@@ -20,10 +20,14 @@ def slowdown_of(latencies: Iterable[LatencyModel], scenario: Scenario) -> float:
 def fitted(scenario: Scenario, slowdown: float) -> Scenario:
     """Deadlines grow with the slowdown, but for the wait for a slot. Faster nodes change nothing.
 
-    Think times grow with its square: a batch takes longer, and fewer arrivals a slot make it smaller.
+    Think times grow with its square, as a batch takes longer and fewer arrivals a slot make it smaller, until
+    batches are of one request.
     """
     slowdown = max(slowdown, 1.0)
     requests, slot_s = scenario.requests, scenario.slot_s
     slos_s = tuple(slot_s + (slo_s - slot_s) * slowdown for slo_s in requests.slo_s)
-    scaled = {"slo_s": slos_s, "think_time_s": requests.think_time_s * slowdown**2}
+    scaled = {
+        "slo_s": slos_s,
+        "think_time_s": requests.think_time_s * slowdown * min(slowdown, _TYPICAL_BATCH_SIZE),
+    }
     return scenario.model_copy(update={"requests": requests.model_copy(update=scaled)})
