@@ -6,7 +6,7 @@ import math
 import secrets
 import time
 from bisect import bisect_left
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from io import FileIO
 from pathlib import Path
@@ -28,9 +28,9 @@ log = logging.getLogger(__name__)
 class TraceRecorder:
     """Each request is one unbuffered write as it ends, so a kill loses only those in flight."""
 
-    def __init__(self, file: FileIO, limit_bytes: int, clock: Callable[[], float] = time.monotonic) -> None:
+    def __init__(self, file: FileIO, limit_bytes: int) -> None:
         self._file, self._limit_bytes = file, limit_bytes
-        self._epoch_s = time.time() - clock()
+        self._epoch_s = time.time() - time.monotonic()
         self._salt = secrets.token_bytes(16)
         self._densities: list[float] = []
 

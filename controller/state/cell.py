@@ -297,7 +297,7 @@ class CellState:
         else:
             self._transition(request, State.ENDED)
             ask = request.ask
-            if report.usage and report.usage.input_tokens and report.sequences == 1:
+            if self._trace and report.usage and report.usage.input_tokens and report.sequences == 1:
                 ask = ask._replace(prompt_tokens=[report.usage.input_tokens])
             self._count(record, ask, sequences=report.sequences)
             if request.on_usage and report.usage:

@@ -9,7 +9,8 @@ from urllib.parse import urlsplit
 
 import typer
 
-from testbed.commands.options import JsonOption, header_key, http_url
+from testbed.commands.engine_options import EngineApiKeyOption
+from testbed.commands.options import JsonOption, http_url
 from tpmppo.errors import InputError, TpmppoError, require_extra
 
 if TYPE_CHECKING:
@@ -20,10 +21,7 @@ def calibrate(
     url: Annotated[
         str | None, typer.Option(callback=http_url, help="A running vLLM or llama.cpp server to measure.")
     ] = None,
-    engine_api_key: Annotated[
-        str | None,
-        typer.Option(envvar="TPMPPO_ENGINE_API_KEY", callback=header_key, help="That server's API key."),
-    ] = None,
+    engine_api_key: EngineApiKeyOption = None,
     from_csv: Annotated[Path | None, typer.Option(help="A CSV file of benchmarks.")] = None,
     hardware: Annotated[str | None, typer.Option(help="Take the file's rows for this, such as A100.")] = None,
     model: Annotated[str | None, typer.Option(help="Likewise, such as Llama-2-7B.")] = None,

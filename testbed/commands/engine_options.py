@@ -1,4 +1,4 @@
-"""The options that describe a real engine, which `serve` and `node` share."""
+"""The options that describe a real engine, which `serve`, `node` and `calibrate` share."""
 
 import os
 from pathlib import Path
