@@ -2,7 +2,7 @@
 
 python -m benchmarks.plans_ablation
 
-Each arm tries six settings from one seed, scored on validation episodes. Its best is then trained from four
+Each arm tries four settings from one seed, scored on validation episodes. Its best is then trained from four
 other seeds. One plan is cheaper, so it gets twice the episodes.
 A score is the mean over the three reference sizes.
 """
@@ -21,19 +21,11 @@ from policy.training.workers import worker_pool
 from tpmppo import Tally, load_scenario
 
 EPISODES = {6: 240, 1: 480}
-SEEDS, SCORED_EPISODES = range(1, 5), 24
+SEEDS, SCORED_EPISODES = range(1, 5), 32
 # Discount, GAE's λ, learning rate and entropy weight.
 GRIDS = {
-    6: [
-        (g, 0.6, rate, entropy)
-        for g in (0.95, 0.99)
-        for rate, entropy in ((3e-3, 0.06), (6e-3, 0.06), (6e-3, 0.02))
-    ],
-    1: [
-        (g, gae, rate, entropy)
-        for g, gae in ((0.9, 0.8), (0.99, 0.3))
-        for rate, entropy in ((3e-3, 0.01), (6e-3, 0.01), (6e-3, 0.04))
-    ],
+    6: [(0.99, 0.6, 6e-3, 0.06), (0.99, 0.6, 3e-3, 0.06), (0.99, 0.6, 6e-3, 0.02), (0.99, 0.9, 6e-3, 0.06)],
+    1: [(0.9, 0.8, 3e-3, 0.01), (0.99, 0.3, 3e-3, 0.01), (0.99, 0.3, 6e-3, 0.03), (0.99, 0.6, 6e-3, 0.01)],
 }
 
 

@@ -24,7 +24,7 @@ from policy.training.config import TrainingConfig
 from policy.training.train import train
 from tpmppo import Tally, load_scenario, make_env, run_episode
 
-SEEDS = range(3)
+SEEDS, SMALL_SEEDS = range(3), range(10)
 SCORED_EPISODES = 40
 SMALL_EPISODES = 60
 PAPER_EPISODES = 600
@@ -107,7 +107,7 @@ def small_cell():
 def check_our_ppo():
     cell = small_cell()
     ours, theirs = [], []
-    for seed in SEEDS:
+    for seed in SMALL_SEEDS:
         policy, curve = train(TrainingConfig((cell,), "tp-mppo-flat", SMALL_EPISODES, seed))
         ours.append(reward_of(FlatPolicy(policy), cell))
         theirs.append(maskable_ppo(cell, curve[-1].steps, SMALL_EPISODES, seed, checkpoints=1)[-1][1])

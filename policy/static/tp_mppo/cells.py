@@ -115,7 +115,6 @@ class Cells:
         self.upload_s: Array = self.input_tokens * uplink_s_per_token
         self.output_tokens: Array = np.maximum(self.fractions * self.cap_tokens[:, None], 1.0)
         self.cached_tokens: Array = cached_tokens(self.input_tokens[:, None], self.output_tokens)
-        download_s = self.output_tokens * self.downlink_s_per_token[:, None]
-        self.transfer_s: Array = self.upload_s[:, None] + download_s
+        self.download_s: Array = self.output_tokens * self.downlink_s_per_token[:, None]
         self.total_tokens: Array = self.input_tokens + self.cap_tokens
         self.reserved_tokens: Array = whole_blocks(self.total_tokens, self.block_tokens) * self.block_tokens

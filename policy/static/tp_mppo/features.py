@@ -117,7 +117,7 @@ def _fixed_features(cells: Cells) -> Float32s:
     features: FeatureTable = {
         # The request on this node, with an output of the expected length
         "its inference time alone": (alone, 0.5, 2),
-        "its upload and download": (cells.transfer_s[:, EXPECTED] / cells.slot_s, 0, 4),
+        "its upload and download": ((cells.upload_s + cells.download_s[:, EXPECTED]) / cells.slot_s, 0, 4),
         "log of its prompt over its cap": (log_prompt - log_cap, 0, 0.5),
         "time until its deadline": (remaining, 4, 0.5),
         "memory that ten such requests take": (10 * cells.total_tokens / cells.capacity_tokens, 0, 1),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from policy.static.tp_mppo.cells import AT_CAP, EXPECTED, FOREVER_S, LENGTHS, Array, Cells
+from policy.static.tp_mppo.cells import AT_CAP, EXPECTED, FOREVER_S, LENGTHS, Array, Cells, Flags
 from tpmppo.model.memory import padded_tokens
 from tpmppo.model.scheduler import REJECT_ACTION
 from tpmppo.model.shape import BatchShape, attention_pairs
@@ -19,6 +19,7 @@ LATE, SPAN, WHOLE_SLOTS, OVER_ONE_SLOT, OVER_TWO_SLOTS = _MEASURES = range(5)
 _MOST_DRAWS = 32
 _ONE_DRAW_CDF = np.linspace(0, 1, len(LENGTHS) + 1)[:, None]
 _LONGEST_PROBABILITIES = np.diff(_ONE_DRAW_CDF ** np.arange(_MOST_DRAWS + 1).clip(min=1), axis=0)
+_LEAST_MARGIN_S = 1e-12  # keeps a divisor above zero
 
 
 class Batches(NamedTuple):
@@ -33,10 +34,12 @@ class Batches(NamedTuple):
     cached_tokens: Array
     attention_pairs: Array
     reserved_tokens: Array
-    transfer_s: Array  # uploads and downloads
+    upload_s: Array
+    download_s: Array
     tightest_s: Array  # the time until the earliest deadline
     free_memory: Array  # the share of the KV cache left; negative if the batch does not fit
-    span_s: Array  # upload, inference and download, for each of the `LENGTHS` of the longest output
+    ready_s: Array  # upload and inference, for each of the `LENGTHS` of the longest output
+    span_s: Array  # those and the download
     probabilities: Array  # of each such length
     expected: Array  # the rows LATE to OVER_TWO_SLOTS, averaged over those lengths
 
@@ -49,6 +52,7 @@ class Plan:
         by_node = cells.idle.shape
         self.batches = Batches._make(np.zeros((len(Batches._fields), *by_node)))._replace(
             tightest_s=np.full(by_node, FOREVER_S),
+            ready_s=np.zeros((len(LENGTHS), *by_node)),
             span_s=np.zeros((len(LENGTHS), *by_node)),
             probabilities=np.zeros((len(LENGTHS), *by_node)),
             expected=np.zeros((len(_MEASURES), *by_node)),
@@ -56,8 +60,11 @@ class Plan:
         self.actions = np.full((cells.turns, by_node[1]), REJECT_ACTION)
         self._action_of_node = 1 + np.arange(cells.width)[:, None]
         self._open = cells.idle & cells.reachable
-        # The time left to each request placed so far, by its position in its batch.
-        self._deadlines_s = np.full((cells.turns, 1, *by_node), np.inf)
+        # Each placed request's time left and download, by its position in its batch. The first position
+        # is for the request that is being tried.
+        self._deadlines_s = np.full((1 + cells.turns, 1, *by_node), np.inf)
+        self._downloads_s = np.zeros((1 + cells.turns, len(LENGTHS), *by_node))
+        self._positions = np.zeros_like(self.actions)
         self._largest_size = 0
 
     def with_request(self, turn: int) -> Batches:
@@ -75,8 +82,9 @@ class Plan:
             cached_tokens=old.cached_tokens + cells.cached_tokens[turn],
             attention_pairs=old.attention_pairs + attention_pairs(prompt),
         )
-        transfer_s = old.transfer_s + cells.transfer_s[turn]
-        span_s = transfer_s + cells.inference_s(shape)
+        upload_s, download_s = old.upload_s + cells.upload_s[turn], old.download_s + cells.download_s[turn]
+        ready_s = upload_s + cells.inference_s(shape)
+        span_s = ready_s + download_s
         probabilities = _LONGEST_PROBABILITIES.take(with_longest_cap.astype(np.intp), axis=1, mode="clip")
         reserved_tokens = old.reserved_tokens + cells.reserved_tokens[turn]
         tokens = np.where(cells.padded, padded_tokens(shape)[AT_CAP], reserved_tokens)
@@ -90,20 +98,29 @@ class Plan:
             cached_tokens=shape.cached_tokens[EXPECTED],
             attention_pairs=shape.attention_pairs,
             reserved_tokens=reserved_tokens,
-            transfer_s=transfer_s[EXPECTED],
+            upload_s=upload_s,
+            download_s=download_s[EXPECTED],
             tightest_s=np.minimum(old.tightest_s, cells.remaining_s[turn]),
             free_memory=1 - tokens / cells.capacity_tokens,
+            ready_s=ready_s,
             span_s=span_s,
             probabilities=probabilities,
-            expected=np.add.reduce(probabilities * self._measures(turn, span_s), axis=1),
+            expected=np.add.reduce(probabilities * self._measures(turn, ready_s, span_s), axis=1),
         )
 
-    def _measures(self, turn: int, span_s: Array) -> Array:
+    def _measures(self, turn: int, ready_s: Array, span_s: Array) -> Array:
         """The rows LATE to OVER_TWO_SLOTS, for each length of the longest output."""
-        late = np.add.reduce(span_s > self._deadlines_s[: self._largest_size], dtype=np.float64)
-        late += span_s > self.cells.remaining_s[turn]
+        self._deadlines_s[0], self._downloads_s[0] = self.cells.remaining_s[turn], self.cells.download_s[turn]
+        late = np.add.reduce(_left_out(self._least_shares(ready_s)), dtype=np.float64)
         span = span_s / self.cells.slot_s
         return np.array([late, span, np.ceil(span), span > 1, span > 2])
+
+    def _least_shares(self, ready_s: Array) -> Array:
+        """For each position, the share of the downlink that gets its answer there just in time."""
+        positions = slice(1 + self._largest_size)
+        margins_s = self._deadlines_s[positions] - ready_s
+        shares = self._downloads_s[positions] / np.maximum(margins_s, _LEAST_MARGIN_S)
+        return np.where(margins_s < 0, np.inf, shares)
 
     def place(self, turn: int, actions: NDArray[np.intp], grown: Batches) -> None:
         """Carry out one action per cell. One for a node that is busy or out of reach rejects."""
@@ -112,9 +129,10 @@ class Plan:
         if not len(cells):
             return
         self.actions[turn, cells] = actions[cells]
-        positions = self.batches.size[chosen].astype(np.intp)
+        self._positions[turn, cells] = positions = grown.size[chosen].astype(np.intp)
         self._deadlines_s[positions, 0, nodes, cells] = self.cells.remaining_s[turn, 0, cells]
-        self._largest_size = max(self._largest_size, 1 + max(positions.tolist()))
+        self._downloads_s[positions, :, nodes, cells] = self.cells.download_s[turn, :, nodes, cells]
+        self._largest_size = max(self._largest_size, *positions.tolist())
         for old, new in zip(self.batches, grown, strict=True):
             np.copyto(old, new, where=chosen)
 
@@ -122,6 +140,14 @@ class Plan:
         """For each request of each cell, the chance that it is on time under this plan."""
         batches = self.batches
         where = np.maximum(self.actions - 1, 0), np.arange(self.actions.shape[1])
-        in_time = batches.span_s[:, *where] <= self.cells.remaining_s[:, 0]
+        self._deadlines_s[0], self._downloads_s[0] = np.inf, 0
+        shares = self._least_shares(batches.ready_s)
+        late = np.take_along_axis(_left_out(shares), shares.argsort(axis=0).argsort(axis=0), axis=0)
+        in_time = ~late.swapaxes(0, 1)[:, self._positions, *where]
         runs = (self.actions != REJECT_ACTION) & (batches.free_memory[where] >= 0)
         return np.asarray((batches.probabilities[:, *where] * in_time).sum(axis=0) * runs)
+
+
+def _left_out(shares: Array) -> Flags:
+    """From the least share up, those for which `bandwidth.minimum_shares` has no band left."""
+    return np.sort(shares, axis=0).cumsum(axis=0) > 1

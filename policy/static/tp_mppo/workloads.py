@@ -14,10 +14,10 @@ from tpmppo.model.scenario import Hardware, Profile, Scenario
 from tpmppo.simulator.episode import Episode
 from tpmppo.simulator.users import SimulatedRequest, User, place_users
 
-_UNCHANGED_SHARE, _QUIET_SHARE, _OTHER_HARDWARE_SHARE, _NARROW_BAND_SHARE = 0.2, 0.2, 0.3, 0.3
+_UNCHANGED_SHARE, _QUIET_SHARE, _OTHER_HARDWARE_SHARE, _NARROW_BAND_SHARE = 0.2, 0.2, 0.4, 0.25
 _NODES = 1, 2, 2, 3, 3, 3, 3, 3, 4, 4, 5, 6, 6, 6
 _QUIET_LOAD, _BUSY_LOAD = (0.03, 0.6), (0.6, 2.4)  # on the users per node
-_SLOWDOWN, _MEMORY, _SLO, _BAND = (0.15, 2.5), (0.1, 2), (0.6, 2), (0.01, 1)
+_SLOWDOWN, _MEMORY, _SLO, _BAND = (0.08, 2.5), (0.1, 4), (0.6, 2), (0.007, 0.1)
 _SPEED_SPREADS = 1, 2  # how far a node's speed may be from the cell's, as a factor
 _OUTPUT_FRACTIONS = (1.0,), (0.8, 0.9, 1.0), (0.1, 0.55, 1.0), (0.5, 0.75, 1.0), (0.5, 0.75, 1.0)
 # Outliers come mostly to quiet cells, where the policy must learn to turn nobody away.
@@ -40,12 +40,14 @@ def training_episode(config: TrainingConfig, seed: int) -> tuple[Episode, float]
             outlier_share = rng.random()
         if rng.random() < _OTHER_HARDWARE_SHARE:
             scenario = _on_other_hardware(scenario, rng)
+        if rng.random() < _NARROW_BAND_SHARE:
+            scenario = _on_narrow_bands(scenario, log_uniform(rng, *_BAND))
     users = [_with_outliers(user, outlier_share, rng) for user in place_users(scenario, seed)]
     return Episode(scenario, users, every_slot=True), outlier_share
 
 
 def _on_other_hardware(scenario: Scenario, rng: np.random.Generator) -> Scenario:
-    """Other speeds and cache sizes, with other deadlines, output lengths and bands too."""
+    """Other speeds and cache sizes, with other deadlines and output lengths too."""
     slowdown, spread = log_uniform(rng, *_SLOWDOWN), rng.choice(_SPEED_SPREADS)
     slo_factor = log_uniform(rng, *_SLO)
     node_mix = tuple(
@@ -55,10 +57,12 @@ def _on_other_hardware(scenario: Scenario, rng: np.random.Generator) -> Scenario
     slos_s = tuple(slo_factor * slo_s for slo_s in scenario.requests.slo_s)
     fractions = _OUTPUT_FRACTIONS[rng.integers(len(_OUTPUT_FRACTIONS))]
     requests = scenario.requests.model_copy(update={"slo_s": slos_s, "output_fractions": fractions})
-    narrowing = log_uniform(rng, *_BAND) if rng.random() < _NARROW_BAND_SHARE else 1.0
-    bands = {key: narrowing * getattr(scenario.radio, key) for key in ("uplink_band_hz", "downlink_band_hz")}
-    radio = scenario.radio.model_copy(update=bands)
-    return scenario.model_copy(update={"node_mix": node_mix, "requests": requests, "radio": radio})
+    return scenario.model_copy(update={"node_mix": node_mix, "requests": requests})
+
+
+def _on_narrow_bands(scenario: Scenario, factor: float) -> Scenario:
+    bands = {key: factor * getattr(scenario.radio, key) for key in ("uplink_band_hz", "downlink_band_hz")}
+    return scenario.model_copy(update={"radio": scenario.radio.model_copy(update=bands)})
 
 
 def _scaled(hardware: Hardware, slowdown: float, memory: float) -> Hardware:
