@@ -11,7 +11,6 @@ from concurrent.futures import Executor
 from statistics import fmean
 from typing import Any, NamedTuple
 
-from experiments.evaluation import episode_seeds
 from experiments.intervals import Estimate
 from harness.static_cells import PAPER_SIZES, objectives, other_cells, paper_cell, run_episodes
 from policy.static.tp_mppo.scheduler import StaticTpMppo
@@ -19,6 +18,7 @@ from policy.training.config import VALIDATION_SEEDS, TrainingConfig
 from policy.training.train import train
 from policy.training.workers import worker_pool
 from tpmppo import Tally, load_scenario
+from tpmppo.simulator.episode import episode_seeds
 
 EPISODES = {6: 240, 1: 480}
 SEEDS, SCORED_EPISODES = range(1, 5), 32

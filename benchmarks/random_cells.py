@@ -11,7 +11,6 @@ import sys
 
 import numpy as np
 
-from experiments.evaluation import episode_seeds
 from experiments.intervals import Estimate
 from experiments.reproduction.studies import LLAMA_30B, OPENLLAMA, TINYLLAMA, pooled_cells, with_band
 from harness.static_cells import run_episodes
@@ -19,6 +18,7 @@ from policy import load_scheduler
 from policy.training.config import VALIDATION_SEEDS, log_uniform
 from policy.training.workers import worker_pool
 from tpmppo import Scenario, load_scenario
+from tpmppo.simulator.episode import episode_seeds
 
 CELLS, EPISODES = 40, 40
 BAND_KHZ, USERS_PER_NODE, MOST_NODES = (10, 10_000), (2, 12), 8

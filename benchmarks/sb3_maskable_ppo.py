@@ -14,7 +14,6 @@ import torch
 from sb3_contrib import MaskablePPO
 from stable_baselines3.common.callbacks import BaseCallback
 
-from experiments.evaluation import episode_seeds
 from policy import load_scheduler
 from policy.network import best_choice
 from policy.static.paper_baselines.flat.scheduler import FlatPolicy
@@ -23,6 +22,7 @@ from policy.static.tp_mppo.scheduler import StaticTpMppo
 from policy.training.config import TrainingConfig
 from policy.training.train import train
 from tpmppo import Tally, load_scenario, make_env, run_episode
+from tpmppo.simulator.episode import episode_seeds
 
 SEEDS, SMALL_SEEDS = range(3), range(10)
 SCORED_EPISODES = 40

@@ -6,14 +6,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Literal
 
-import numpy as np
-
 from experiments.intervals import Estimate
 from policy.plugin import describe_failure
 from tpmppo.errors import SchedulerError, TpmppoError
 from tpmppo.model.outcome import Record
 from tpmppo.model.tally import Tally, Totals
-from tpmppo.simulator.episode import EVALUATION_SEEDS
 
 Measure = Literal[
     "goodput",
@@ -51,11 +48,6 @@ class Evaluation:
         # A result that was stored before a sum existed gives NaN for the measures that need it.
         columns = [[sums.get(key, math.nan) for sums in self.episodes] for key in keys]
         return Estimate.ratio(*columns) if measure in _RATIOS else Estimate.mean(*columns)
-
-
-def episode_seeds(seed: int, episodes: int) -> list[int]:
-    """The seed itself, then draws from it: two seeds share no episodes, and none is used in training."""
-    return [seed, *np.random.default_rng(seed).integers(EVALUATION_SEEDS.stop, size=episodes - 1).tolist()]
 
 
 def evaluation_of(episodes: Iterable[Sequence[Record]], slot_s: float) -> Evaluation:

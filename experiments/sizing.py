@@ -35,7 +35,7 @@ def plain_routers(scenario: Scenario) -> list[Contender]:
     """Those that forecast nothing. With no prefix cache, `cache-aware` is `least-loaded`."""
     if scenario.batching == "static":
         return [Contender("heuristic"), Contender("random")]
-    caching = any(kind.gpu.prefix_caching for kind in scenario.node_mix or [scenario])
+    caching = any(kind.gpu.prefix_caching for kind in scenario.kinds)
     names = [name for name in ROUTERS if caching or name != "cache-aware"]
     return [Contender(name, limit) for limit in reversed(ROUTER_LIMITS) for name in names]
 

@@ -6,14 +6,13 @@ from functools import cached_property
 from itertools import accumulate
 from typing import Self
 
-from experiments.evaluation import episode_seeds
 from tpmppo.files.trace import TraceRow
 from tpmppo.model.latency import inference_s
 from tpmppo.model.outcome import NO_LIMITS, Limits, Record
 from tpmppo.model.scenario import MAX_USERS, Scenario
 from tpmppo.model.scheduler import Scheduler
 from tpmppo.model.shape import shape_of
-from tpmppo.simulator.episode import run_episode, run_users
+from tpmppo.simulator.episode import episode_seeds, run_episode, run_users
 from tpmppo.simulator.replay import SPEEDS, Arrival, Caps, as_episode, trace_arrivals
 
 
@@ -61,7 +60,7 @@ class Workload:
         """The most requests at once, if each had a node of the slowest kind to itself."""
         if not self.rows:
             return self.scenario.cell.users
-        latencies, changes = [kind.latency for kind in self.scenario.node_mix or [self.scenario]], []
+        latencies, changes = [kind.latency for kind in self.scenario.kinds], []
         for at_s, request in self.arrivals:
             alone = shape_of([(request.input_tokens, request.output_tokens)])
             span_s = self.scenario.slot_s + max(inference_s(latency, alone) for latency in latencies)

@@ -1,5 +1,6 @@
 """Writes a Llama of 16M parameters with random weights as a GGUF file, with GPT-2's vocabulary.
 
+The weights are float32, which conda-forge's build decodes three times as fast as float16.
 Run it with the Python of `make up-llama`.
 """
 
@@ -44,7 +45,7 @@ def add_weights(writer, tokens):
     matrices = {"attn_q": (HIDDEN, HIDDEN), "attn_k": (kv, HIDDEN), "attn_v": (kv, HIDDEN)}
     matrices |= {"attn_output": (HIDDEN, HIDDEN), "ffn_gate": (FFN, HIDDEN), "ffn_up": (FFN, HIDDEN)}
     matrices |= {"ffn_down": (HIDDEN, FFN)}
-    embeddings = rng.normal(0, 0.02, (len(tokens), HIDDEN)).astype(np.float16)
+    embeddings = rng.normal(0, 0.02, (len(tokens), HIDDEN)).astype(np.float32)
     # The server answers 500 to output that is not UTF-8, so only words are likely. Ġ is a space.
     embeddings[[not re.fullmatch("Ġ?[A-Za-z]+", token) for token in tokens]] *= 0.01
     writer.add_tensor("token_embd.weight", embeddings)
@@ -53,7 +54,7 @@ def add_weights(writer, tokens):
         for name in ("attn_norm", "ffn_norm"):
             writer.add_tensor(f"blk.{layer}.{name}.weight", np.ones(HIDDEN, np.float32))
         for name, shape in matrices.items():
-            writer.add_tensor(f"blk.{layer}.{name}.weight", rng.normal(0, 0.02, shape).astype(np.float16))
+            writer.add_tensor(f"blk.{layer}.{name}.weight", rng.normal(0, 0.02, shape).astype(np.float32))
 
 
 def write_model(path):

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from pydantic import TypeAdapter
 
-from experiments.evaluation import Evaluation, episode_seeds, evaluation_of
+from experiments.evaluation import Evaluation, evaluation_of
 from policy.policy_file import SHIPPED_FOLDER, write_policy
 from policy.registry import load_scheduler
 from policy.training.config import TrainingConfig
@@ -22,7 +22,7 @@ from tpmppo.model.batch import BandWeights
 from tpmppo.model.scenario import Scenario
 from tpmppo.model.scheduler import BandSplitter, Choice, Scheduler
 from tpmppo.model.snapshot import Snapshot
-from tpmppo.simulator.episode import run_episode
+from tpmppo.simulator.episode import episode_seeds, run_episode
 
 FORMAT_VERSION = 1
 # From a trial's name to the one that version 0.1.0 gave it, which hashed a repr.

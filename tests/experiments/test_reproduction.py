@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from experiments.evaluation import episode_seeds, evaluation_of
+from experiments.evaluation import evaluation_of
 from experiments.intervals import Estimate
 from experiments.reproduction.claims import ClaimStatus, judge_gain, judge_trend
 from experiments.reproduction.findings import Finding
@@ -27,6 +27,7 @@ from testbed.commands.reproduce import reproduce
 from tpmppo import Outcome, Record, TpmppoError, load_scenario
 from tpmppo.model.outcome import Timing
 from tpmppo.model.scenario import Gpu, Scenario
+from tpmppo.simulator.episode import episode_seeds
 
 PAPER = load_scenario("paper")
 STORED = Path(__file__).parent / "formats" / "result-v1.json"

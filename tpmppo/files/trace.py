@@ -6,6 +6,7 @@ import re
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable
 from itertools import compress
+from math import log2
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -119,21 +120,30 @@ def _whole_rows(path: Path, table: Table) -> Table:
 
 
 def _with_likely_outputs(rows: list[TraceRow]) -> list[TraceRow]:
-    """An unanswered request takes the output of an answered one: a similar prompt, and the same cap."""
-    answered = sorted((row for row in rows if row.output_tokens > 0), key=_prompt_of)
-    by_cap: dict[int | None, list[TraceRow]] = {}
-    for row in answered:
-        by_cap.setdefault(row.max_output_tokens, []).append(row)
-    rng = random.Random(0)
+    """An unanswered request ends as an answered one did, which had the nearest cap and a similar prompt.
+
+    If that one ran to its cap, so does this: under overload, few with large caps are answered.
+    """
+    by_cap: dict[int, list[TraceRow]] = {}
+    for row in sorted((row for row in rows if row.output_tokens > 0), key=_prompt_of):
+        by_cap.setdefault(_cap_of(row), []).append(row)
+    caps, rng = sorted(by_cap), random.Random(0)
 
     def filled(row: TraceRow) -> TraceRow:
-        alike = by_cap.get(row.max_output_tokens, answered)
+        cap = _cap_of(row)
+        place = bisect_left(caps, cap)
+        alike = by_cap[min(caps[max(place - 1, 0) : place + 1], key=lambda other: abs(log2(other / cap)))]
         first, end = (find(alike, row.input_tokens, key=_prompt_of) for find in (bisect_left, bisect_right))
         nearest = range(max(first - _SIMILAR_REQUESTS // 2, 0), min(end + _SIMILAR_REQUESTS // 2, len(alike)))
-        output = alike[rng.choice(nearest)].output_tokens
-        return row._replace(output_tokens=min(output, row.max_output_tokens or output))
+        like = alike[rng.choice(nearest)]
+        at_cap = row.max_output_tokens and like.output_tokens == like.max_output_tokens
+        return row._replace(output_tokens=cap if at_cap else min(like.output_tokens, cap))
 
     return [filled(row) if row.output_tokens == _UNANSWERED else row for row in rows]
+
+
+def _cap_of(row: TraceRow) -> int:
+    return row.max_output_tokens or MAX_TOKENS
 
 
 def _prompt_of(row: TraceRow) -> int:

@@ -200,8 +200,7 @@ class Scenario(Hardware):
 
     @model_validator(mode="after")
     def _continuous_has_profiles(self) -> Self:
-        kinds = self.node_mix or (self,)
-        if self.batching == "continuous" and not all(k.profile and k.gpu.block_tokens for k in kinds):
+        if self.batching == "continuous" and not all(k.profile and k.gpu.block_tokens for k in self.kinds):
             raise ValueError(
                 "continuous batching needs a [profile] and gpu.block_tokens; "
                 'add them, or extend a scenario that has them, such as "a100-llama2-7b"'
@@ -210,7 +209,12 @@ class Scenario(Hardware):
 
     def hardware(self, node: int) -> Hardware:
         """The hardware of the node with this index."""
-        return self.node_mix[node % len(self.node_mix)] if self.node_mix else self
+        return self.kinds[node % len(self.kinds)]
+
+    @property
+    def kinds(self) -> tuple[Hardware, ...]:
+        """The kinds of hardware that the nodes take in turn."""
+        return self.node_mix or (self,)
 
     @property
     def node_names(self) -> list[str]:

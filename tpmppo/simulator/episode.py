@@ -5,6 +5,8 @@ import math
 from collections.abc import Sequence
 from operator import attrgetter
 
+import numpy as np
+
 from tpmppo.model.batch import BandWeights
 from tpmppo.model.outcome import Outcome, Record
 from tpmppo.model.scenario import Scenario
@@ -26,6 +28,11 @@ from tpmppo.simulator.users import ActiveRequest, SimulatedRequest, User, place_
 # Learners draw their episodes from above these, so none is scored on an episode that it trained on.
 EVALUATION_SEEDS = range(2**62)
 _next_event_s = attrgetter("next_event_s")
+
+
+def episode_seeds(seed: int, episodes: int) -> list[int]:
+    """The seed itself, then draws from it: two seeds share no episodes, and none is used in training."""
+    return [seed, *np.random.default_rng(seed).integers(EVALUATION_SEEDS.stop, size=episodes - 1).tolist()]
 
 
 def run_episode(scenario: Scenario, scheduler: Scheduler, seed: int = 0) -> list[Record]:

@@ -49,7 +49,7 @@ def trace_arrivals(
     """
     if not SPEEDS[0] <= speed <= SPEEDS[1]:
         raise InputError(f"--speed must be from {SPEEDS[0]} to {SPEEDS[1]:,.0f}, not {speed}.")
-    contexts = {kind.memory.longest_request_tokens for kind in scenario.node_mix or [scenario]}
+    contexts = {kind.memory.longest_request_tokens for kind in scenario.kinds}
     most = max(contexts)
     latency, users = scenario.hardware(0).latency, cycle(place_users(scenario, seed))
     block_ids: dict[tuple[int, str], int] = {}

@@ -50,6 +50,15 @@ def test_a_rejected_request_gets_the_length_of_a_similar_one(path):
     assert [row.output_tokens for row in read_trace(path)[-5:]] == [10, 400, 30, 5, 10]
 
 
+def test_a_rejected_request_runs_to_its_cap_if_the_nearest_answered_one_did(path):
+    with recording(path, 1) as recorder:
+        add(recorder, 0, 100, 20, 20)
+        add(recorder, 1, 100, 7, 4000)
+        for n, cap in enumerate([10, 90, 3000, None]):
+            add(recorder, 2 + n, 100, cap=cap)
+    assert [row.output_tokens for row in read_trace(path)[2:]] == [10, 90, 7, 7]
+
+
 def test_turns_of_a_chat_share_salted_hashes_and_no_text_is_kept(path, tmp_path):
     def record(path):
         with recording(path, 1) as recorder:

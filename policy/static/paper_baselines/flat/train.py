@@ -51,7 +51,8 @@ def train(config: TrainingConfig, curve: Curve) -> PolicyFile:
     view, hidden_size = FlatView.of(config.scenario), settings.hidden_size
     kind = FlatPolicyWithBands if config.algorithm == "mppo" else FlatPolicy
     actor = FlatActor(view, kind.bands, hidden_size)
-    ppo = Ppo(actor, mlp(view.state_size, hidden_size, hidden_size, 1), settings)
+    # The critic starts near 0. Else its random values would drown the small rewards of the first updates.
+    ppo = Ppo(actor, mlp(view.state_size, hidden_size, hidden_size, 1, output_gain=0.01), settings)
 
     def policy_file() -> PolicyFile:
         tensors = tensors_of(actor.network, "actor")

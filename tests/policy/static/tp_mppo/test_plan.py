@@ -16,6 +16,7 @@ from policy.static.tp_mppo.train import StaticActor
 from policy.training.layers import tensors_of
 from tests.policy.static.tp_mppo.snapshots import HARDWARE, random_policy, snapshots
 from tpmppo import Batch, Node, Request, Snapshot
+from tpmppo.model.bandwidth import minimum_shares
 from tpmppo.model.batch import batch_timings
 from tpmppo.model.channel import Link
 
@@ -63,6 +64,21 @@ def test_a_deadline_between_two_spans_is_met_as_often_as_the_outputs_allow():
     assert plan.batches.span_s.ravel() == pytest.approx([0.85, 1.2, 1.55], abs=0.06)
     assert plan.chances().ravel() == pytest.approx([1 / 9, 4 / 9, 1])
     assert plan.batches.expected[LATE].item() == pytest.approx(3 - 14 / 9)
+
+
+@given(st.lists(st.tuples(st.floats(0.1, 9), st.floats(0, 0.02)), min_size=1, max_size=5))
+def test_as_many_answers_are_forecast_to_be_on_time_as_the_downlink_solver_serves(users):
+    requests = tuple(Request(128, 128, slo_s, 0, (Link(0, token_s),)) for slo_s, token_s in users)
+    snapshot = Snapshot(
+        requests, (Node("node-1", HARDWARE[0].latency, HARDWARE[0].memory),), output_fraction=1
+    )
+    plan = Plan(Cells([snapshot]))
+    for turn in range(len(requests)):
+        plan.place(turn, np.array([1]), plan.with_request(turn))
+    ready_s = plan.batches.ready_s[-1].item()
+    served = minimum_shares([128 * token_s for _, token_s in users], [slo_s - ready_s for slo_s, _ in users])
+    assert plan.chances().sum() == pytest.approx(len(served))
+    assert plan.batches.expected[LATE].item() == pytest.approx(len(users) - len(served))
 
 
 @pytest.fixture(scope="module")

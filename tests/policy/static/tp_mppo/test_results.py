@@ -4,13 +4,13 @@ from statistics import mean
 
 import pytest
 
-from experiments.evaluation import episode_seeds
 from harness.static_cells import objectives, other_cells, paper_cell, run_episodes
 from policy import load_scheduler
 from policy.static.tp_mppo.scheduler import StaticTpMppo
 from policy.training.config import TrainingConfig
 from policy.training.train import train
 from tpmppo import Tally
+from tpmppo.simulator.episode import episode_seeds
 
 pytestmark = pytest.mark.slow
 
