@@ -1,4 +1,4 @@
-"""Some of the results of docs/continuous.md, against the reference values there."""
+"""Some of the results of docs/continuous.md, against an independent simulator and its simpler rule."""
 
 import os
 from functools import cache
