@@ -21,6 +21,7 @@ from tpmppo import Tally, load_scenario
 from tpmppo.simulator.episode import episode_seeds
 
 EPISODES = {6: 240, 1: 480}
+SHORT_RUN = {"hidden_size": 64, "episodes_kept": 80}  # A run this short gains nothing from more.
 SEEDS, SCORED_EPISODES = range(1, 5), 32
 # Discount, GAE's λ, learning rate and entropy weight.
 GRIDS = {
@@ -54,7 +55,9 @@ def trained_and_scored(tuning: dict[str, Any], seed: int) -> Score:
 
 def arm(pool: Executor, plans: int) -> list[Estimate]:
     names = "gamma", "gae_lambda", "learning_rate", "entropy_weight"
-    grid = [dict(zip(names, values, strict=True), plans_per_slot=plans) for values in GRIDS[plans]]
+    grid = [
+        dict(zip(names, values, strict=True), plans_per_slot=plans, **SHORT_RUN) for values in GRIDS[plans]
+    ]
     tried = list(pool.map(trained_and_scored, grid, [0] * len(grid)))
     for tuning, score in zip(grid, tried, strict=True):
         print(f"{score.objective:.1f} with {tuning}", flush=True)

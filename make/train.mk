@@ -6,8 +6,8 @@ TRAINING_CELLS := $(foreach n,1 2 3 4 5 6 7 8 9 10,paper) \
 TRAIN_STATIC := $(BIN)/tpmppo train $(addprefix --scenario ,$(TRAINING_CELLS)) --varied --seed 0
 
 weights: .venv/.dev  ## Train tp-mppo and tp-mppo-count again, and ship them
-	$(TRAIN_STATIC) --episodes 640 --out runs/tp-mppo.safetensors
-	$(TRAIN_STATIC) --episodes 320 --failure-cost 0 --out runs/tp-mppo-count.safetensors
+	$(TRAIN_STATIC) --episodes 8000 --out runs/tp-mppo.safetensors
+	$(TRAIN_STATIC) --episodes 800 --failure-cost 0 --out runs/tp-mppo-count.safetensors
 	cp runs/tp-mppo.safetensors runs/tp-mppo-count.safetensors policy/weights/static/
 
 weights-paper: .venv/.dev  ## The same for the paper's four learners

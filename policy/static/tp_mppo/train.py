@@ -30,14 +30,15 @@ class StaticSettings(PpoSettings):
 
     gamma: float = 0.99
     gae_lambda: float = 0.6
-    learning_rate: float = 6e-3
+    learning_rate: float = 4e-3
     entropy_weight: float = 0.06
+    hidden_size: int = 128
     epochs: int = 1
     minibatches: int = 16
     episodes_per_update: int = 16  # run in lockstep
     slots_per_update: int = 20  # of each of those episodes
     plans_per_slot: int = 6  # sampled for the baseline; with 1, the advantage is the paper's GAE
-    episodes_kept: int = 80  # the critic also learns from this many earlier ones
+    episodes_kept: int = 160  # the critic also learns from this many earlier ones
 
 
 class StaticActor(nn.Module):
