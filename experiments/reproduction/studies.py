@@ -106,6 +106,10 @@ def studies(budget: Budget, reading: str = "paper") -> dict[str, Study]:
         "ablation": {
             "All of tp-mppo, against the flat network": {"with": curves("tp-mppo"), "without": curves(FLAT)},
             "Its sequential network and features alone": {"with": one_plan, "without": trained(paper, FLAT)},
+            "Its comparing of several plans a slot": {
+                "with": trained(paper, "tp-mppo", objective="paper"),
+                "without": one_plan,
+            },
             "The mask, in the flat network": {"with": curves(FLAT), "without": curves("tp-ppo")},
             "The mask, in tp-mppo": {
                 "with": trained(paper, "tp-mppo"),
