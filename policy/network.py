@@ -1,15 +1,24 @@
 """A trained network, run by NumPy: serving imports no torch."""
 
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from itertools import count, takewhile
 
 import numpy as np
 from numpy.typing import NDArray
+from threadpoolctl import ThreadpoolController
 
 from policy.policy_file import PolicyFile
 from tpmppo.errors import InputError
 
 Float32s = NDArray[np.float32]
+_BLAS = ThreadpoolController().select(user_api="blas")
+
+
+def one_thread() -> AbstractContextManager[object]:
+    """NumPy would split a wide layer over threads, which on a busy host spin while each waits for a core."""
+    limited: AbstractContextManager[object] = _BLAS.limit(limits=1)
+    return limited
 
 
 def check_features(policy: PolicyFile, feature_version: int) -> None:

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from importlib import import_module
 from typing import cast
 
+from policy.network import one_thread
 from policy.policy_file import PolicyFile
 from policy.registry import learners
 from policy.training.config import TrainingConfig
@@ -44,7 +45,7 @@ def _training_mode(seed: int) -> Iterator[None]:
     # The simulator makes many small objects and no cycles; by default the collector keeps rescanning them.
     gc.set_threshold(500_000)
     try:
-        with torch.random.fork_rng(devices=[]):
+        with torch.random.fork_rng(devices=[]), one_thread():
             torch.manual_seed(seed)
             yield
     finally:

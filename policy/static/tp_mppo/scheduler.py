@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from policy.network import Float32s, Mlp, best_choice, check_features
+from policy.network import Float32s, Mlp, best_choice, check_features, one_thread
 from policy.policy_file import PolicyFile
 from policy.static.tp_mppo.cells import Cells, Flags
 from policy.static.tp_mppo.features import FEATURE_VERSION, FEATURES, StaticFeatures
@@ -41,7 +41,8 @@ class StaticTpMppo:
     def decide_many(self, snapshots: Sequence[Snapshot]) -> list[list[Choice]]:
         """Slots of several cells at once, which costs little more than the longest of them."""
         cells = Cells(snapshots)
-        plan = make_plan(cells, self._choose, masked=self._masked)
+        with one_thread():
+            plan = make_plan(cells, self._choose, masked=self._masked)
         return list(map(choices_of, snapshots, cells.orders, plan.actions.T))
 
     def _choose(self, features: Float32s, mask: Flags) -> NDArray[np.intp]:

@@ -7,10 +7,14 @@ from functools import reduce
 import numpy as np
 import pytest
 from hypothesis import given, settings
+from threadpoolctl import ThreadpoolController, threadpool_limits
 
 from policy import load_scheduler
+from policy.network import Mlp
 from policy.static.tp_mppo import scheduler
 from policy.static.tp_mppo.scheduler import StaticTpMppo
+from policy.training.config import TrainingConfig
+from policy.training.train import train
 from tests.policy.static.tp_mppo.snapshots import HARDWARE, policies, random_policy, snapshots
 from tpmppo import REJECT, Batch, Node, Request, Snapshot
 from tpmppo.errors import InputError
@@ -109,6 +113,22 @@ def test_threads_may_share_a_scheduler():
         episode.step(choices[-1])
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(scheduler.decide, slots)) == choices
+
+
+def test_deciding_and_training_use_one_thread_and_give_the_others_back(monkeypatch):
+    blas = ThreadpoolController().select(user_api="blas")
+    seen, forward = set(), Mlp.__call__
+
+    def watched(network, inputs):
+        seen.add(min(library["num_threads"] for library in blas.info()))
+        return forward(network, inputs)
+
+    monkeypatch.setattr(Mlp, "__call__", watched)
+    with threadpool_limits(2, "blas"):
+        load_scheduler("tp-mppo", PAPER).decide(wired_slot([(128, 128, 5)] * 3))
+        train(TrainingConfig((PAPER.model_copy(update={"episode_slots": 3}),), episodes=1))
+        assert {library["num_threads"] for library in blas.info()} == {2}
+    assert seen == {1}
 
 
 def test_serving_imports_no_torch():
