@@ -28,15 +28,15 @@ def gain_over_deadline(scenario, scheduler, episodes):
 def test_the_shipped_policy_beats_deadline_on_goodput_and_on_ratio():
     cell = paper_cell(15, 3)
     own, deadline = (totals(cell, load_scheduler(name, cell), 200) for name in ("tp-mppo", "deadline"))
-    assert own["goodput"] > max(deadline["goodput"], 530)
+    assert own["goodput"] > max(deadline["goodput"], 550)
     assert own["goodput_ratio"] > max(deadline["goodput_ratio"], 0.93)
 
 
 @pytest.mark.parametrize(
     ("name", "size", "goodput", "ratio"),
     [
-        ("tp-mppo", (30, 3), 660, 0.605),
-        ("tp-mppo", (20, 6), 895, 0.995),
+        ("tp-mppo", (30, 3), 735, 0.635),
+        ("tp-mppo", (20, 6), 945, 0.998),
         ("tp-mppo-count", (15, 3), 590, 0),
         ("tp-mppo-count", (30, 3), 850, 0),
         ("tp-mppo-count", (20, 6), 935, 0),
