@@ -106,7 +106,7 @@ def trace_turns(
         scenario.hardware(n).memory.longest_request_tokens for n in range(scenario.cell.nodes)
     )
     for at_s, user_id, request in with_users(trace):
-        text = as_text(prompt_ids(rng, request.input_tokens, request.blocks, seed))
+        text = as_text(prompt_ids(rng, request, seed))
         cap = request.max_output_tokens if caps else request.output_tokens
         stated = None if caps and request.input_tokens + cap >= context_tokens else cap
         sizes = request.input_tokens, stated, request.output_tokens

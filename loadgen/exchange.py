@@ -112,7 +112,7 @@ class Exchange:
     async def _generate(
         self, request: SimulatedRequest, assigned: Assigned, deadline_s: float
     ) -> GenerateAnswer:
-        prompt = prompt_ids(self._rng, request.input_tokens, request.blocks, self._seed)
+        prompt = prompt_ids(self._rng, request, self._seed)
         body = GenerateRequest(ticket=assigned.ticket, prompt=prompt, output_tokens=request.output_tokens)
         call = asyncio.create_task(self._nodes.call(f"{assigned.node_url}/generate", body))
         try:

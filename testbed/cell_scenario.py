@@ -13,6 +13,7 @@ from tpmppo.protocol.internal import Heartbeat
 
 BASE_SCENARIO = "trace-a100"
 """Its batching, slot and radio are those of `serve`, and its users stand in where there is no trace."""
+_LEAST_HIT_SHARE = 0.05  # An engine that confirms less of the expected hits has no prefix cache.
 _START = f'# Written by `tpmppo serve`.\nversion = {FORMAT_VERSION}\nextends = "{BASE_SCENARIO}"\n'
 
 
@@ -34,10 +35,11 @@ def _hardware(heartbeat: Heartbeat) -> str:
     memory, latency = heartbeat.memory, heartbeat.latency
     assert memory is not None
     assert isinstance(latency, LatencyProfile)
+    caching = json.dumps(heartbeat.hit_share >= _LEAST_HIT_SHARE)
     slots = f"max_requests = {heartbeat.max_sequences}\n" if heartbeat.max_sequences else ""
     return (
         f"{_START}\n[gpu]\nname = {_quoted(heartbeat.engine)}\nkv_tokens = {memory.capacity_tokens}\n"
-        f"block_tokens = {memory.block_tokens}\nprefix_caching = true\n{slots}\n"
+        f"block_tokens = {memory.block_tokens}\nprefix_caching = {caching}\n{slots}\n"
         f"[model]\nname = {_quoted(heartbeat.model)}\ncontext_tokens = {memory.context_tokens}\n\n"
         f"{profile_section(latency)}"
     )

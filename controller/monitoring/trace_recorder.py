@@ -14,13 +14,13 @@ from pathlib import Path
 from controller.state.prefixes import Prefix
 from controller.state.requests import Ask
 from tpmppo.errors import InputError
-from tpmppo.files.trace import RECORDED_COLUMNS, RECORDED_VERSION
+from tpmppo.files.trace import RECORDED_BLOCK_TOKENS, RECORDED_COLUMNS, RECORDED_VERSION
 from tpmppo.model.outcome import Record
 from tpmppo.model.scenario import MAX_TOKENS
-from tpmppo.simulator.prefix_cache import BLOCK_TOKENS
 
 _HEADER = f"{','.join(RECORDED_COLUMNS)}\n".encode()
 _SAME_DENSITY = math.log(1.3)
+_MOST_BLOCKS = 8192  # So many fit a cell that CSV readers accept.
 
 log = logging.getLogger(__name__)
 
@@ -67,13 +67,12 @@ class TraceRecorder:
             self._file.close()
 
     def _hash_ids(self, prefix: Prefix, prompt_tokens: int) -> str:
-        """For each of the simulator's blocks, the hash of the text up to about its end."""
-        if not prefix.blocks or prompt_tokens < BLOCK_TOKENS:
+        """For each of the trace's blocks, the hash of the text up to about its end."""
+        count = min(prompt_tokens // RECORDED_BLOCK_TOKENS, _MOST_BLOCKS)
+        if not prefix.blocks or not count:
             return ""
-        block_size = BLOCK_TOKENS * self._density(prefix.size / prompt_tokens)
-        places = (
-            bisect_left(prefix.ends, block_size * (n + 1)) for n in range(prompt_tokens // BLOCK_TOKENS)
-        )
+        block_size = RECORDED_BLOCK_TOKENS * self._density(prefix.size / prompt_tokens)
+        places = (bisect_left(prefix.ends, block_size * (n + 1)) for n in range(count))
         blocks = (prefix.blocks[place] for place in places if place < len(prefix.blocks))
         salted = (hashlib.blake2s(str(block).encode(), digest_size=6, key=self._salt) for block in blocks)
         return f"[{' '.join(one.hexdigest() for one in salted)}]"

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import pytest
 
 from policy import load_scheduler
@@ -16,25 +18,29 @@ def replay(cell, name, *prompts):
     return run_users(scenario, load_scheduler(name, cell), users)
 
 
+def prompt(*blocks, block_tokens=512):
+    return SimpleNamespace(blocks=blocks, block_tokens=block_tokens)
+
+
 def test_a_block_in_use_takes_memory_once():
     cache = PrefixCache()
-    for blocks in ((1, 2, 3), (1, 2, 4), (1,)):
-        cache.acquire(blocks)
+    for one in prompt(1, 2, 3), prompt(1, 2, 4), prompt(1):
+        cache.acquire(one)
     assert cache.shared_tokens == 3 * 512
-    cache.release((1, 2, 3))
+    cache.release(prompt(1, 2, 3))
     assert cache.shared_tokens == 512
 
 
 def test_the_least_recently_used_goes_first_and_a_prompts_end_before_its_start():
-    cache = PrefixCache()
-    for blocks in ((1, 2), (3, 4), (5, 6)):
-        cache.acquire(blocks)
-    cache.release((1, 2))
-    cache.release((3, 4))
-    cache.evict_to(3 * 512)
-    assert [cache.cached_tokens(blocks) for blocks in ((1, 2), (3, 4), (5, 6))] == [512, 1024, 1024]
+    cache, prompts = PrefixCache(), [prompt(1, 2), prompt(3, 4, block_tokens=64), prompt(5, 6)]
+    for one in prompts:
+        cache.acquire(one)
+    cache.release(prompts[0])
+    cache.release(prompts[1])
+    cache.evict_to(512 + 128)
+    assert [cache.cached_tokens(one) for one in prompts] == [512, 128, 1024]
     cache.evict_to(0)
-    assert [cache.cached_tokens(blocks) for blocks in ((1, 2), (3, 4), (5, 6))] == [0, 0, 1024]
+    assert [cache.cached_tokens(one) for one in prompts] == [0, 0, 1024]
 
 
 def test_prefill_skips_whole_blocks_of_the_same_prefix_but_never_the_last_token():

@@ -23,7 +23,9 @@ from tpmppo.model.scenario import MAX_TOKENS
 
 log = logging.getLogger(__name__)
 
-RECORDED_VERSION = 1
+BLOCK_TOKENS = 512  # of a hash id, as in Mooncake's traces, and in a recorded row of version 1
+# Finer, since real caches also hit on a short system prompt or a chat's last turn.
+RECORDED_VERSION, RECORDED_BLOCK_TOKENS = 2, 64
 RECORDED_COLUMNS = (
     *("trace_version", "arrival_s", "input_tokens", "output_tokens", "max_output_tokens"),
     *("slo_s", "ttft_s", "tpot_s", "hash_ids", "outcome"),
@@ -66,6 +68,7 @@ class TraceRow(NamedTuple):
     tpot_s: float | None = None
     hash_ids: tuple[str, ...] = ()
     recorded: bool = False  # by a cell, where no cap means an open one
+    block_tokens: int = BLOCK_TOKENS
 
 
 def read_trace(path: Path) -> list[TraceRow]:
@@ -83,6 +86,8 @@ def read_trace(path: Path) -> list[TraceRow]:
         _optional(columns.get(role), _limits_s, np.zeros_like(arrivals)) for role in ("slo", "ttft", "tpot")
     ]
     hash_ids = _hash_ids(columns["blocks"]) if "blocks" in columns else [()] * len(arrivals)
+    versions = _tokens(columns["version"]) if recorded else np.ones_like(inputs)
+    block_sizes = np.where(versions > 1, RECORDED_BLOCK_TOKENS, BLOCK_TOKENS)
     if (over := (caps > 0) & (outputs > caps)).any():
         raise columns["output"].error(int(over.argmax()), "is more than the line's max_output_tokens")
 
@@ -95,14 +100,14 @@ def read_trace(path: Path) -> list[TraceRow]:
         )
 
     arrivals = np.round(arrivals - arrivals[served].min(), 6)
-    values = (column.tolist() for column in (inputs, outputs, caps, *limits))
+    values = (column.tolist() for column in (inputs, outputs, caps, *limits, block_sizes))
     # The order of the file's rows never changes a result. Ties go by the last hash id, which Mooncake numbers
     # in order of arrival, and then by size.
     ranks = [blocks[-1].zfill(20) if blocks else "" for blocks in hash_ids]
     rows = sorted(compress(zip(arrivals.tolist(), ranks, *values, hash_ids, strict=True), served.tolist()))
     trace = [
-        TraceRow(at, prompt, output, cap or None, slo or None, ttft or None, tpot or None, blocks, recorded)
-        for at, _, prompt, output, cap, slo, ttft, tpot, blocks in rows
+        TraceRow(at, prompt, out, cap or None, slo or None, ttft or None, tpot or None, ids, recorded, size)
+        for at, _, prompt, out, cap, slo, ttft, tpot, size, ids in rows
     ]
     return _with_likely_outputs(trace) if recorded else trace
 

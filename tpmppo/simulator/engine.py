@@ -106,11 +106,11 @@ class ContinuousEngine:
 
     def _has_room_for(self, active: ActiveRequest) -> bool:
         """Room for its context, and for the next token of every request."""
-        own_tokens = active.context_tokens - self.prefixes.tokens_in_use(active.request.blocks)
+        own_tokens = active.context_tokens - self.prefixes.tokens_in_use(active.request)
         return own_tokens + len(self._last_step) < self._free_tokens
 
     def _uncached_tokens(self, active: ActiveRequest) -> int:
-        return max(active.context_tokens - self.prefixes.cached_tokens(active.request.blocks), 1)
+        return max(active.context_tokens - self.prefixes.cached_tokens(active.request), 1)
 
     def _count_as_queued(self, active: ActiveRequest) -> None:
         self._queued_tokens[active] = self._uncached_tokens(active)
@@ -127,13 +127,13 @@ class ContinuousEngine:
         self._prefilling = active
         self.next_event_s = now_s + self._profile.prompt_s(active.context_tokens, prefix_tokens)
         self._context_tokens += active.context_tokens + 1
-        self.prefixes.acquire(active.request.blocks)
+        self.prefixes.acquire(active.request)
         self.prefixes.evict_to(self._free_tokens)
 
     def _remove(self, active: ActiveRequest) -> None:
         active.generated_tokens = active.request.output_tokens - (self._last_step.pop(active) - self._step)
         self._context_tokens -= active.context_tokens
-        self.prefixes.release(active.request.blocks)
+        self.prefixes.release(active.request)
 
     def _decode(self, steps: int) -> None:
         self._planned_steps, self.next_event_s = steps, self._after_s(steps)

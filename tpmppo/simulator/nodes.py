@@ -153,7 +153,7 @@ class ContinuousNode:
         )
 
     def cached_tokens(self, request: SimulatedRequest) -> int:
-        return self._engine.prefixes.cached_tokens(request.blocks)
+        return self._engine.prefixes.cached_tokens(request)
 
     def _timing(self, active: ActiveRequest, now_s: float, downlink_s: float) -> Timing:
         started_s = active.first_prefill_s - self._profile.fixed_s

@@ -1,46 +1,56 @@
 """An engine's prefix cache: whole blocks of earlier prompts, which a later prompt need not compute again."""
 
-from collections import Counter
+from collections import Counter, OrderedDict
 from collections.abc import Sequence
+from typing import Protocol
 
-BLOCK_TOKENS = 512  # as in Mooncake's traces
+
+class Prompt(Protocol):
+    @property
+    def blocks(self) -> Sequence[int]:
+        """The ids of its whole blocks. Each stands for the whole prefix up to its end."""
+
+    @property
+    def block_tokens(self) -> int: ...
 
 
 class PrefixCache:
-    """A block's id stands for its whole prefix. A block that several requests use takes memory once."""
+    """A block that several requests use takes memory once."""
 
     def __init__(self) -> None:
         self.shared_tokens = 0  # the memory that sharing saves
         self._users: Counter[int] = Counter()
-        self._unused: dict[int, None] = {}  # least recently used first
+        self._unused: OrderedDict[int, int] = OrderedDict()  # the tokens of each, least recently used first
+        self._unused_tokens = 0
 
-    def cached_tokens(self, blocks: Sequence[int]) -> int:
+    def cached_tokens(self, prompt: Prompt) -> int:
         """The longest prefix that need not be computed."""
-        for n, block in enumerate(blocks):
+        for n, block in enumerate(prompt.blocks):
             if block not in self._users and block not in self._unused:
-                return n * BLOCK_TOKENS
-        return len(blocks) * BLOCK_TOKENS
+                return n * prompt.block_tokens
+        return len(prompt.blocks) * prompt.block_tokens
 
-    def tokens_in_use(self, blocks: Sequence[int]) -> int:
+    def tokens_in_use(self, prompt: Prompt) -> int:
         """The part of a prompt that running requests already hold."""
-        return BLOCK_TOKENS * sum(block in self._users for block in blocks)
+        return prompt.block_tokens * sum(block in self._users for block in prompt.blocks)
 
-    def acquire(self, blocks: Sequence[int]) -> None:
-        self.shared_tokens += self.tokens_in_use(blocks)
-        for block in blocks:
-            self._unused.pop(block, None)
+    def acquire(self, prompt: Prompt) -> None:
+        self.shared_tokens += self.tokens_in_use(prompt)
+        for block in prompt.blocks:
+            self._unused_tokens -= self._unused.pop(block, 0)
             self._users[block] += 1
 
-    def release(self, blocks: Sequence[int]) -> None:
+    def release(self, prompt: Prompt) -> None:
         """A prompt's last block is evicted before its first, which more prompts are likely to share."""
-        for block in reversed(blocks):
+        for block in reversed(prompt.blocks):
             self._users[block] -= 1
             if not self._users[block]:
                 del self._users[block]
-                self._unused[block] = None
-        self.shared_tokens -= self.tokens_in_use(blocks)
+                self._unused[block] = prompt.block_tokens
+                self._unused_tokens += prompt.block_tokens
+        self.shared_tokens -= self.tokens_in_use(prompt)
 
     def evict_to(self, free_tokens: int) -> None:
         """Drop unused blocks until they fit the memory that running requests leave."""
-        for _ in range(len(self._unused) - max(free_tokens, 0) // BLOCK_TOKENS):
-            del self._unused[next(iter(self._unused))]
+        while self._unused_tokens > max(free_tokens, 0):
+            self._unused_tokens -= self._unused.popitem(last=False)[1]

@@ -14,7 +14,6 @@ from tpmppo.model.outcome import DEFAULT_TTFT_S, NO_LIMITS, Limits
 from tpmppo.model.scenario import Scenario
 from tpmppo.model.shape import shape_of
 from tpmppo.model.tally import next_power_of_two
-from tpmppo.simulator.prefix_cache import BLOCK_TOKENS
 from tpmppo.simulator.users import SimulatedRequest, User, place_users
 
 log = logging.getLogger(__name__)
@@ -68,7 +67,8 @@ def trace_arrivals(
             input_tokens=row.input_tokens,
             max_output_tokens=cap,
             output_tokens=min(row.output_tokens, cap),
-            blocks=_chained(row.hash_ids[: row.input_tokens // BLOCK_TOKENS], block_ids),
+            blocks=_chained(row.hash_ids[: row.input_tokens // row.block_tokens], block_ids),
+            block_tokens=row.block_tokens,
         )
         own = Limits(row.slo_s or limits.deadline_s, row.ttft_s or limits.ttft_s, row.tpot_s or limits.tpot_s)
         if row.recorded and limits != NO_LIMITS:  # Its own may be only the defaults of the cell.

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from tpmppo.files.trace import BLOCK_TOKENS
 from tpmppo.model.channel import WIRED, Link, links_from_snr, mean_gain, snr_db
 from tpmppo.model.outcome import Limits, Outcome, Record, Timing
 from tpmppo.model.scenario import Scenario
@@ -31,6 +32,7 @@ class SimulatedRequest(NamedTuple):
     tpot_s: float = inf
     has_deadline: bool = True  # else `slo_s` only stands for the other two
     blocks: tuple[int, ...] = ()  # the ids of its prompt's whole blocks, for prefix caches
+    block_tokens: int = BLOCK_TOKENS
 
     @property
     def limits(self) -> Limits:

@@ -70,14 +70,14 @@ class ContinuousStepper(Stepper):
             self._timer.cancel()
 
     def _prefill(self, request: EmulatedRequest, start_s: float) -> None:
-        hit_tokens = min(self._prefixes.cached_tokens(request.blocks), request.context_tokens - 1)
+        hit_tokens = min(self._prefixes.cached_tokens(request), request.context_tokens - 1)
         if not request.generated_tokens:
             request.cached_tokens = hit_tokens
             self.prompt_tokens += request.input_tokens
             self.prefix_hit_tokens += hit_tokens
         self._prefilling = request
         self.running.append(request)
-        self._prefixes.acquire(request.blocks)
+        self._prefixes.acquire(request)
         self._finish_at(start_s + self.latency.prompt_s(request.context_tokens, hit_tokens))
 
     def _decode(self, steps: int) -> None:
@@ -102,12 +102,12 @@ class ContinuousStepper(Stepper):
 
     def _remove(self, request: EmulatedRequest) -> None:
         self.running.remove(request)
-        self._prefixes.release(request.blocks)
+        self._prefixes.release(request)
 
     def _next_to_start(self) -> EmulatedRequest | None:
         """The head of the queue, if there is room for its context and for every request's next token."""
         if first := next(iter(self.waiting), None):
-            own_tokens = first.context_tokens - self._prefixes.tokens_in_use(first.blocks)
+            own_tokens = first.context_tokens - self._prefixes.tokens_in_use(first)
             if own_tokens + len(self.running) < self._free_tokens:
                 return first
         return None

@@ -11,6 +11,7 @@ from edge_node.engines.emulated.answers import ANSWERS, EmulatedAnswer
 from edge_node.engines.emulated.continuous import ContinuousStepper
 from edge_node.engines.emulated.lengths import block_ids, count_tokens, marked_length, seeded_length
 from edge_node.engines.emulated.stepper import EmulatedRequest, PaddedStepper
+from tpmppo.files.trace import BLOCK_TOKENS
 from tpmppo.model.latency import LatencyProfile, PaperLatency
 from tpmppo.model.memory import KvMemory
 from tpmppo.protocol.base import JsonObjects, Prompt, forwardable
@@ -23,7 +24,6 @@ from tpmppo.protocol.inference import (
     read_request,
 )
 from tpmppo.protocol.internal import Usage
-from tpmppo.simulator.prefix_cache import BLOCK_TOKENS
 
 _TICK_S = 0.02
 

@@ -6,9 +6,9 @@ import re
 import zlib
 from itertools import accumulate
 
+from tpmppo.files.trace import BLOCK_TOKENS
 from tpmppo.model.memory import whole_blocks
 from tpmppo.protocol.inference import TextOrIds, dump_json
-from tpmppo.simulator.prefix_cache import BLOCK_TOKENS
 
 CHARACTERS_PER_TOKEN = 4
 # Natural lengths are log-normal, and about as long as a chat model's answers.

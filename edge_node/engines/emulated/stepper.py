@@ -5,8 +5,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 from edge_node.engines.base import Vitals
+from tpmppo.files.trace import BLOCK_TOKENS
 from tpmppo.model.latency import LatencyModel, PaperLatency
 from tpmppo.model.memory import KvMemory
 from tpmppo.model.shape import shape_of
@@ -22,6 +24,7 @@ class EmulatedRequest:
     input_tokens: int
     output_tokens: int
     blocks: tuple[int, ...] = ()  # the ids of its prompt's whole blocks, for the prefix cache
+    block_tokens: ClassVar[int] = BLOCK_TOKENS
     cached_tokens: int = 0
     generated_tokens: int = 0
     advanced: asyncio.Event = field(default_factory=asyncio.Event)

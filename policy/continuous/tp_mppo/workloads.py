@@ -11,6 +11,7 @@ from numpy.random import Generator
 from policy.continuous.rules import ContinuousDeadline
 from policy.training.config import log_uniform
 from tpmppo.errors import InputError
+from tpmppo.files.trace import BLOCK_TOKENS
 from tpmppo.model.forecast import Floats
 from tpmppo.model.latency import LatencyProfile, inference_s
 from tpmppo.model.outcome import Limits
@@ -19,7 +20,6 @@ from tpmppo.model.scheduler import Scheduler
 from tpmppo.model.shape import uniform_shape
 from tpmppo.model.tally import Tally, Totals
 from tpmppo.simulator.episode import Episode
-from tpmppo.simulator.prefix_cache import BLOCK_TOKENS
 from tpmppo.simulator.replay import Arrival, as_episode, tight_cap, with_limits
 from tpmppo.simulator.users import ActiveRequest, SimulatedRequest, place_users
 

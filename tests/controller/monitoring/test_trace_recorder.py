@@ -8,9 +8,12 @@ import pytest
 from controller.monitoring.trace_recorder import recording
 from controller.state.prefixes import Prefix
 from controller.state.requests import Ask
-from tpmppo import Outcome, Record, TpmppoError
+from policy import load_scheduler
+from tpmppo import Outcome, Record, TpmppoError, load_scenario
 from tpmppo.files.trace import read_trace
 from tpmppo.model.outcome import Limits, Timing
+from tpmppo.simulator.episode import run_users
+from tpmppo.simulator.replay import as_episode, trace_arrivals
 
 STORED = Path(__file__).parents[2] / "files/formats/trace-v1.csv"
 LIMITS = Limits(ttft_s=2, tpot_s=0.05)
@@ -68,7 +71,7 @@ def test_turns_of_a_chat_share_salted_hashes_and_no_text_is_kept(path, tmp_path)
         return [row.hash_ids for row in read_trace(path)]
 
     first, second, other = record(path)
-    assert (len(first), len(second), second[:2]) == (2, 3, first)
+    assert (len(first), len(second), second[:17]) == (17, 27, first)
     assert not set(first) & {*other, *record(tmp_path / "again.csv")[0]}
     assert "secret" not in path.read_text()
 
@@ -113,9 +116,35 @@ def test_version_1_is_read_and_a_later_one_is_refused(tmp_path):
     rows = read_trace(STORED)
     assert [row[1:4] for row in rows] == [(600, 30, None), (1100, 50, None), (120, 8, 16), (130, 8, 16)]
     assert rows[1].hash_ids == ("0a1b2c3d4e5f", "123456e78901")
-    (path := tmp_path / "later.csv").write_text(STORED.read_text().replace("\n1,", "\n2,"))
+    (path := tmp_path / "later.csv").write_text(STORED.read_text().replace("\n1,", "\n3,"))
     with pytest.raises(TpmppoError, match="newer"):
         read_trace(path)
+
+
+def test_each_version_has_its_block_size_also_in_a_file_that_a_later_one_continued(tmp_path):
+    rows = read_trace(STORED.with_name("trace-v2.csv"))
+    assert [(row.block_tokens, len(row.hash_ids)) for row in rows] == [(64, 2), (64, 3), (64, 0)]
+    (path := tmp_path / "trace.csv").write_bytes(STORED.read_bytes())
+    with recording(path, 1) as recorder:
+        add(recorder, 0, 77, 7)
+    sizes = {row.input_tokens: row.block_tokens for row in read_trace(path)}
+    assert (sizes[600], sizes[77]) == (512, 64)
+
+
+def test_a_replay_finds_a_short_system_prompt_in_the_cache(path):
+    with recording(path, 1) as recorder:
+        for n in range(2):
+            add(recorder, n, 300, 1, texts=["be brief" * 130, f"why {n}" * 32])
+    cell = load_scenario("chat-h100").resized(nodes=1)
+    scenario, users = as_episode(cell, trace_arrivals(read_trace(path), cell))
+    records = run_users(scenario, load_scheduler("round-robin", cell), users)
+    assert [record.cached_tokens for record in records] == [0, 256]
+
+
+def test_the_longest_prompt_is_read_again(path):
+    with recording(path, 1) as recorder:
+        add(recorder, 0, 1_000_000, 1, texts=["长" * 1_000_000])
+    assert len(read_trace(path)[0].hash_ids) == 8192
 
 
 def test_another_file_is_never_written_to(tmp_path):
