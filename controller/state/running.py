@@ -22,26 +22,33 @@ class Sighting(NamedTuple):
 def running_now(sightings: Sequence[Sighting], latency: LatencyProfile, now_s: float) -> tuple[Running, ...]:
     """Prefills go in the given order, and the decoding goes on in the time that they leave."""
     sequences = context_tokens = 0
-    stalled_until_s, stalls_s, prefills_left = -math.inf, 0.0, []
+    stalled_until_s, stalls, prefills_left = -math.inf, [], []
     for progress, at_s, _, first_token_at_s in sightings:
         sequences += len(progress.prompt_tokens)
         context_tokens += sum(progress.prompt_tokens) + progress.generated_tokens * len(
             progress.prompt_tokens
         )
         left = 0.0
-        if not progress.generated_tokens and first_token_at_s is None:
+        if not progress.generated_tokens:
             whole_s = sum(latency.prompt_s(p, p * progress.cached_share) for p in progress.prompt_tokens)
-            start_s = max(stalled_until_s, at_s)
-            stalled_until_s = start_s + whole_s * progress.prefill_left
-            stalls_s += max(min(stalled_until_s, now_s) - start_s, 0.0)
-            left = min(max(stalled_until_s - now_s, 0.0) / (whole_s or 1.0), progress.prefill_left)
+            start_s, due_s = max(stalled_until_s, at_s), whole_s * progress.prefill_left
+            if first_token_at_s is None:
+                end_s = start_s + due_s
+                left = min(max(end_s - now_s, 0.0) / (whole_s or 1.0), progress.prefill_left)
+            else:  # It is over, but no heartbeat has shown what it cost the others.
+                start_s, end_s = max(start_s, first_token_at_s - due_s), first_token_at_s
+            stalled_until_s = max(stalled_until_s, end_s)
+            if start_s < now_s:
+                stalls.append((start_s, min(end_s, now_s)))
         prefills_left.append(left)
 
     step_s, running = latency.steps_s(1.0, context_tokens, sequences) or math.inf, []
     for (p, at_s, link, first_token_at_s), left in zip(sightings, prefills_left, strict=True):
         generated, decoding_s = p.generated_tokens, 0.0
         if generated or first_token_at_s is not None:
-            since_s = now_s - (at_s if generated or first_token_at_s is None else first_token_at_s)
+            seen_s = at_s if generated or first_token_at_s is None else first_token_at_s
+            since_s = now_s - seen_s
+            stalls_s = sum(max(end_s - max(start_s, seen_s), 0.0) for start_s, end_s in stalls)
             generated = max(generated, 1) + int(max(since_s - stalls_s, 0.0) / step_s)
             generated, decoding_s = min(generated, max(p.max_output_tokens - 1, 1)), p.decoding_s + since_s
         age_s = now_s - at_s
