@@ -7,6 +7,7 @@ from pydantic import RootModel
 from tpmppo.service.client import NETWORK_ERRORS, HttpClient
 
 TIMEOUT_S = 30
+LLAMA_CPP_STREAM = b"HTTP/1.1 200 OK\r\nserver: llama.cpp\r\ntransfer-encoding: chunked\r\n\r\n"
 
 
 class Server:
@@ -23,6 +24,13 @@ class Server:
                     await asyncio.Event().wait()
                 elif b"/garbage" in head:
                     writer.write(b"SSH-2.0\r\n\r\n")
+                elif b"/stream" in head:
+                    writer.write(
+                        b"HTTP/1.1 200 OK\r\nserver: llama.cpp\r\ntransfer-encoding: chunked\r\n\r\n"
+                    )
+                    if b"/later" in head:
+                        await self.barrier.wait()
+                    writer.write(b"2\r\nok\r\n0\r\n\r\n")
                 elif b"/silence" not in head:
                     await self.barrier.wait()
                     writer.write(b"HTTP/1.1 200 OK\r\ncontent-length: 2\r\n\r\nok")
@@ -49,6 +57,20 @@ def test_a_burst_runs_side_by_side_and_the_next_reuses_its_connections():
                 answers = await asyncio.gather(*(client.call(server.url) for _ in range(120)))
                 assert {answer.body for answer in answers} == {b"ok"}
             assert server.accepted == 120
+
+    asyncio.run(run())
+
+
+@pytest.mark.parametrize("path", ["/stream", "/stream/later"])
+def test_a_connection_that_streamed_from_llama_cpp_is_not_used_again(path):
+    async def run():
+        async with connected(together=2) as (server, client):
+            for _ in range(3):
+                async with client.open(server.url + path, None) as response:
+                    if "later" in path:
+                        await server.barrier.wait()
+                    assert await response.read() == b"ok"
+            assert server.accepted == 3
 
     asyncio.run(run())
 

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import aiohttp
+from aiohttp.connector import Connection
 from pydantic import BaseModel, ValidationError
 
 from tpmppo.protocol.base import ErrorBody
@@ -41,6 +42,21 @@ class HttpAnswer(NamedTuple):
         return self.body
 
 
+class _Response(aiohttp.ClientResponse):
+    """llama.cpp closes its connection after each stream without saying so, so none is used again."""
+
+    async def start(self, connection: Connection) -> aiohttp.ClientResponse:
+        protocol = connection.protocol
+        assert protocol is not None
+        await super().start(connection)
+        if self.headers.get("Server") == "llama.cpp" and self.content_length is None:
+            if self.connection:
+                protocol.force_close()
+            else:  # The whole stream came at once, and the connection is back in the pool.
+                protocol.close()
+        return self
+
+
 class HttpClient:
     """It sends `key` as a bearer token. A call may last a whole batch, so none is limited by default."""
 
@@ -70,6 +86,7 @@ class HttpClient:
         """Made at its first use, because it needs a running event loop."""
         return aiohttp.ClientSession(
             headers=self._headers,
+            response_class=_Response,
             connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=_KEEP_ALIVE_S),
             timeout=aiohttp.ClientTimeout(sock_connect=_CONNECT_TIMEOUT_S),
         )
