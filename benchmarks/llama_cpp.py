@@ -23,7 +23,9 @@ _FLAGS = "--parallel", "4", "--ctx-size", "8192"
 class LlamaBench(Bench):
     """llama.cpp has no least length, so each answer runs to a cap that is its length."""
 
-    chats, model, engine_flags = replace(CHATS, caps=None), Path(TINY_GGUF).name, " ".join(_FLAGS)
+    # Half the lengths of vLLM's chats, as this engine is slower, and a run needs enough turns.
+    chats = replace(CHATS, caps=None, system_tokens=128, message_tokens=32, answer_tokens=16)
+    model, engine_flags = Path(TINY_GGUF).name, " ".join(_FLAGS)
 
     def system(self, name: str, load: float) -> System | None:
         return None if name == IN_TURN else System(name)

@@ -133,6 +133,8 @@ def row(load: float, name: str, scores: Sequence[Score]) -> list[str]:
 def against_the_best_peer(load: float, scores: Mapping[str, Sequence[Score]]) -> list[str]:
     """The best is chosen on the scored seeds, which can only favour the peers."""
     best = max(sorted(scores.keys() - {OURS}), key=lambda name: per_second(scores[name], "goodput").value)
+    if not per_second(scores[best], "goodput").value:
+        return [f"{load:g}×", best, *["it has none"] * 2]
     gains = (
         per_second(scores[OURS], n).gain_over(per_second(scores[best], n)) for n in ("goodput", "good_tokens")
     )
