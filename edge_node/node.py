@@ -140,7 +140,7 @@ class EdgeNode:
             model=self.engine.model,
             models=self.engine.models,
             latency=resources.correction.latency if resources else None,
-            margin=resources.correction.margin if resources else 1.0,
+            margin=worker.margin,
             memory=resources.ledger.memory if resources else None,
             kv_reserved_tokens=resources.ledger.reserved_tokens if resources else 0,
             shared_tokens=resources.ledger.shared_tokens if resources else 0,

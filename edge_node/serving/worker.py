@@ -27,6 +27,8 @@ DEFAULT_GRACE_S = 0.25
 LATE_S = 1.5
 # A sample is dropped if cache hits that are in doubt could change its time by more than this share.
 _MOST_DOUBT = 0.1
+# Those schedulers stretch each forecast themselves. With more, an erratic engine's light load is rejected.
+_MOST_CONTINUOUS_MARGIN = 1.2
 
 
 @dataclass(slots=True)
@@ -55,6 +57,12 @@ class Worker:
         self._tickets = Tickets()
         self._active: dict[str, _ActiveJob] = {}
         self._batching: Batching = "static"  # as last announced
+
+    @property
+    def margin(self) -> float:
+        """The factor by which the controller should stretch this node's times."""
+        margin = self.resources.correction.margin if self.resources else 1.0
+        return margin if self._batching == "static" else min(margin, _MOST_CONTINUOUS_MARGIN)
 
     def reset(self, latency: PaperLatency | LatencyProfile, memory: KvMemory, vitals: Vitals) -> None:
         """Start afresh on an engine that has become ready. The node must be idle."""

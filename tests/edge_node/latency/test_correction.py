@@ -12,7 +12,17 @@ from controller.state.cell import CellState
 from controller.state.requests import TrackedRequest
 from edge_node.latency.correction import Correction, Sample
 from policy import load_scheduler
-from tests.edge_node.nodes import PROFILE, beat, emulated, now_s, or_error, virtual_time
+from tests.edge_node.nodes import (
+    PROFILE,
+    admission,
+    announce,
+    beat,
+    emulated,
+    generate,
+    now_s,
+    or_error,
+    virtual_time,
+)
 from tpmppo import Outcome, load_scenario
 from tpmppo.protocol.generate import GenerateRequest
 from tpmppo.protocol.schedule import Assigned
@@ -48,6 +58,15 @@ def test_the_margin_covers_most_of_a_noisy_engines_batches():
         covered += observed_s <= correction.slowdown * correction.margin
         correction.observe(Sample(clock.now_s, observed_s, 0.0, 1.0))
     assert 800 < covered < 950
+
+
+@pytest.mark.parametrize(("batching", "margin"), [("static", 3), ("continuous", 1.2)])
+@virtual_time
+async def test_only_a_continuous_nodes_margin_is_bounded(batching, margin):
+    async with emulated() as node:
+        await generate(node, *announce(node, batching, admission()))
+        node.worker.resources.correction.margin = 3
+        assert beat(node).margin == margin
 
 
 def test_runs_too_short_to_time_teach_nothing():
