@@ -27,7 +27,7 @@ DEFAULT_GRACE_S = 0.25
 LATE_S = 1.5
 # A sample is dropped if cache hits that are in doubt could change its time by more than this share.
 _MOST_DOUBT = 0.1
-# Those schedulers stretch each forecast themselves. With more, an erratic engine's light load is rejected.
+# Continuous schedulers stretch forecasts themselves. With more, an erratic engine's light load is rejected.
 _MOST_CONTINUOUS_MARGIN = 1.2
 
 

@@ -25,9 +25,7 @@ class Server:
                 elif b"/garbage" in head:
                     writer.write(b"SSH-2.0\r\n\r\n")
                 elif b"/stream" in head:
-                    writer.write(
-                        b"HTTP/1.1 200 OK\r\nserver: llama.cpp\r\ntransfer-encoding: chunked\r\n\r\n"
-                    )
+                    writer.write(LLAMA_CPP_STREAM)
                     if b"/later" in head:
                         await self.barrier.wait()
                     writer.write(b"2\r\nok\r\n0\r\n\r\n")

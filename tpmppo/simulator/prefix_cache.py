@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Protocol
 
 
-class Prompt(Protocol):
+class PromptBlocks(Protocol):
     @property
     def blocks(self) -> Sequence[int]:
         """The ids of its whole blocks. Each stands for the whole prefix up to its end."""
@@ -23,24 +23,24 @@ class PrefixCache:
         self._unused: OrderedDict[int, int] = OrderedDict()  # the tokens of each, least recently used first
         self._unused_tokens = 0
 
-    def cached_tokens(self, prompt: Prompt) -> int:
+    def cached_tokens(self, prompt: PromptBlocks) -> int:
         """The longest prefix that need not be computed."""
         for n, block in enumerate(prompt.blocks):
             if block not in self._users and block not in self._unused:
                 return n * prompt.block_tokens
         return len(prompt.blocks) * prompt.block_tokens
 
-    def tokens_in_use(self, prompt: Prompt) -> int:
+    def tokens_in_use(self, prompt: PromptBlocks) -> int:
         """The part of a prompt that running requests already hold."""
         return prompt.block_tokens * sum(block in self._users for block in prompt.blocks)
 
-    def acquire(self, prompt: Prompt) -> None:
+    def acquire(self, prompt: PromptBlocks) -> None:
         self.shared_tokens += self.tokens_in_use(prompt)
         for block in prompt.blocks:
             self._unused_tokens -= self._unused.pop(block, 0)
             self._users[block] += 1
 
-    def release(self, prompt: Prompt) -> None:
+    def release(self, prompt: PromptBlocks) -> None:
         """A prompt's last block is evicted before its first, which more prompts are likely to share."""
         for block in reversed(prompt.blocks):
             self._users[block] -= 1
