@@ -1,0 +1,77 @@
+"""What a request asks for. The simulator, the controller and the nodes all hold this one type."""
+
+import math
+from typing import NamedTuple
+
+from tpmppo.model.channel import Link
+from tpmppo.model.outcome import Limits
+from tpmppo.model.snapshot import Request, Running
+
+
+class Spec(NamedTuple):
+    """A request's sizes and limits, who sent it and where it may run. It never changes once it is queued."""
+
+    prompt_tokens: tuple[int, ...]  # One item for each sequence.
+    max_output_tokens: int  # The cap on each sequence.
+    limits: Limits
+    slo_s: float  # The deadline, or without one a deadline that stands for the other limits.
+    open_cap: bool = False  # The client set no cap, so `max_output_tokens` is what the context has left.
+    user_id: str = ""
+    model: str | None = None  # None means any model.
+    nodes: frozenset[str] | None = None  # The nodes that may serve it. None means all.
+
+    @property
+    def lengths(self) -> list[tuple[int, int]]:
+        """The prompt and the cap of each sequence."""
+        return [(prompt, self.max_output_tokens) for prompt in self.prompt_tokens]
+
+    def waiting(
+        self,
+        prompt_tokens: int,
+        waited_s: float,
+        links: tuple[Link, ...],
+        cached_tokens: tuple[int, ...] = (),
+    ) -> Request:
+        """A scheduler's view of one sequence that waits for a decision."""
+        deadline_s, ttft_s, tpot_s = self.limits
+        return Request(
+            prompt_tokens,
+            self.max_output_tokens,
+            self.slo_s,
+            waited_s,
+            links,
+            ttft_s,
+            tpot_s,
+            deadline_s < math.inf,
+            cached_tokens,
+        )
+
+    def running(
+        self,
+        prompt_tokens: int,
+        link: Link,
+        age_s: float,
+        first_token_s: float,
+        generated_tokens: int,
+        cached_tokens: int,
+        prefill_tokens: int,
+    ) -> Running:
+        """A scheduler's view of one sequence on a node.
+
+        Both times count from the request's arrival. `first_token_s` is infinite until that token is made.
+        """
+        deadline_s, ttft_s, tpot_s = self.limits
+        first_token_s = min(first_token_s, age_s)
+        return Running(
+            prompt_tokens,
+            self.max_output_tokens,
+            generated_tokens,
+            self.slo_s - age_s,
+            link,
+            ttft_s - first_token_s,
+            tpot_s,
+            deadline_s < math.inf,
+            age_s - first_token_s,
+            cached_tokens,
+            prefill_tokens,
+        )
