@@ -8,22 +8,11 @@ from typing import Annotated
 
 import typer
 
-from testbed.commands.options import (
-    CapsOption,
-    EpisodesOption,
-    JsonOption,
-    NodesOption,
-    ScenarioOrTraceOption,
-    SeedOption,
-    SloOption,
-    SpeedOption,
-    TpotOption,
-    TraceOption,
-    TtftOption,
-    UsersOption,
-)
+from testbed.commands.groups import with_groups
+from testbed.commands.options import EpisodesOption, JsonOption
+from testbed.commands.workload import WorkloadOptions
 from tpmppo.errors import InputError
-from tpmppo.model.outcome import Limits, Record
+from tpmppo.model.outcome import Record
 from tpmppo.model.scheduler import Scheduler
 
 SchedulersOption = Annotated[
@@ -36,19 +25,12 @@ SchedulersOption = Annotated[
 ]
 
 
+@with_groups
 def evaluate(
-    scenario_name: ScenarioOrTraceOption = None,
+    *,
     names: SchedulersOption = None,
     episodes: EpisodesOption = None,
-    seed: SeedOption = 0,
-    users: UsersOption = None,
-    nodes: NodesOption = None,
-    trace: TraceOption = None,
-    speed: SpeedOption = None,
-    caps: CapsOption = None,
-    slo_s: SloOption = None,
-    ttft_s: TtftOption = None,
-    tpot_s: TpotOption = None,
+    asked: WorkloadOptions,
     limit: Annotated[int | None, typer.Option(min=1, help="A router's most requests a node.")] = None,
     as_json: JsonOption = False,
 ) -> None:
@@ -60,23 +42,11 @@ def evaluate(
     from experiments import tables
     from experiments.evaluation import blaming, evaluation_of
     from policy.registry import DEFAULT_SCHEDULER, ROUTERS, load_scheduler
-    from testbed.commands.workload import read_workload
 
     names = names or [DEFAULT_SCHEDULER]
     if limit and set(names).isdisjoint(ROUTERS):
         raise InputError(f"--limit is for a router. Add --scheduler with one of {', '.join(ROUTERS)}.")
-    limits = Limits.stated(slo_s, ttft_s, tpot_s)
-    workload = read_workload(
-        scenario_name,
-        users=users,
-        nodes=nodes,
-        trace=trace,
-        speed=speed,
-        caps=caps,
-        limits=limits,
-        seed=seed,
-        episodes=episodes,
-    )
+    workload = asked.read(episodes)
     scenario, errors = workload.scenario, Console(stderr=True)
 
     def episodes_of(name: str, scheduler: Scheduler) -> Iterator[list[Record]]:
@@ -87,7 +57,7 @@ def evaluate(
     # What a researcher's scheduler prints must not end up inside the JSON.
     with redirect_stdout(sys.stderr):
         schedulers = {
-            name: load_scheduler(name, scenario, seed=seed, limit=limit if name in ROUTERS else None)
+            name: load_scheduler(name, scenario, seed=asked.seed, limit=limit if name in ROUTERS else None)
             for name in names
         }
         for name, scheduler in schedulers.items():
@@ -97,9 +67,9 @@ def evaluate(
     if as_json:
         print(json.dumps(tables.as_json(evaluations), indent=2))
         return
-    if trace:
-        stated = f"; {limits}" if str(limits) else ""
-        played = f"{trace.name} at speed {speed or 1:g} with {workload.caps} caps{stated}."
+    if asked.trace:
+        stated = f"; {asked.limits}" if str(asked.limits) else ""
+        played = f"{asked.trace.name} at speed {workload.speed:g} with {workload.caps} caps{stated}."
     else:
         played = f"{scenario.cell.users} users. Means of {workload.episodes:,} episodes, ± a 95% interval."
     heading = f"Simulated: {scenario.name}, {scenario.cell.nodes} nodes, {played}\n"

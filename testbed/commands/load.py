@@ -1,60 +1,71 @@
 """`tpmppo load`: users for a running cell, or chats for any server with OpenAI's API."""
 
 import json
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from testbed.commands.groups import with_groups
 from testbed.commands.options import (
     CONTROLLER_URL,
     ApiKeyOption,
-    CapsOption,
     DurationOption,
     JsonOption,
-    NodesOption,
     RecordsOption,
-    ScenarioOrTraceOption,
-    SeedOption,
-    SloOption,
-    SpeedOption,
-    TpotOption,
-    TraceOption,
-    TtftOption,
-    UsersOption,
     http_url,
     positive,
 )
+from testbed.commands.workload import WorkloadOptions
 from tpmppo.errors import InputError
-from tpmppo.model.outcome import Limits
+from tpmppo.model.outcome import NO_LIMITS
 from tpmppo.model.tally import Tally
+
+if TYPE_CHECKING:
+    from loadgen.conversations import Turn
+    from loadgen.traffic import Arrive
 
 _MOST_TOKENS = 100_000
 _MOST_TURNS = 100
+_CHAT_USERS = 10
+_MOST_CHAT_USERS = _MOST_TURNS_PER_S = 10_000
 
 
 def _chat_option(text: str, default: str | bool = False, *names: str, **checks: Any) -> Any:
     return typer.Option(*names, help=text, show_default=default, rich_help_panel="Chats", **checks)
 
 
+@dataclass(frozen=True)
+class ChatShape:
+    """Fields of `Conversations`. None leaves the default."""
+
+    turns: Annotated[int | None, _chat_option("A chat's mean turns.", "4", min=1, max=_MOST_TURNS)] = None
+    system_tokens: Annotated[
+        int | None, _chat_option("The length of the shared system prompt.", "256", min=0, max=_MOST_TOKENS)
+    ] = None
+    message_tokens: Annotated[
+        int | None, _chat_option("A user's message's mean length.", "48", min=1, max=_MOST_TOKENS)
+    ] = None
+    answer_tokens: Annotated[
+        int | None, _chat_option("An answer's mean length.", "48", min=1, max=_MOST_TOKENS)
+    ] = None
+    think_s: Annotated[
+        float | None, _chat_option("The pause between a chat's turns.", "5", callback=positive)
+    ] = None
+
+
+@with_groups
 def load(
+    *,
     url: Annotated[
         str | None,
         typer.Option(
             envvar="TPMPPO_CONTROLLER_URL", callback=http_url, help="The controller; with --chat, any server."
         ),
     ] = CONTROLLER_URL,
-    scenario_name: ScenarioOrTraceOption = None,
-    users: UsersOption = None,
-    nodes: NodesOption = None,
-    seed: SeedOption = 0,
+    asked: WorkloadOptions,
     duration: DurationOption = None,
-    trace: TraceOption = None,
-    speed: SpeedOption = None,
-    caps: CapsOption = None,
-    slo_s: SloOption = None,
-    ttft_s: TtftOption = None,
-    tpot_s: TpotOption = None,
     api_key: ApiKeyOption = None,
     records: RecordsOption = None,
     as_json: JsonOption = False,
@@ -65,19 +76,7 @@ def load(
     rate: Annotated[
         float | None, _chat_option("Turns a second, in place of users who wait.", callback=positive)
     ] = None,
-    turns: Annotated[int | None, _chat_option("A chat's mean turns.", "4", min=1, max=_MOST_TURNS)] = None,
-    system_tokens: Annotated[
-        int | None, _chat_option("The length of the shared system prompt.", "256", min=0, max=_MOST_TOKENS)
-    ] = None,
-    message_tokens: Annotated[
-        int | None, _chat_option("A user's message's mean length.", "48", min=1, max=_MOST_TOKENS)
-    ] = None,
-    answer_tokens: Annotated[
-        int | None, _chat_option("An answer's mean length.", "48", min=1, max=_MOST_TOKENS)
-    ] = None,
-    think_s: Annotated[
-        float | None, _chat_option("The pause between a chat's turns.", "5", callback=positive)
-    ] = None,
+    shape: ChatShape,
 ) -> None:
     """Play users or a trace against a running controller, or chats against any OpenAI URL."""
     import asyncio
@@ -85,35 +84,20 @@ def load(
     from rich.console import Console
 
     from loadgen.run import ChatLoad, Load, run_chats, run_load
-    from testbed.commands.workload import chat_trace, conversations, read_workload, refuse
     from tpmppo.service.tasks import stop_signals
 
     if not url:
         raise InputError(f"--url is empty. Give an address such as {CONTROLLER_URL}.")
-    limits = Limits.stated(slo_s, ttft_s, tpot_s)
-    workload = partial(read_workload, scenario_name, users=users, nodes=nodes, trace=trace, speed=speed)
-    shape = {
-        "turns": turns,
-        "system_tokens": system_tokens,
-        "message_tokens": message_tokens,
-        "answer_tokens": answer_tokens,
-        "think_s": think_s,
-    }
-    if not chat:
-        refuse("is for chats. Add --chat, or leave it out", model=model, rate=rate, **shape)
-        asked = workload(caps=caps, limits=limits, seed=seed)
-        play = partial(
-            run_load, Load(asked.scenario, seed, duration, asked.arrivals or None, api_key, records)
+    if chat:
+        chats = ChatLoad(
+            _turns(asked, shape, rate), model, asked.caps is not None, duration, api_key, records
         )
+        play = partial(run_chats, chats)
     else:
-        refuse("is for a cell's own users. Leave it out, or --chat", nodes=nodes)
-        if trace:
-            refuse("shapes the chats that a trace replaces. Leave it out", rate=rate, **shape)
-            arrive = chat_trace(workload(caps=caps or "open", limits=limits, seed=seed), caps)
-        else:
-            refuse("is for a trace. Add --trace FILE, or leave it out", speed=speed)
-            arrive = conversations(shape, users=users, rate=rate, caps=caps, limits=limits, seed=seed)
-        play = partial(run_chats, ChatLoad(arrive, model, caps is not None, duration, api_key, records))
+        _refuse("is for chats. Add --chat, or leave it out", model=model, rate=rate, **vars(shape))
+        workload = asked.read()
+        users = Load(workload.scenario, asked.seed, duration, workload.arrivals or None, api_key, records)
+        play = partial(run_load, users)
 
     async def run() -> Tally:
         return await play(url, Console(stderr=as_json), stop_signals())
@@ -121,3 +105,35 @@ def load(
     tally = asyncio.run(run())
     if as_json:
         print(json.dumps(tally.totals(), indent=2))
+
+
+def _turns(asked: WorkloadOptions, shape: ChatShape, rate: float | None) -> "Arrive[Turn]":
+    """Where chat turns come from: a trace, a fixed rate, or users who wait for each answer."""
+    from loadgen.arrivals import closed_loop, open_loop
+    from loadgen.conversations import DEFAULT_LIMITS, Conversations, trace_turns
+
+    _refuse("is for a cell's own users. Leave it out, or --chat", nodes=asked.nodes)
+    if asked.trace:
+        _refuse("shapes the chats that a trace replaces. Leave it out", rate=rate, **vars(shape))
+        trace = replace(asked, caps=asked.caps or "open").read()
+        return partial(open_loop, trace_turns(trace.arrivals, trace.scenario, asked.caps, asked.seed))
+    _refuse("is for a trace. Add --trace FILE, or leave it out", speed=asked.speed)
+    if asked.users and rate:
+        raise InputError("--rate sends turns in place of the users. Leave out --users.")
+    if (asked.users or 0) > _MOST_CHAT_USERS or (rate or 0) > _MOST_TURNS_PER_S:
+        raise InputError(
+            f"One process plays up to {_MOST_CHAT_USERS:,} users or turns a second. Ask for fewer."
+        )
+    given = {name: value for name, value in vars(shape).items() if value is not None}
+    limits = DEFAULT_LIMITS if asked.limits == NO_LIMITS else asked.limits
+    chats = Conversations(**given, caps=asked.caps, limits=limits, seed=asked.seed)
+    if rate:
+        return partial(open_loop, chats.at_rate(rate))
+    return partial(closed_loop, chats.users(asked.users or _CHAT_USERS))
+
+
+def _refuse(reason: str, **flags: object) -> None:
+    """Raise for the first of these flags that was given."""
+    for name, value in flags.items():
+        if value is not None:
+            raise InputError(f"--{name.replace('_', '-')} {reason}.")

@@ -8,26 +8,17 @@ from urllib.parse import quote
 
 import typer
 
-from testbed.commands.engine_options import (
-    ContextTokensOption,
-    EngineApiKeyOption,
-    KvTokensOption,
-    MaxRequestsOption,
-    StateDirOption,
-    state_folder,
-)
+from testbed.commands.engine_options import EngineOptions
+from testbed.commands.groups import with_groups
 from testbed.commands.options import (
     CONTROLLER_URL,
-    AllowOriginOption,
     HostOption,
     PortOption,
-    RootPathOption,
     ScenarioOption,
-    SecretFileOption,
-    SecretOption,
+    SecretOptions,
+    WebOptions,
     http_url,
     positive,
-    read_secret,
 )
 from tpmppo.errors import InputError
 
@@ -36,7 +27,9 @@ def _setting(name: str, about: str, check: Callable[..., object] | None = None) 
     return typer.Option(envvar=f"TPMPPO_{name}", help=about, callback=check)
 
 
+@with_groups
 def node(
+    *,
     name: Annotated[str, _setting("NAME", "Unique in the cell.")] = "node-1",
     controller_url: Annotated[
         str, _setting("CONTROLLER_URL", "The controller to join.", http_url)
@@ -48,8 +41,8 @@ def node(
     public_url: Annotated[
         str | None, _setting("PUBLIC_URL", "Its published address, if another.", http_url)
     ] = None,
-    secret: SecretOption = None,
-    secret_file: SecretFileOption = None,
+    web: WebOptions,
+    secret_options: SecretOptions,
     grace_s: Annotated[
         float, _setting("GRACE_S", "How long a batch waits for a late prompt.", positive)
     ] = 0.25,
@@ -60,14 +53,11 @@ def node(
     engine_url: Annotated[
         str | None, _setting("ENGINE_URL", "A running server to attach to.", http_url)
     ] = None,
-    engine_api_key: EngineApiKeyOption = None,
     model: Annotated[
         str | None, _setting("MODEL", "A hub name or a folder; for llama.cpp, a GGUF file.")
     ] = None,
     vllm_python: Annotated[str | None, _setting("VLLM_PYTHON", "The Python to start vLLM with.")] = None,
     vllm_args: Annotated[str, _setting("VLLM_ARGS", "More flags to start vLLM with.")] = "",
-    allow_origin: AllowOriginOption = None,
-    root_path: RootPathOption = "",
     servers: Annotated[
         int,
         typer.Option(envvar="TPMPPO_SERVERS", min=1, help="How many nodes start vLLM on this host's GPUs."),
@@ -76,10 +66,7 @@ def node(
         str, _setting("LLAMA_SERVER", "The program to start llama.cpp with.")
     ] = "llama-server",
     llama_args: Annotated[str, _setting("LLAMA_ARGS", "More flags to start llama.cpp with.")] = "",
-    kv_tokens: KvTokensOption = None,
-    context_tokens: ContextTokensOption = None,
-    max_requests: MaxRequestsOption = None,
-    state_dir: StateDirOption = None,
+    remote: EngineOptions,
 ) -> None:
     """Run an edge node, which joins a controller and serves the requests that it sends."""
     import time
@@ -88,7 +75,6 @@ def node(
 
     from edge_node.app import own_url, run_node
     from edge_node.engines.emulated.engine import EmulatedEngine
-    from edge_node.engines.remote.dialect import StatedCapacity
     from edge_node.engines.remote.engine import RemoteEngine
     from edge_node.engines.remote.launches import DEFAULT_MODEL, llama_cpp_launch, vllm_launch
     from edge_node.engines.remote.supervised import SupervisedEngine
@@ -97,7 +83,6 @@ def node(
     from edge_node.serving.worker import Worker
     from tpmppo.files.scenario import load_scenario
     from tpmppo.protocol.base import MAX_NAME_CHARACTERS
-    from tpmppo.service.app import WebSettings
     from tpmppo.service.server import listen
 
     if not 1 <= len(name) <= MAX_NAME_CHARACTERS:
@@ -106,27 +91,27 @@ def node(
         raise InputError(
             "--model and --engine-url are for a real engine. Add --engine vllm, llama-cpp or openai."
         )
-    if engine == "openai" and not (engine_url and (kv_tokens or max_requests)):
+    if engine == "openai" and not (engine_url and (remote.kv_tokens or remote.max_requests)):
         raise InputError("--engine openai needs --engine-url, and --max-requests or --kv-tokens.")
     if not controller_url:
         raise InputError(f"--controller-url is empty. Give an address such as {CONTROLLER_URL}.")
-    secret = read_secret(secret, secret_file)
+    secret = secret_options.read()
     index = max(int(number[0]) - 1, 0) if (number := re.search(r"[0-9]{1,6}$", name)) else 0
     hardware = load_scenario(scenario).hardware(index)
     measured = read_profile(profile) if profile else None
 
     worker, token_bytes = Worker(name, grace_s, time.monotonic), hardware.memory.bytes_per_token
-    stated = StatedCapacity(kv_tokens, context_tokens, max_requests)
+    engine_api_key, stated = remote.engine_api_key, remote.capacity()
     if engine != "emulated" and engine_url:
-        remote = RemoteEngine(engine_url, engine_api_key, model, token_bytes, kind=engine, stated=stated)
-        this = EdgeNode(remote, worker, measured)
+        attached = RemoteEngine(engine_url, engine_api_key, model, token_bytes, kind=engine, stated=stated)
+        this = EdgeNode(attached, worker, measured)
     elif engine != "emulated":
         if engine == "vllm":
             model = model or DEFAULT_MODEL
             launch = vllm_launch(model, vllm_python, vllm_args, engine_api_key, index, servers)
         else:
             launch = llama_cpp_launch(model, llama_server, llama_args, engine_api_key)
-        log_path = state_folder(state_dir) / "logs" / f"{engine}-{quote(name, safe='')[:200]}.log"
+        log_path = remote.state_folder() / "logs" / f"{engine}-{quote(name, safe='')[:200]}.log"
         own = SupervisedEngine(launch, engine_api_key, token_bytes, log_path, stated)
         if model and engine == "vllm":
             own.model = model  # Known from the start, so that no other model answers in its name.
@@ -137,5 +122,5 @@ def node(
         emulated = EmulatedEngine(hardware.model.name, latency, hardware.memory, prefix_caching=caching)
         this = EdgeNode(emulated, worker, latency)
     with listen(host, port) as listener:
-        url, web = url or own_url(listener), WebSettings(root_path, allow_origin or ())
-        uvloop.run(run_node(this, listener, secret, controller_url, url, public_url or url, web))
+        url = url or own_url(listener)
+        uvloop.run(run_node(this, listener, secret, controller_url, url, public_url or url, web.settings()))

@@ -1,19 +1,22 @@
-"""Options that several commands share."""
+"""The options that several commands share, and the checks of their values."""
 
 import math
 import re
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated
 from urllib.parse import urlsplit
 
 import typer
 
 from tpmppo.errors import InputError
 
+if TYPE_CHECKING:
+    from tpmppo.service.app import WebSettings
+
 CONTROLLER_PORT = 8000
 CONTROLLER_URL = f"http://127.0.0.1:{CONTROLLER_PORT}"
 EPISODES = 100
-TRACE_LIMIT_MB = 100
 _SHORTEST_SECRET = 8
 
 
@@ -39,7 +42,7 @@ def http_url(value: str | None) -> str | None:
 
 
 def header_key(value: str | None) -> str | None:
-    """A callback for keys, which travel in a header. An empty one is none."""
+    """A callback for keys, which travel in a header. An empty key counts as no key."""
     value = (value or "").strip()
     if not (value.isascii() and value.isprintable()):
         raise typer.BadParameter("it may have only printable ASCII characters")
@@ -55,7 +58,7 @@ def url_prefix(value: str) -> str:
 
 
 def origins(values: list[str] | None) -> list[str]:
-    """A callback for `--allow-origin`. It spells each as a browser does."""
+    """A callback for `--allow-origin`. It normalizes each to the form that a browser sends."""
     spelt = [value.strip().rstrip("/").lower() for value in values or ()]
     if not all(re.fullmatch(r"\*|[a-z][a-z0-9+.-]*://[^/\s*]+", origin) for origin in spelt):
         raise typer.BadParameter("it must be * or an origin such as https://chat.example.org, with no path")
@@ -68,9 +71,6 @@ ScenarioOption = Annotated[
 SchedulerOption = Annotated[
     str,
     typer.Option("--scheduler", envvar="TPMPPO_SCHEDULER", help="A name, a policy file or file.py:Class."),
-]
-LimitOption = Annotated[
-    int | None, typer.Option("--limit", envvar="TPMPPO_LIMIT", min=1, help="A router's most requests a node.")
 ]
 SeedOption = Annotated[int, typer.Option("--seed", min=0, help="The same seed gives the same draws.")]
 UsersOption = Annotated[int | None, typer.Option("--users", min=1, help="In place of the scenario's number.")]
@@ -89,93 +89,10 @@ ApiKeyOption = Annotated[
         "--api-key", envvar="TPMPPO_API_KEY", callback=header_key, help="The key that guards the user routes."
     ),
 ]
-AllowOriginOption = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--allow-origin",
-        envvar="TPMPPO_ALLOW_ORIGIN",
-        callback=origins,
-        help="Let web pages of this origin call it, or of any with *. Repeat it for several.",
-    ),
-]
-RootPathOption = Annotated[
-    str,
-    typer.Option(
-        "--root-path",
-        envvar="TPMPPO_ROOT_PATH",
-        callback=url_prefix,
-        help="Its prefix behind a reverse proxy.",
-    ),
-]
-StrictModelsOption = Annotated[
-    bool,
-    typer.Option(
-        "--strict-models", envvar="TPMPPO_STRICT_MODELS", help="An unknown model is a 404, and not any model."
-    ),
-]
-SecretOption = Annotated[
-    str | None, typer.Option("--secret", envvar="TPMPPO_SECRET", help="Shared by a controller and its nodes.")
-]
-SecretFileOption = Annotated[
-    Path | None, typer.Option("--secret-file", envvar="TPMPPO_SECRET_FILE", help="A file with the secret.")
-]
-ScenarioOrTraceOption = Annotated[
-    str | None,
-    typer.Option(
-        "--scenario",
-        envvar="TPMPPO_SCENARIO",
-        help="A built-in scenario, or a TOML file.",
-        show_default="paper; trace-a100 with --trace",
-    ),
-]
-TraceOption = Annotated[
-    Path | None, typer.Option("--trace", help="Replay this trace once, in place of the users.")
-]
-SpeedOption = Annotated[
-    float | None,
-    typer.Option("--speed", callback=positive, help="How fast the trace plays.", show_default="1"),
-]
-CapsOption = Annotated[
-    Literal["tight", "fixed", "open"] | None,
-    typer.Option(
-        "--caps",
-        help="How a trace's requests get their caps and deadlines.",
-        show_default="tight; open for a recorded trace",
-    ),
-]
-SloOption = Annotated[
-    float | None,
-    typer.Option(
-        "--slo-s", callback=positive, help="Each request's end-to-end deadline, in place of --caps' own."
-    ),
-]
-TtftOption = Annotated[
-    float | None,
-    typer.Option("--ttft-s", callback=positive, help="Likewise, a limit on the time to the first token."),
-]
-TpotOption = Annotated[
-    float | None,
-    typer.Option("--tpot-s", callback=positive, help="Likewise, a limit on the time for each later one."),
-]
 DurationOption = Annotated[
     float | None,
     typer.Option(
         "--duration", callback=positive, help="Seconds for which users ask.", show_default="until Ctrl-C"
-    ),
-]
-TraceOutOption = Annotated[
-    Path | None,
-    typer.Option(
-        "--trace-out", envvar="TPMPPO_TRACE_OUT", help="Record the traffic here, for `size`. No text is kept."
-    ),
-]
-TraceLimitOption = Annotated[
-    float,
-    typer.Option(
-        "--trace-limit-mb",
-        envvar="TPMPPO_TRACE_LIMIT_MB",
-        callback=positive,
-        help="Recording stops at this size.",
     ),
 ]
 RecordsOption = Annotated[
@@ -183,13 +100,50 @@ RecordsOption = Annotated[
 ]
 
 
-def read_secret(secret: str | None, secret_file: Path | None) -> str:
-    from tpmppo.files.text import read_text
+@dataclass(frozen=True)
+class WebOptions:
+    """How browsers and reverse proxies reach a service."""
 
-    secret = (secret or (read_text(secret_file) if secret_file else "")).strip()
-    if len(secret) < _SHORTEST_SECRET or not (secret.isascii() and secret.isprintable()):
-        raise InputError(
-            f"A controller and its nodes need one secret, of {_SHORTEST_SECRET} or more ASCII characters. "
-            "Set TPMPPO_SECRET, for example to the output of `openssl rand -hex 16`, or give --secret-file."
-        )
-    return secret
+    allow_origin: Annotated[
+        list[str] | None,
+        typer.Option(
+            envvar="TPMPPO_ALLOW_ORIGIN",
+            callback=origins,
+            help="Let web pages of this origin call it, or of any with *. Repeat it for several.",
+        ),
+    ] = None
+    root_path: Annotated[
+        str,
+        typer.Option(
+            envvar="TPMPPO_ROOT_PATH", callback=url_prefix, help="Its prefix behind a reverse proxy."
+        ),
+    ] = ""
+
+    def settings(self) -> "WebSettings":
+        from tpmppo.service.app import WebSettings
+
+        return WebSettings(self.root_path, self.allow_origin or ())
+
+
+@dataclass(frozen=True)
+class SecretOptions:
+    """The secret with which a controller and its nodes authenticate each other."""
+
+    secret: Annotated[
+        str | None, typer.Option(envvar="TPMPPO_SECRET", help="Shared by a controller and its nodes.")
+    ] = None
+    secret_file: Annotated[
+        Path | None, typer.Option(envvar="TPMPPO_SECRET_FILE", help="A file with the secret.")
+    ] = None
+
+    def read(self) -> str:
+        from tpmppo.files.text import read_text
+
+        secret = (self.secret or (read_text(self.secret_file) if self.secret_file else "")).strip()
+        if len(secret) < _SHORTEST_SECRET or not (secret.isascii() and secret.isprintable()):
+            raise InputError(
+                f"A controller and its nodes need one secret, of {_SHORTEST_SECRET} or more ASCII "
+                "characters. Set TPMPPO_SECRET, for example to the output of `openssl rand -hex 16`, "
+                "or give --secret-file."
+            )
+        return secret

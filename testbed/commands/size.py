@@ -8,23 +8,10 @@ from typing import Annotated
 
 import typer
 
-from testbed.commands.options import (
-    CapsOption,
-    EpisodesOption,
-    JsonOption,
-    NodesOption,
-    ScenarioOrTraceOption,
-    SchedulerOption,
-    SeedOption,
-    SloOption,
-    SpeedOption,
-    TpotOption,
-    TraceOption,
-    TtftOption,
-    UsersOption,
-)
+from testbed.commands.groups import with_groups
+from testbed.commands.options import EpisodesOption, JsonOption, SchedulerOption
+from testbed.commands.workload import WorkloadOptions
 from tpmppo.errors import InputError, require_extra
-from tpmppo.model.outcome import Limits
 
 
 def _ratio(value: float) -> float:
@@ -33,22 +20,15 @@ def _ratio(value: float) -> float:
     return value
 
 
+@with_groups
 def size(
+    *,
     target: Annotated[
         float, typer.Option(metavar="RATIO", callback=_ratio, help="The share of requests to have on time.")
     ] = 0.95,
-    scenario_name: ScenarioOrTraceOption = None,
     scheduler: SchedulerOption = "tp-mppo",
     episodes: EpisodesOption = None,
-    seed: SeedOption = 0,
-    users: UsersOption = None,
-    nodes: NodesOption = None,
-    trace: TraceOption = None,
-    speed: SpeedOption = None,
-    caps: CapsOption = None,
-    slo_s: SloOption = None,
-    ttft_s: TtftOption = None,
-    tpot_s: TpotOption = None,
+    asked: WorkloadOptions,
     plot: Annotated[Path | None, typer.Option(help="Draw the answer in this PNG file.")] = None,
     as_json: JsonOption = False,
 ) -> None:
@@ -58,7 +38,6 @@ def size(
 
     from experiments.sizing import Contender, SizeSearch, plain_routers
     from experiments.sizing_report import Size, SizingReport
-    from testbed.commands.workload import read_workload
     from tpmppo.files.atomic import check_writable
 
     if plot:
@@ -66,22 +45,11 @@ def size(
             raise InputError("The plot is a PNG file. Try --plot size.png.")
         require_extra("plot", "matplotlib")
         check_writable(plot, "--plot")
-    limits = Limits.stated(slo_s, ttft_s, tpot_s)
-    workload = read_workload(
-        scenario_name,
-        users=users,
-        nodes=nodes,
-        trace=trace,
-        speed=speed,
-        caps=caps,
-        limits=limits,
-        seed=seed,
-        episodes=episodes,
-    )
+    workload = asked.read(episodes)
     errors = Console(stderr=True, soft_wrap=True)
 
     def announce(contender: Contender, count: int, load: float) -> None:
-        what = f"nodes {count}, {'speed' if trace else 'users'} {load:g}, {contender}"
+        what = f"nodes {count}, {'speed' if asked.trace else 'users'} {load:g}, {contender}"
         (status.update if errors.is_terminal else errors.print)(Text(f"Run {len(search.ratios) + 1}: {what}"))
 
     # What a researcher's scheduler prints must not end up inside the JSON.

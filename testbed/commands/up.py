@@ -6,30 +6,29 @@ from typing import Annotated, Literal
 
 import typer
 
+from testbed.commands.controller_options import SchedulingOptions
+from testbed.commands.groups import as_flags, with_groups
 from testbed.commands.options import (
     CONTROLLER_PORT,
-    AllowOriginOption,
     ApiKeyOption,
     DurationOption,
     JsonOption,
-    LimitOption,
     NodesOption,
     PortOption,
     RecordsOption,
-    RootPathOption,
     ScenarioOption,
-    SchedulerOption,
     SeedOption,
-    StrictModelsOption,
     UsersOption,
+    WebOptions,
 )
 from tpmppo.errors import InputError
 
 
+@with_groups
 def up(
+    *,
     scenario_name: ScenarioOption = "paper",
-    scheduler: SchedulerOption = "tp-mppo",
-    limit: LimitOption = None,
+    scheduling: SchedulingOptions,
     engine: Annotated[
         Literal["emulated", "vllm", "llama-cpp"],
         typer.Option(envvar="TPMPPO_ENGINE", help="What the nodes run."),
@@ -54,9 +53,7 @@ def up(
     no_load: Annotated[bool, typer.Option("--no-load", help="Start no users.")] = False,
     records: RecordsOption = None,
     as_json: JsonOption = False,
-    strict_models: StrictModelsOption = False,
-    allow_origin: AllowOriginOption = None,
-    root_path: RootPathOption = "",
+    web: WebOptions,
     fit_load: Annotated[
         bool,
         typer.Option(
@@ -82,38 +79,29 @@ def up(
         raise InputError("--no-load starts no users. Leave out --users and --records.")
     scenario = load_scenario(scenario_name).resized(users=users, nodes=len(engine_urls or ()) or nodes)
 
-    origin_flags = [f"--allow-origin={origin}" for origin in allow_origin or ()]
-    controller_flags = _flags(scenario=scenario_name, scheduler=scheduler, limit=limit, root_path=root_path)
-    controller_flags += origin_flags + ["--strict-models"] * strict_models
-    same = (
-        _flags(scenario=scenario_name, engine=engine, model=model, servers=scenario.cell.nodes) + origin_flags
-    )
+    controller_flags = as_flags(scenario=scenario_name, scheduling=scheduling, web=web)
+    same = as_flags(scenario=scenario_name, engine=engine, model=model, servers=scenario.cell.nodes)
     node_flags = {
-        name: same + _flags(engine_url=engine_url)
+        name: same + as_flags(engine_url=engine_url, allow_origin=web.allow_origin)
         for name, engine_url in zip_longest(scenario.node_names, engine_urls or ())
     }
     cell = LocalCell(port, api_key, in_turn=engine == "vllm" and not engine_urls and bool(visible_gpus()))
     console = Console(stderr=as_json, markup=False, highlight=False)
     console.print(
-        f"Starting the scenario {scenario.name}: scheduler {scheduler}, {engine} engines, "
+        f"Starting the scenario {scenario.name}: scheduler {scheduling.scheduler}, {engine} engines, "
         f"nodes: {scenario.cell.nodes}, users: {0 if no_load else scenario.cell.users}",
         soft_wrap=True,
     )
     load = Load(scenario, seed, duration, api_key=api_key, records=records)
-    tally = asyncio.run(
-        launch(
-            cell,
-            controller_flags,
-            node_flags,
-            load,
-            console,
-            with_users=not no_load,
-            fit_load=fit_load and not no_load,
-        )
+    running = launch(
+        cell,
+        controller_flags,
+        node_flags,
+        load,
+        console,
+        with_users=not no_load,
+        fit_load=fit_load and not no_load,
     )
+    tally = asyncio.run(running)
     if as_json:
         print(json.dumps(tally.totals(), indent=2))
-
-
-def _flags(**values: object) -> list[str]:
-    return [f"--{name.replace('_', '-')}={value}" for name, value in values.items() if value is not None]

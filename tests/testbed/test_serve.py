@@ -12,7 +12,7 @@ import pytest
 from edge_node.engines.emulated.lengths import length_marker
 from harness.cell import Cell, clean_environment, run_tpmppo, wait_until
 from harness.emulated_vllm import emulated_vllms
-from testbed.commands.request_defaults import default_limits
+from testbed.commands.controller_options import RequestDefaults
 from tpmppo import load_scenario
 from tpmppo.files.trace import read_trace
 from tpmppo.model.outcome import Limits
@@ -160,7 +160,7 @@ def test_bad_arguments_get_a_quick_error(arguments, named):
 
 
 def test_the_default_limits():
-    assert default_limits("static", None, None, None) == Limits(30)
-    assert default_limits("continuous", None, None, None) == Limits(ttft_s=30)
-    assert default_limits("continuous", 120, None, None) == Limits(120)
-    assert default_limits("continuous", None, None, 0.05) == Limits(ttft_s=30, tpot_s=0.05)
+    assert RequestDefaults(None, None, None).limits("static") == Limits(30)
+    assert RequestDefaults(None, None, None).limits("continuous") == Limits(ttft_s=30)
+    assert RequestDefaults(120, None, None).limits("continuous") == Limits(120)
+    assert RequestDefaults(None, None, 0.05).limits("continuous") == Limits(ttft_s=30, tpot_s=0.05)

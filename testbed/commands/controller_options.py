@@ -1,0 +1,137 @@
+"""The options of the commands that run a controller. A flag for both `serve` and `controller` goes here."""
+
+import socket
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from testbed.commands.options import (
+    CONTROLLER_PORT,
+    ApiKeyOption,
+    HostOption,
+    PortOption,
+    SchedulerOption,
+    WebOptions,
+    positive,
+)
+from tpmppo.model.outcome import DEFAULT_TTFT_S, Limits
+from tpmppo.model.scenario import Batching, Scenario
+
+if TYPE_CHECKING:
+    from controller.app import ControllerSettings
+
+_STATIC_SLO_S = 30.0
+
+
+@dataclass(frozen=True)
+class SchedulingOptions:
+    """How requests get their nodes. `up` has these too, and passes them on to its controller."""
+
+    scheduler: SchedulerOption = "tp-mppo"
+    limit: Annotated[
+        int | None, typer.Option(envvar="TPMPPO_LIMIT", min=1, help="A router's most requests a node.")
+    ] = None
+    strict_models: Annotated[
+        bool,
+        typer.Option(
+            "--strict-models",
+            envvar="TPMPPO_STRICT_MODELS",
+            help="An unknown model is a 404, and not any model.",
+        ),
+    ] = False
+
+
+@dataclass(frozen=True)
+class RequestDefaults:
+    """For requests that state no limit, or no cap."""
+
+    default_slo_s: Annotated[
+        float | None,
+        typer.Option(
+            envvar="TPMPPO_DEFAULT_SLO_S",
+            callback=positive,
+            help="The deadline of a request that states no limit.",
+            show_default="none; 30 under static batching",
+        ),
+    ] = None
+    default_ttft_s: Annotated[
+        float | None,
+        typer.Option(
+            envvar="TPMPPO_DEFAULT_TTFT_S",
+            callback=positive,
+            help="Its limit on the time to the first token.",
+            show_default="30, unless it has a deadline",
+        ),
+    ] = None
+    default_tpot_s: Annotated[
+        float | None,
+        typer.Option(
+            envvar="TPMPPO_DEFAULT_TPOT_S", callback=positive, help="Its limit on each later token's time."
+        ),
+    ] = None
+    default_max_tokens: Annotated[
+        int | None,
+        typer.Option(
+            envvar="TPMPPO_DEFAULT_MAX_TOKENS",
+            min=1,
+            help="For OpenAI calls with no cap.",
+            show_default="none; 512 under static batching",
+        ),
+    ] = None
+
+    def limits(self, batching: Batching) -> Limits:
+        slo_s, ttft_s, tpot_s = self.default_slo_s, self.default_ttft_s, self.default_tpot_s
+        if batching == "static" and not (slo_s or ttft_s or tpot_s):
+            return Limits(_STATIC_SLO_S)
+        return Limits.stated(slo_s, ttft_s or (None if slo_s else DEFAULT_TTFT_S), tpot_s)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ControllerOptions:
+    host: HostOption = "127.0.0.1"
+    port: PortOption = CONTROLLER_PORT
+    api_key: ApiKeyOption = None
+    scheduling: SchedulingOptions
+    defaults: RequestDefaults
+    web: WebOptions
+    trace_out: Annotated[
+        Path | None,
+        typer.Option(envvar="TPMPPO_TRACE_OUT", help="Record the traffic here, for `size`. No text is kept."),
+    ] = None
+    trace_limit_mb: Annotated[
+        float,
+        typer.Option(envvar="TPMPPO_TRACE_LIMIT_MB", callback=positive, help="Recording stops at this size."),
+    ] = 100
+
+    @contextmanager
+    def opened(self, scenario: Scenario, secret: str) -> Iterator[tuple["ControllerSettings", socket.socket]]:
+        """The controller's settings and its listening socket. The trace file stays open for as long."""
+        from controller.app import ControllerSettings
+        from controller.monitoring.trace_recorder import recording
+        from policy.registry import load_live_scheduler
+        from tpmppo.service.server import listen
+
+        name, limit = self.scheduling.scheduler, self.scheduling.limit
+        slot_scheduler, plan_scheduler = (load_live_scheduler(name, scenario, limit=limit) for _ in range(2))
+        with (
+            listen(self.host, self.port) as listener,
+            recording(self.trace_out, self.trace_limit_mb) as recorder,
+        ):
+            settings = ControllerSettings(
+                scenario=scenario,
+                scheduler_name=Path(name).name,
+                scheduler=slot_scheduler,
+                plan_scheduler=plan_scheduler,
+                secret=secret,
+                default_limits=self.defaults.limits(scenario.batching),
+                default_max_tokens=self.defaults.default_max_tokens,
+                strict_models=self.scheduling.strict_models,
+                web=self.web.settings(),
+                api_key=self.api_key,
+                recorder=recorder,
+            )
+            yield settings, listener
