@@ -9,13 +9,13 @@ learner then decides among the nearest cells. All episodes have validation seeds
 from itertools import product
 from typing import NamedTuple
 
-from experiments.reproduction.claims import POOLED_RATIOS
-from experiments.reproduction.studies import FLAT, FULL, pooled_cells, with_band, with_gpu
 from policy.static.paper_baselines.flat.scheduler import FlatPolicy
 from policy.static.rules import Random
 from policy.training.config import VALIDATION_SEEDS, TrainingConfig
 from policy.training.train import train
 from policy.training.workers import worker_pool
+from testbed.experiments.reproduction.claims import POOLED_RATIOS
+from testbed.experiments.reproduction.studies import FLAT, FULL, pooled_cells, with_band, with_gpu
 from tpmppo import Scenario, Scheduler, Tally, load_scenario, run_episode
 from tpmppo.model.tally import Totals
 

@@ -11,12 +11,12 @@ from concurrent.futures import Executor
 from statistics import fmean
 from typing import Any, NamedTuple
 
-from experiments.intervals import Estimate
 from harness.static_cells import PAPER_SIZES, objectives, other_cells, paper_cell, run_episodes
 from policy.static.tp_mppo.scheduler import StaticTpMppo
 from policy.training.config import VALIDATION_SEEDS, TrainingConfig
 from policy.training.train import train
 from policy.training.workers import worker_pool
+from testbed.experiments.intervals import Estimate
 from tpmppo import Tally, load_scenario
 from tpmppo.simulator.episode import episode_seeds
 

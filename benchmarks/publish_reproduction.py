@@ -10,9 +10,9 @@ import shutil
 import sys
 from pathlib import Path
 
-from experiments.reproduction.findings import read_findings
-from experiments.reproduction.report import cell_tables, tables
-from experiments.reproduction.studies import CELLS, FULL, studies
+from testbed.experiments.reproduction.findings import read_findings
+from testbed.experiments.reproduction.report import cell_tables, tables
+from testbed.experiments.reproduction.studies import CELLS, FULL, studies
 
 PAGE = Path(__file__).parents[1] / "docs" / "reproduction.md"
 _MARKED_TABLE = re.compile(r"<!-- (.+) -->\n(?:\|.*\n)*")

@@ -11,12 +11,12 @@ import sys
 
 import numpy as np
 
-from experiments.intervals import Estimate
-from experiments.reproduction.studies import LLAMA_30B, OPENLLAMA, TINYLLAMA, pooled_cells, with_band
 from harness.static_cells import run_episodes
 from policy import load_scheduler
 from policy.training.config import VALIDATION_SEEDS, log_uniform
 from policy.training.workers import worker_pool
+from testbed.experiments.intervals import Estimate
+from testbed.experiments.reproduction.studies import LLAMA_30B, OPENLLAMA, TINYLLAMA, pooled_cells, with_band
 from tpmppo import Scenario, load_scenario
 from tpmppo.simulator.episode import episode_seeds
 

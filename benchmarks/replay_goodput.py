@@ -7,9 +7,9 @@ import argparse
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from experiments.sizing import plain_routers
 from harness.traces import TRAFFIC, Traffic, replayed
 from policy.training.workers import worker_pool
+from testbed.experiments.sizing import plain_routers
 from tpmppo import load_scenario
 from tpmppo.model.tally import Totals
 

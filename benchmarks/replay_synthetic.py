@@ -10,12 +10,12 @@ from dataclasses import replace
 from itertools import repeat
 from statistics import fmean
 
-from experiments.intervals import Estimate
 from policy import load_scheduler
 from policy.continuous.rules import ContinuousDeadline
 from policy.continuous.tp_mppo.workloads import draw_workload
 from policy.training.config import VALIDATION_SEEDS
 from policy.training.workers import worker_pool
+from testbed.experiments.intervals import Estimate
 from tpmppo import Scheduler, load_scenario
 
 BASE, RULE = load_scenario("trace-a100"), ContinuousDeadline()

@@ -17,11 +17,11 @@ from benchmarks.router_runs import DETAILS, TUNED, SavedRuns, details, parser_wi
 from benchmarks.router_score import Play, Score, score
 from benchmarks.router_systems import OURS, VLLM_ROUTER, System, started
 from benchmarks.router_tuning import tuned
-from experiments.intervals import Estimate
 from harness.cell import Cell, wait_until
 from harness.vllm import CPU_SETTINGS, START_S, TINY_LLAMA, engine_metrics, running
 from loadgen.arrivals import Timed
 from loadgen.conversations import Conversations, Turn
+from testbed.experiments.intervals import Estimate
 from tpmppo.model.outcome import Limits
 
 CHATS = Conversations(

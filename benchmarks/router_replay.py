@@ -18,7 +18,6 @@ from benchmarks.router_score import Play, Score, score
 from benchmarks.router_systems import OURS, VLLM_ROUTER, System, started
 from benchmarks.router_tuning import tuned
 from edge_node.engines.emulated.lengths import length_marker
-from experiments.sizing import ROUTER_LIMITS
 from harness.cell import Cell
 from harness.emulated_vllm import emulated_vllms
 from harness.traces import TRAFFIC, Traffic
@@ -26,6 +25,7 @@ from loadgen.arrivals import Timed
 from loadgen.conversations import Turn, trace_turns
 from policy import load_scheduler
 from policy.registry import DEFAULT_SCHEDULER, ROUTERS
+from testbed.experiments.sizing import ROUTER_LIMITS
 from tpmppo import Scenario, Tally, TpmppoError, load_scenario
 from tpmppo.files.trace import TraceRow, read_trace
 from tpmppo.model.tally import Totals

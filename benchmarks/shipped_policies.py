@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from rich.console import Console
 from rich.table import Table
 
-from experiments.intervals import Estimate
 from harness.static_cells import PAPER_SIZES, objectives, other_cells, paper_cell, run_episodes
 from policy import load_scheduler
+from testbed.experiments.intervals import Estimate
 from tpmppo import Scenario, Tally
 from tpmppo.simulator.episode import episode_seeds
 

@@ -1,5 +1,8 @@
-"""Schedulers: rules and learned policies."""
+"""Schedulers: rules and learned policies.
 
-from policy.registry import load_scheduler
+Imports within this package are relative, so that it also loads as `tpmppo._policy`.
+"""
+
+from .registry import load_scheduler
 
 __all__ = ["load_scheduler"]

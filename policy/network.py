@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
-from policy.policy_file import PolicyFile
 from tpmppo.errors import InputError
+from .policy_file import PolicyFile
 
 Float32s = NDArray[np.float32]
 _BLAS = ThreadpoolController().select(user_api="blas")

@@ -1,22 +1,23 @@
 """The table of algorithms, which turns the `--scheduler` argument into a scheduler."""
 
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from policy.continuous.routers import CacheAware, LeastLoaded, LMetric, RoundRobin
-from policy.continuous.rules import ContinuousDeadline
-from policy.continuous.tp_mppo.scheduler import ContinuousTpMppo
-from policy.plugin import load_plugin
-from policy.policy_file import SHIPPED_FOLDER, PolicyFile, read_policy
-from policy.static.optimal import SlotOptimal
-from policy.static.paper_baselines.flat.scheduler import FlatPolicy, FlatPolicyWithBands
-from policy.static.paper_baselines.rewardless.scheduler import Rewardless
-from policy.static.rules import Heuristic, Random, StaticDeadline
-from policy.static.tp_mppo.scheduler import StaticTpMppo
 from tpmppo.errors import InputError
 from tpmppo.model.scenario import Scenario
 from tpmppo.model.scheduler import BandSplitter, Oracle, Scheduler
+from .continuous.routers import CacheAware, LeastLoaded, LMetric, RoundRobin
+from .continuous.rules import ContinuousDeadline
+from .continuous.tp_mppo.scheduler import ContinuousTpMppo
+from .plugin import load_plugin
+from .policy_file import SHIPPED_FOLDER, PolicyFile, read_policy
+from .static.optimal import SlotOptimal
+from .static.paper_baselines.flat.scheduler import FlatPolicy, FlatPolicyWithBands
+from .static.paper_baselines.rewardless.scheduler import Rewardless
+from .static.rules import Heuristic, Random, StaticDeadline
+from .static.tp_mppo.scheduler import StaticTpMppo
 
 DEFAULT_SCHEDULER = "tp-mppo"
 
@@ -64,23 +65,7 @@ def learners(batching: str) -> dict[str, Learner]:
 def load_scheduler(
     name: str | Path, scenario: Scenario, *, seed: int = 0, limit: int | None = None
 ) -> Scheduler:
-    """Make a `Scheduler`, as the flag `--scheduler` does.
-
-    Args:
-        name: A built-in name such as "tp-mppo" or "deadline", a policy file, or "file.py:Class".
-        scenario: Its batching mode settles which names exist, and its `weights` replace `tp-mppo`'s.
-        seed: For the scheduler "random".
-        limit: For a router such as "least-loaded": the most requests that a node may have.
-
-    Example:
-        >>> import policy, tpmppo
-        >>> paper = tpmppo.load_scenario("paper")
-        >>> def goodput(name):
-        ...     records = tpmppo.run_episode(paper, policy.load_scheduler(name, paper))
-        ...     return tpmppo.Tally(records).totals()["goodput"]
-        >>> goodput("tp-mppo") > goodput("random")
-        True
-    """
+    """The same as `tpmppo.load_scheduler`, which documents the arguments."""
     name, batching = str(name), scenario.batching
     if limit is not None and name not in ROUTERS:
         raise InputError(
@@ -114,7 +99,8 @@ def load_live_scheduler(name: str, scenario: Scenario, *, limit: int | None = No
 
 def is_built_in(scheduler: Scheduler) -> bool:
     """Not a plug-in, even one that extends a built-in class."""
-    return type(scheduler).__module__.startswith("policy.")
+    module = type(scheduler).__module__
+    return module.startswith("policy.") and module in sys.modules  # A plug-in's own `policy` is unloaded.
 
 
 def _learned(path: Path, batching: str) -> Scheduler:

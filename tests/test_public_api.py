@@ -13,7 +13,7 @@ import policy
 import tpmppo
 from tpmppo.model import scheduler
 
-EXPORTED = {name: getattr(package, name) for package in (tpmppo, policy) for name in package.__all__}
+EXPORTED = {name: getattr(package, name) for package in (policy, tpmppo) for name in package.__all__}
 
 
 def is_definition(value):

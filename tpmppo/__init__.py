@@ -1,7 +1,8 @@
 """A goodput-maximizing scheduler for LLM inference on wireless edge nodes."""
 
+from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from tpmppo.errors import TpmppoError, require_extra
 from tpmppo.files.scenario import load_scenario
@@ -31,9 +32,34 @@ __all__ = [
     "Tally",
     "TpmppoError",
     "load_scenario",
+    "load_scheduler",
     "make_env",
     "run_episode",
 ]
+
+
+def load_scheduler(
+    name: str | Path, scenario: Scenario, *, seed: int = 0, limit: int | None = None
+) -> Scheduler:
+    """Make a `Scheduler`, as the flag `--scheduler` does. It works beside a policy.py of your own.
+
+    Args:
+        name: A built-in name such as "tp-mppo" or "deadline", a policy file, or "file.py:Class".
+        scenario: Its batching mode settles which names exist, and its `weights` replace `tp-mppo`'s.
+        seed: For the scheduler "random".
+        limit: For a router such as "least-loaded": the most requests that a node may have.
+
+    Example:
+        >>> import tpmppo
+        >>> paper = tpmppo.load_scenario("paper")
+        >>> def goodput(name):
+        ...     records = tpmppo.run_episode(paper, tpmppo.load_scheduler(name, paper))
+        ...     return tpmppo.Tally(records).totals()["goodput"]
+        >>> goodput("tp-mppo") > goodput("random")
+        True
+    """
+    registry = import_module("tpmppo._policy.registry")
+    return cast(Scheduler, registry.load_scheduler(name, scenario, seed=seed, limit=limit))
 
 
 def make_env(scenario: Scenario | str | Path = "paper") -> "CellEnv":

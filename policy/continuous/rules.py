@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from policy.continuous.routers import node_loads
 from tpmppo.model.predictor import predictors
 from tpmppo.model.scheduler import HOLD, REJECT, Choice
 from tpmppo.model.snapshot import Snapshot
+from .routers import node_loads
 
 # Requests are judged this many at a time, so that a placement redoes a bounded amount of work.
 GROUP = 48

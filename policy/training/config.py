@@ -7,12 +7,12 @@ from typing import Any, Literal
 
 from numpy.random import Generator
 
-from policy.network import Float32s
-from policy.policy_file import PolicyFile
 from tpmppo.errors import InputError
 from tpmppo.model.outcome import Outcome, Record, goodput_objective, paper_reward
 from tpmppo.model.scenario import Scenario
 from tpmppo.model.shape import Number
+from ..network import Float32s
+from ..policy_file import PolicyFile
 
 Objective = Literal["goodput", "paper"]
 

@@ -6,7 +6,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from policy.network import Float32s
+from ..network import Float32s
 
 # Finite, so that 0 × log 0 in the entropy and its gradient stay numbers.
 _MASKED_LOGIT = -1e9

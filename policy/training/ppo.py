@@ -9,8 +9,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from policy.network import Float32s
-from policy.training.curve import Diagnostics
+from ..network import Float32s
+from .curve import Diagnostics
 
 
 @dataclass(frozen=True)

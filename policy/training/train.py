@@ -6,12 +6,12 @@ from contextlib import contextmanager
 from importlib import import_module
 from typing import cast
 
-from policy.network import one_thread
-from policy.policy_file import PolicyFile
-from policy.registry import learners
-from policy.training.config import TrainingConfig
-from policy.training.curve import Curve, CurvePoint, OnPoint
 from tpmppo.errors import InputError, require_extra
+from ..network import one_thread
+from ..policy_file import PolicyFile
+from ..registry import learners
+from .config import TrainingConfig
+from .curve import Curve, CurvePoint, OnPoint
 
 Trainer = Callable[[TrainingConfig, Curve], PolicyFile]
 

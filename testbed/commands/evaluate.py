@@ -39,15 +39,18 @@ def evaluate(
     from rich.markup import escape
     from rich.progress import Progress
 
-    from experiments import tables
-    from experiments.evaluation import blaming, evaluation_of
     from policy.registry import DEFAULT_SCHEDULER, ROUTERS, load_scheduler
+    from testbed.experiments import tables
+    from testbed.experiments.evaluation import blaming, evaluation_of
 
     names = names or [DEFAULT_SCHEDULER]
     if limit and set(names).isdisjoint(ROUTERS):
         raise InputError(f"--limit is for a router. Add --scheduler with one of {', '.join(ROUTERS)}.")
     workload = asked.read(episodes)
     scenario, errors = workload.scenario, Console(stderr=True)
+
+    def load(name: str) -> Scheduler:
+        return load_scheduler(name, scenario, seed=asked.seed, limit=limit if name in ROUTERS else None)
 
     def episodes_of(name: str, scheduler: Scheduler) -> Iterator[list[Record]]:
         with Progress(console=errors, transient=True, disable=not errors.is_terminal) as progress:
@@ -56,11 +59,10 @@ def evaluate(
     evaluations = {}
     # What a researcher's scheduler prints must not end up inside the JSON.
     with redirect_stdout(sys.stderr):
-        schedulers = {
-            name: load_scheduler(name, scenario, seed=asked.seed, limit=limit if name in ROUTERS else None)
-            for name in names
-        }
-        for name, scheduler in schedulers.items():
+        for name in names[1:]:
+            load(name)  # A mistake is reported before the first run.
+        for name in dict.fromkeys(names):
+            scheduler = load(name)  # Only now, so that a plug-in's late imports find its own files.
             with blaming(name):
                 evaluations[name] = evaluation_of(episodes_of(name, scheduler), scenario.slot_s)
 

@@ -22,12 +22,12 @@ def reproduce(
     from rich.console import Console
     from rich.progress import Progress
 
-    from experiments.reproduction.figures import draw_figures
-    from experiments.reproduction.findings import read_findings, write_tables
-    from experiments.reproduction.report import report
-    from experiments.reproduction.studies import CELLS, FULL, QUICK, studies, trials_of
-    from experiments.reproduction.trial import read_result
-    from experiments.reproduction.workers import run_trials
+    from testbed.experiments.reproduction.figures import draw_figures
+    from testbed.experiments.reproduction.findings import read_findings, write_tables
+    from testbed.experiments.reproduction.report import report
+    from testbed.experiments.reproduction.studies import CELLS, FULL, QUICK, studies, trials_of
+    from testbed.experiments.reproduction.trial import read_result
+    from testbed.experiments.reproduction.workers import run_trials
     from tpmppo.files.atomic import write_text
 
     budget, results = QUICK if quick else FULL, out / "results"

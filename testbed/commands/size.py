@@ -36,8 +36,8 @@ def size(
     from rich.console import Console
     from rich.text import Text
 
-    from experiments.sizing import Contender, SizeSearch, plain_routers
-    from experiments.sizing_report import Size, SizingReport
+    from testbed.experiments.sizing import Contender, SizeSearch, plain_routers
+    from testbed.experiments.sizing_report import Size, SizingReport
     from tpmppo.files.atomic import check_writable
 
     if plot:

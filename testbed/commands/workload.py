@@ -6,8 +6,8 @@ from typing import Annotated, Literal
 
 import typer
 
-from experiments.workload import Workload
 from testbed.commands.options import EPISODES, NodesOption, SeedOption, UsersOption, positive
+from testbed.experiments.workload import Workload
 from tpmppo.errors import InputError
 from tpmppo.files.scenario import load_scenario
 from tpmppo.files.trace import read_trace

@@ -61,3 +61,41 @@ def test_up_serves_with_the_shipped_weights_and_no_torch(python, source, tmp_pat
     flags = [f"--scheduler={name}" for name in names]
     output = run(python.with_name("tpmppo"), "evaluate", *flags, "--episodes", "2", "--json", cwd=tmp_path)
     assert all(name in output for name in names)
+
+
+RESEARCH = {
+    "policy.py": "NODE = 0",
+    "controller.py": "raise SystemExit('A file of the user was imported')",
+    "experiments/one.py": "NAME = 'mine'",
+    "mysched/util.py": "from policy import NODE",
+    "mysched/sibling.py": "from tpmppo import REJECT",
+    "mysched/slotfit.py": """
+import experiments.one, mysched.util, sibling
+from .util import NODE
+
+class SlotFit:
+    def decide(self, snapshot):
+        return [NODE if NODE in snapshot.candidates(each) else sibling.REJECT for each in snapshot.requests]
+""",
+    "script.py": """
+import tpmppo
+for name in "tp-mppo", "mysched/slotfit.py:SlotFit":
+    assert tpmppo.run_episode(paper := tpmppo.load_scenario("paper"), tpmppo.load_scheduler(name, paper))
+import experiments.one, policy
+print(experiments.one.NAME, policy.NODE)
+""",
+}
+
+
+def test_it_is_a_good_guest_in_a_researchers_folder(python, tmp_path):
+    if not python.with_name("tpmppo").exists():
+        run(python, "-m", "pip", "install", "--no-compile", wheel(python, tmp_path), cwd=tmp_path)
+    for name, text in RESEARCH.items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert run(python, "script.py", cwd=tmp_path) == "mine 0\n"
+
+    flags = "--scheduler=mysched/slotfit.py:SlotFit", "--duration=3", "--port=0", "--records=records.jsonl"
+    run(python.with_name("tpmppo"), "up", *flags, cwd=tmp_path)
+    records = map(json.loads, (tmp_path / "records.jsonl").read_text().splitlines())
+    assert {record["node"] for record in records} - {None} == {"node-1"}

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from typer.testing import CliRunner
 
-from experiments.sizing import first_passing
 from testbed.commands.evaluate import evaluate
 from testbed.commands.size import size
+from testbed.experiments.sizing import first_passing
 from tpmppo import TpmppoError
 
 

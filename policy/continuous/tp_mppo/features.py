@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from policy.network import Float32s
 from tpmppo.model.forecast import (
     ALL_NODES,
     FOREVER_S,
@@ -21,6 +20,7 @@ from tpmppo.model.forecast import (
     Schedule,
     mean_over_lengths,
 )
+from ...network import Float32s
 
 FEATURE_VERSION = 2
 

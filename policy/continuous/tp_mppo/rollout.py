@@ -6,15 +6,15 @@ from typing import TypeVar
 
 import numpy as np
 
-from policy.continuous.tp_mppo.features import FEATURES, F
-from policy.continuous.tp_mppo.scheduler import place
-from policy.continuous.tp_mppo.workloads import SyntheticWorkload, draw_workload, users_workload
-from policy.network import Float32s, Mlp
-from policy.training.config import TrainingConfig
 from tpmppo.model.outcome import Outcome
 from tpmppo.model.scheduler import Scheduler
 from tpmppo.model.tally import Tally
 from tpmppo.simulator.users import ActiveRequest
+from ...network import Float32s, Mlp
+from ...training.config import TrainingConfig
+from .features import FEATURES, F
+from .scheduler import place
+from .workloads import SyntheticWorkload, draw_workload, users_workload
 
 # In requests on time: the cost of a preemption, and of a rejection that comes only when the time is up.
 _PREEMPTION_COST, _SLOW_REJECTION_COST = 1.0, 0.2

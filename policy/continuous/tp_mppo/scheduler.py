@@ -5,19 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from policy.continuous.rules import GROUP
-from policy.continuous.tp_mppo.features import (
+from tpmppo.model.forecast import Flags, Forecast, Rows
+from tpmppo.model.scheduler import HOLD_ACTION, REJECT, Choice, Unplaced, choice_of
+from tpmppo.model.snapshot import Snapshot
+from ...network import Float32s, Mlp, best_choice, check_features
+from ...policy_file import PolicyFile
+from ..rules import GROUP
+from .features import (
     FEATURE_VERSION,
     FEATURES,
     VERSION_1_FEATURES,
     ContinuousFeatures,
     F,
 )
-from policy.network import Float32s, Mlp, best_choice, check_features
-from policy.policy_file import PolicyFile
-from tpmppo.model.forecast import Flags, Forecast, Rows
-from tpmppo.model.scheduler import HOLD_ACTION, REJECT, Choice, Unplaced, choice_of
-from tpmppo.model.snapshot import Snapshot
 
 # The network scores each (request, node) pair twice: for placing it there, and for giving that node up.
 PLACE, GIVE_UP = range(2)

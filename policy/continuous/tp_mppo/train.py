@@ -12,19 +12,19 @@ from statistics import fmean
 
 import numpy as np
 
-from policy.continuous.rules import ContinuousDeadline
-from policy.continuous.tp_mppo.features import FEATURE_VERSION, FEATURES, F
-from policy.continuous.tp_mppo.rollout import Outcomes, Subject, on_workload, roll_out, sample_pairs
-from policy.continuous.tp_mppo.scheduler import GIVE_UP, PLACE, ContinuousTpMppo
-from policy.continuous.tp_mppo.workloads import SyntheticWorkload
-from policy.network import Float32s, Mlp
-from policy.policy_file import PolicyFile
-from policy.training.config import VALIDATION_SEEDS, TrainingConfig
-from policy.training.curve import Curve
-from policy.training.workers import worker_pool
 from tpmppo.errors import InputError
 from tpmppo.model.forecast import Floats
 from tpmppo.model.scheduler import Scheduler
+from ...network import Float32s, Mlp
+from ...policy_file import PolicyFile
+from ...training.config import VALIDATION_SEEDS, TrainingConfig
+from ...training.curve import Curve
+from ...training.workers import worker_pool
+from ..rules import ContinuousDeadline
+from .features import FEATURE_VERSION, FEATURES, F
+from .rollout import Outcomes, Subject, on_workload, roll_out, sample_pairs
+from .scheduler import GIVE_UP, PLACE, ContinuousTpMppo
+from .workloads import SyntheticWorkload
 
 _BIAS = FEATURES  # the last column of the weights
 # Giving up scores so little that it decides between hold and reject, but seldom against a placement.

@@ -8,8 +8,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from policy.continuous.rules import ContinuousDeadline
-from policy.training.config import log_uniform
 from tpmppo.errors import InputError
 from tpmppo.files.trace import BLOCK_TOKENS
 from tpmppo.model.forecast import Floats
@@ -22,6 +20,8 @@ from tpmppo.model.tally import Tally, Totals
 from tpmppo.simulator.episode import Episode
 from tpmppo.simulator.replay import Arrival, as_episode, tight_cap, with_limits
 from tpmppo.simulator.users import ActiveRequest, SimulatedRequest, place_users
+from ...training.config import log_uniform
+from ..rules import ContinuousDeadline
 
 _FEWEST_REQUESTS, _MOST_REQUESTS, _HISTORY = 300, 900, 300
 _DRAWN = _MOST_REQUESTS + _HISTORY

@@ -7,13 +7,13 @@ import math
 
 import numpy as np
 
-from policy.network import Float32s
-from policy.static.tp_mppo.cells import Array
-from policy.static.tp_mppo.features import FeatureTable, soft_clip, standardized, still_busy
-from policy.static.tp_mppo.plan import Plan
 from tpmppo.model.latency import inference_s
 from tpmppo.model.scenario import Scenario
 from tpmppo.model.shape import shape_of
+from ...network import Float32s
+from .cells import Array
+from .features import FeatureTable, soft_clip, standardized, still_busy
+from .plan import Plan
 
 STATE_SIZE = 34  # the scenario's ten features, and four for each horizon
 _HORIZONS_SLOTS = 1, 2, 3, 4, 6, 9

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from policy.network import Float32s
-from policy.static.tp_mppo.cells import AT_CAP, EXPECTED, SHORT, Array, Cells, Flags
-from policy.static.tp_mppo.plan import LATE, OVER_ONE_SLOT, OVER_TWO_SLOTS, SPAN, WHOLE_SLOTS, Batches, Plan
+from ...network import Float32s
+from .cells import AT_CAP, EXPECTED, SHORT, Array, Cells, Flags
+from .plan import LATE, OVER_ONE_SLOT, OVER_TWO_SLOTS, SPAN, WHOLE_SLOTS, Batches, Plan
 
 FEATURE_VERSION = 1
 FEATURES = 55

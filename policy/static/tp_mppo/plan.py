@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from policy.static.tp_mppo.cells import AT_CAP, EXPECTED, FOREVER_S, LENGTHS, Array, Cells, Flags
 from tpmppo.model.memory import padded_tokens
 from tpmppo.model.scheduler import REJECT_ACTION
 from tpmppo.model.shape import BatchShape, attention_pairs
+from .cells import AT_CAP, EXPECTED, FOREVER_S, LENGTHS, Array, Cells, Flags
 
 # The rows of `Batches.expected`: late answers, the span in slots, that rounded up, and whether it
 # outlasts one slot and two.

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from policy.network import Float32s, Mlp, sampled_choice
-from policy.static.tp_mppo.cells import Array, Cells, Flags
-from policy.static.tp_mppo.critic import node_speeds, scenario_features, states_after
-from policy.static.tp_mppo.plan import Plan
-from policy.static.tp_mppo.scheduler import choices_of, make_plan, scores_of
-from policy.static.tp_mppo.workloads import training_episode
-from policy.training.config import TrainingConfig
 from tpmppo.model.outcome import goodput_objective, paper_reward
+from ...network import Float32s, Mlp, sampled_choice
+from ...training.config import TrainingConfig
+from .cells import Array, Cells, Flags
+from .critic import node_speeds, scenario_features, states_after
+from .plan import Plan
+from .scheduler import choices_of, make_plan, scores_of
+from .workloads import training_episode
 
 _TYPICAL_BATCH_SIZE = 2
 

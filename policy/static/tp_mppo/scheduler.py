@@ -8,13 +8,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from policy.network import Float32s, Mlp, best_choice, check_features, one_thread
-from policy.policy_file import PolicyFile
-from policy.static.tp_mppo.cells import Cells, Flags
-from policy.static.tp_mppo.features import FEATURE_VERSION, FEATURES, StaticFeatures
-from policy.static.tp_mppo.plan import LATE, Batches, Plan
 from tpmppo.model.scheduler import REJECT, REJECT_ACTION, Choice, choice_of
 from tpmppo.model.snapshot import Snapshot
+from ...network import Float32s, Mlp, best_choice, check_features, one_thread
+from ...policy_file import PolicyFile
+from .cells import Cells, Flags
+from .features import FEATURE_VERSION, FEATURES, StaticFeatures
+from .plan import LATE, Batches, Plan
 
 # In a flood, once this many requests in a row have been rejected, so is the rest of the slot, unscored.
 FLOOD_REJECTIONS = 100

@@ -7,17 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from policy.network import Float32s, Mlp
-from policy.policy_file import PolicyFile
-from policy.static.tp_mppo.cells import Array
-from policy.static.tp_mppo.critic import STATE_SIZE
-from policy.static.tp_mppo.features import FEATURE_VERSION, FEATURES
-from policy.static.tp_mppo.rollout import LockstepEpisodes, SampledSlot, SampledTurn, StatesAndRewards
-from policy.training.config import TrainingConfig
-from policy.training.curve import Curve
-from policy.training.layers import masked_choice, mlp, tensors_of
-from policy.training.ppo import Ppo, PpoSettings, Rollout
 from tpmppo.model.tally import Tally
+from ...network import Float32s, Mlp
+from ...policy_file import PolicyFile
+from ...training.config import TrainingConfig
+from ...training.curve import Curve
+from ...training.layers import masked_choice, mlp, tensors_of
+from ...training.ppo import Ppo, PpoSettings, Rollout
+from .cells import Array
+from .critic import STATE_SIZE
+from .features import FEATURE_VERSION, FEATURES
+from .rollout import LockstepEpisodes, SampledSlot, SampledTurn, StatesAndRewards
 
 # Keeps an episode whose plans hardly differ from having its noise magnified. A share of the mean spread.
 _SPREAD_FLOOR = 0.25

@@ -8,11 +8,11 @@ from dataclasses import asdict
 
 import numpy as np
 
-from policy.training.config import TrainingConfig, log_uniform
 from tpmppo.model.channel import UNREACHABLE, WIRED
 from tpmppo.model.scenario import Hardware, Profile, Scenario
 from tpmppo.simulator.episode import Episode
 from tpmppo.simulator.users import SimulatedRequest, User, place_users
+from ...training.config import TrainingConfig, log_uniform
 
 _UNCHANGED_SHARE, _QUIET_SHARE, _OTHER_HARDWARE_SHARE, _NARROW_BAND_SHARE = 0.2, 0.2, 0.4, 0.25
 _NODES = 1, 2, 2, 3, 3, 3, 3, 3, 4, 4, 5, 6, 6, 6

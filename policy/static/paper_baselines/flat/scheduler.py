@@ -5,13 +5,13 @@ from dataclasses import astuple
 import numpy as np
 from numpy.typing import NDArray
 
-from policy.network import Float32s, Mlp, best_choice, check_features
-from policy.policy_file import PolicyFile
 from tpmppo.errors import InputError
 from tpmppo.model.batch import BandWeights
 from tpmppo.model.scheduler import BandSplitter, Choice
 from tpmppo.model.snapshot import Snapshot
 from tpmppo.simulator.flat_view import FlatView
+from ....network import Float32s, Mlp, best_choice, check_features
+from ....policy_file import PolicyFile
 
 FEATURE_VERSION = 1
 _MAX_LOG_WEIGHT = 20  # keeps every share of a band above zero

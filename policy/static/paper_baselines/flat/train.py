@@ -6,17 +6,17 @@ from dataclasses import asdict, replace
 import numpy as np
 from torch import Tensor, nn
 
-from policy.network import sampled_choice
-from policy.policy_file import PolicyFile
-from policy.static.paper_baselines.flat.scheduler import FEATURE_VERSION, FlatPolicy, FlatPolicyWithBands
-from policy.training.config import TrainingConfig
-from policy.training.curve import Curve
-from policy.training.layers import masked_choice, mlp, tensors_of
-from policy.training.ppo import Ppo, PpoSettings, Rollout
 from tpmppo.model.tally import Tally
 from tpmppo.simulator.episode import Episode
 from tpmppo.simulator.flat_view import FlatView
 from tpmppo.simulator.users import place_users
+from ....network import sampled_choice
+from ....policy_file import PolicyFile
+from ....training.config import TrainingConfig
+from ....training.curve import Curve
+from ....training.layers import masked_choice, mlp, tensors_of
+from ....training.ppo import Ppo, PpoSettings, Rollout
+from .scheduler import FEATURE_VERSION, FlatPolicy, FlatPolicyWithBands
 
 # Each learner's best of the same grid, from benchmarks/tune_baselines.py.
 SETTINGS = {

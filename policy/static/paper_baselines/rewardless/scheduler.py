@@ -2,9 +2,13 @@
 
 import numpy as np
 
-from policy.network import Float32s, check_features, sampled_choice
-from policy.policy_file import PolicyFile
-from policy.static.paper_baselines.rewardless.world import (
+from tpmppo.errors import InputError
+from tpmppo.model.outcome import Outcome
+from tpmppo.model.scheduler import REJECT, REJECT_ACTION, Choice, action_of, choice_of
+from tpmppo.model.snapshot import Snapshot
+from ....network import Float32s, check_features, sampled_choice
+from ....policy_file import PolicyFile
+from .world import (
     ENSEMBLE_SIZE,
     FEATURE_VERSION,
     OUTCOMES,
@@ -13,10 +17,6 @@ from policy.static.paper_baselines.rewardless.world import (
     WorldModel,
     information_gain,
 )
-from tpmppo.errors import InputError
-from tpmppo.model.outcome import Outcome
-from tpmppo.model.scheduler import REJECT, REJECT_ACTION, Choice, action_of, choice_of
-from tpmppo.model.snapshot import Snapshot
 
 # Each round samples plans, keeps the best few, and draws the next ones from their counts of each action.
 _ROUNDS, _PLANS, _ELITE = 3, 24, 6

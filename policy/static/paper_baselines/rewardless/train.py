@@ -6,23 +6,23 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from policy.network import Float32s
-from policy.policy_file import PolicyFile
-from policy.static.paper_baselines.rewardless.scheduler import Rewardless
-from policy.static.paper_baselines.rewardless.world import (
+from tpmppo.model.scheduler import REJECT_ACTION, action_of
+from tpmppo.model.tally import Tally
+from tpmppo.simulator.episode import Episode
+from tpmppo.simulator.users import place_users
+from ....network import Float32s
+from ....policy_file import PolicyFile
+from ....training.config import TrainingConfig
+from ....training.curve import Curve
+from ....training.layers import mlp, tensors_of
+from .scheduler import Rewardless
+from .world import (
     ENSEMBLE_SIZE,
     FEATURE_VERSION,
     FEATURES,
     OUTCOMES,
     SlotFeatures,
 )
-from policy.training.config import TrainingConfig
-from policy.training.curve import Curve
-from policy.training.layers import mlp, tensors_of
-from tpmppo.model.scheduler import REJECT_ACTION, action_of
-from tpmppo.model.tally import Tally
-from tpmppo.simulator.episode import Episode
-from tpmppo.simulator.users import place_users
 
 
 @dataclass(frozen=True)

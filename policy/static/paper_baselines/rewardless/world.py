@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from policy.network import Float32s, Mlp
 from tpmppo.model.outcome import Outcome
 from tpmppo.model.snapshot import Snapshot
+from ....network import Float32s, Mlp
 
 FEATURE_VERSION = 1
 FEATURES = 6

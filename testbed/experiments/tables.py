@@ -7,7 +7,7 @@ from rich import box
 from rich.table import Column, Table
 from rich.text import Text
 
-from experiments.evaluation import Evaluation, Measure
+from testbed.experiments.evaluation import Evaluation, Measure
 from tpmppo.model.scenario import Batching
 
 _HEADLINE: dict[Measure, tuple[str, str]] = {

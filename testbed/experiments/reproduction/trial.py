@@ -9,11 +9,11 @@ from pathlib import Path
 
 from pydantic import TypeAdapter
 
-from experiments.evaluation import Evaluation, evaluation_of
 from policy.policy_file import SHIPPED_FOLDER, write_policy
 from policy.registry import load_scheduler
 from policy.training.config import TrainingConfig
 from policy.training.train import train
+from testbed.experiments.evaluation import Evaluation, evaluation_of
 from tpmppo.errors import InputError
 from tpmppo.files.atomic import write_text
 from tpmppo.files.text import read_text

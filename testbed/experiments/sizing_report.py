@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from experiments.sizing import Best, SizeSearch
+from testbed.experiments.sizing import Best, SizeSearch
 from tpmppo.files.atomic import atomic_path
 
 _COLOURS = "#D55E00", "#0072B2"

@@ -3,10 +3,10 @@
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
-from experiments.reproduction.claims import RULE, claims
-from experiments.reproduction.figures import AXES
-from experiments.reproduction.findings import Finding, Findings, class_contenders, file_suffix
-from experiments.reproduction.studies import FLAT, FULL, SHIPPED, Budget
+from testbed.experiments.reproduction.claims import RULE, claims
+from testbed.experiments.reproduction.figures import AXES
+from testbed.experiments.reproduction.findings import Finding, Findings, class_contenders, file_suffix
+from testbed.experiments.reproduction.studies import FLAT, FULL, SHIPPED, Budget
 
 _TEMPLATE = Path(__file__).with_name("report_template.md")
 _CELL_TEMPLATE = Path(__file__).with_name("report_cell_template.md")

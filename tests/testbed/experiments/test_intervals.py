@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from experiments.intervals import Estimate
+from testbed.experiments.intervals import Estimate
 
 
 def test_a_paired_difference_is_scipys():

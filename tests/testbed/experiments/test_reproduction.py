@@ -6,11 +6,13 @@ from pathlib import Path
 
 import pytest
 
-from experiments.evaluation import evaluation_of
-from experiments.intervals import Estimate
-from experiments.reproduction.claims import ClaimStatus, judge_gain, judge_trend
-from experiments.reproduction.findings import Finding
-from experiments.reproduction.studies import (
+from policy.training.config import TrainingConfig
+from testbed.commands.reproduce import reproduce
+from testbed.experiments.evaluation import evaluation_of
+from testbed.experiments.intervals import Estimate
+from testbed.experiments.reproduction.claims import ClaimStatus, judge_gain, judge_trend
+from testbed.experiments.reproduction.findings import Finding
+from testbed.experiments.reproduction.studies import (
     CELLS,
     FULL,
     LLAMA_30B,
@@ -21,9 +23,7 @@ from experiments.reproduction.studies import (
     studies,
     trials_of,
 )
-from experiments.reproduction.trial import Trial, read_result
-from policy.training.config import TrainingConfig
-from testbed.commands.reproduce import reproduce
+from testbed.experiments.reproduction.trial import Trial, read_result
 from tpmppo import Outcome, Record, TpmppoError, load_scenario
 from tpmppo.model.outcome import Timing
 from tpmppo.model.scenario import Gpu, Scenario
@@ -147,8 +147,8 @@ def released_folder(tmp_path, monkeypatch):
     results, weights = tmp_path / "results", tmp_path / "static" / "tp-mppo.safetensors"
     results.mkdir()
     weights.parent.mkdir()
-    shutil.copy(Path(__file__).parents[1] / "policy/formats/static-v1.safetensors", weights)
-    monkeypatch.setattr("experiments.reproduction.trial.SHIPPED_FOLDER", tmp_path)
+    shutil.copy(Path(__file__).parents[2] / "policy/formats/static-v1.safetensors", weights)
+    monkeypatch.setattr("testbed.experiments.reproduction.trial.SHIPPED_FOLDER", tmp_path)
     stored = json.loads(STORED.read_text())
     for *_, contenders in RELEASED:
         for names in contenders.values():

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from experiments.evaluation import blaming
-from experiments.workload import Workload
 from policy.registry import ROUTERS, load_scheduler
+from testbed.experiments.evaluation import blaming
+from testbed.experiments.workload import Workload
 from tpmppo.model.scenario import MAX_NODES, Scenario
 from tpmppo.model.tally import Tally
 

@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from experiments.evaluation import Measure
-from experiments.reproduction.findings import Finding, Findings, class_contenders, file_suffix
-from experiments.reproduction.studies import FLAT, SHIPPED
+from testbed.experiments.evaluation import Measure
+from testbed.experiments.reproduction.findings import Finding, Findings, class_contenders, file_suffix
+from testbed.experiments.reproduction.studies import FLAT, SHIPPED
 from tpmppo.files.atomic import atomic_path
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Rules are dashed.

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from experiments.reproduction.trial import Trial
 from policy.training.config import TrainingConfig
+from testbed.experiments.reproduction.trial import Trial
 from tpmppo.files.scenario import load_scenario
 from tpmppo.model.scenario import Model, Scenario
 

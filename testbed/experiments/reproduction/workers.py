@@ -4,8 +4,8 @@ from collections.abc import Generator, Sequence
 from concurrent.futures import as_completed
 from pathlib import Path
 
-from experiments.reproduction.trial import Trial
 from policy.training.workers import worker_pool
+from testbed.experiments.reproduction.trial import Trial
 
 
 def run_trials(trials: Sequence[Trial], folder: Path) -> Generator[Trial, None, None]:

@@ -5,10 +5,10 @@ from enum import StrEnum
 from itertools import pairwise
 from typing import NamedTuple
 
-from experiments.evaluation import Measure
-from experiments.intervals import Estimate
-from experiments.reproduction.findings import Finding, Findings
-from experiments.reproduction.studies import FLAT, PAPER_BASELINES, PAPER_LEARNERS
+from testbed.experiments.evaluation import Measure
+from testbed.experiments.intervals import Estimate
+from testbed.experiments.reproduction.findings import Finding, Findings
+from testbed.experiments.reproduction.studies import FLAT, PAPER_BASELINES, PAPER_LEARNERS
 
 RULE = (
     "A claim *holds* if its 95% interval lies on the paper's side, and a claimed gain is at least three\n"

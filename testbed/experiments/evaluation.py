@@ -6,8 +6,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Literal
 
-from experiments.intervals import Estimate
 from policy.plugin import describe_failure
+from testbed.experiments.intervals import Estimate
 from tpmppo.errors import SchedulerError, TpmppoError
 from tpmppo.model.outcome import Record
 from tpmppo.model.tally import Tally, Totals

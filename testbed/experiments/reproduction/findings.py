@@ -8,10 +8,10 @@ from typing import get_args
 
 import numpy as np
 
-from experiments.evaluation import Measure
-from experiments.intervals import Estimate
-from experiments.reproduction.studies import FLAT, SHIPPED, Study
-from experiments.reproduction.trial import Result, read_result
+from testbed.experiments.evaluation import Measure
+from testbed.experiments.intervals import Estimate
+from testbed.experiments.reproduction.studies import FLAT, SHIPPED, Study
+from testbed.experiments.reproduction.trial import Result, read_result
 from tpmppo.files.atomic import write_csv
 
 _CURVE_POINTS = 20
