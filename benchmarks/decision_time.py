@@ -25,10 +25,10 @@ def full_slot(scenario: Scenario, seed: int) -> Snapshot:
     requests, nodes = [next(user) for user in place_users(scenario, seed)], idle_nodes(scenario)
     for node in nodes if scenario.batching == "continuous" else ():
         node.running = tuple(
-            Running(d.input_tokens, d.max_output_tokens, 20, d.slo_s) for d in requests[:RUNNING]
+            Running(d.input_tokens, d.max_output_tokens, 20, d.spec.slo_s) for d in requests[:RUNNING]
         )
     return Snapshot(
-        tuple(request.view(scenario.slot_s / 2) for request in requests),
+        tuple(r.spec.waiting(r.input_tokens, scenario.slot_s / 2, r.links) for r in requests),
         nodes,
         scenario.slot_s,
         scenario.batching,

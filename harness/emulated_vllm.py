@@ -181,9 +181,13 @@ def main() -> None:
     hardware = load_scenario(options.scenario).hardware(0)
     if not isinstance(hardware.latency, LatencyProfile):
         parser.error("The scenario has no [profile]. Choose one that has, such as chat-h100.")
-    model = options.served_model_name or hardware.model.name
+    model, gpu = options.served_model_name or hardware.model.name, hardware.gpu
     engine = EmulatedEngine(
-        model, hardware.latency, hardware.memory, prefix_caching=hardware.gpu.prefix_caching
+        model,
+        hardware.latency,
+        hardware.memory,
+        prefix_caching=gpu.prefix_caching,
+        max_requests=gpu.max_requests,
     )
     engine.usage_details = options.enable_prompt_tokens_details
     if options.tick_s is not None:

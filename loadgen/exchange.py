@@ -62,7 +62,7 @@ class Exchange:
                 raise _Unanswered(Outcome.REJECTED, answer.reason)
             record.node, record.uplink_s = answer.node, answer.uplink_s
             await asyncio.sleep(answer.uplink_s)
-            output = await self._generate(request, answer, started_s + request.slo_s)
+            output = await self._generate(request, answer, started_s + request.spec.slo_s)
             decode_s = output.decode_s or 0.0
             ttft_s = time.monotonic() - started_s - decode_s
             record.engine, record.downlink_s = output.engine, output.downlink_s
@@ -80,7 +80,8 @@ class Exchange:
     ) -> Assigned | Rejected:
         """While the controller is away, or has yet to hear from our nodes, ask again with the time left."""
         reason, (deadline_s, ttft_s, tpot_s) = "controller_unreachable", request.limits
-        while (waited_s := time.monotonic() - started_s) < (last_chance_s := min(request.slo_s, ttft_s)):
+        last_chance_s = min(request.spec.slo_s, ttft_s)
+        while (waited_s := time.monotonic() - started_s) < last_chance_s:
             body = ScheduleRequest(
                 user_id=user_id,
                 input_tokens=request.input_tokens,

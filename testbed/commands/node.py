@@ -117,9 +117,14 @@ def node(
             own.model = model  # Known from the start, so that no other model answers in its name.
         this = EdgeNode(own, worker, measured)
     else:
-        latency = measured or hardware.latency
-        caching = hardware.gpu.prefix_caching
-        emulated = EmulatedEngine(hardware.model.name, latency, hardware.memory, prefix_caching=caching)
+        latency, gpu = measured or hardware.latency, hardware.gpu
+        emulated = EmulatedEngine(
+            hardware.model.name,
+            latency,
+            hardware.memory,
+            prefix_caching=gpu.prefix_caching,
+            max_requests=gpu.max_requests,
+        )
         this = EdgeNode(emulated, worker, latency)
     with listen(host, port) as listener:
         url = url or own_url(listener)

@@ -11,8 +11,10 @@ from loadgen.directory import Directory, positions
 from loadgen.exchange import Exchange
 from loadgen.records import UserRecord
 from tpmppo.errors import InputError
+from tpmppo.model.outcome import Limits
+from tpmppo.model.spec import Spec
 from tpmppo.service.client import HttpAnswer
-from tpmppo.simulator.users import SimulatedRequest
+from tpmppo.simulator.users import SimulatedRequest, deadline_spec
 
 OWN_NAMES = ["node-1", "node-2", "node-3"]
 DECIDED = {"request_id": "r1", "slot": 7, "wait_s": 0.0}
@@ -57,7 +59,9 @@ def play(schedule=(ASSIGNED,), generate=OUTPUT, slo_s=60.0, state="idle", **fiel
         await directory.refresh()
         await Exchange(client, client, directory, OWN_NAMES, 0.01, 0).play(request, record)
 
-    request = SimulatedRequest(0.0, 20, 16, 12, slo_s, (), [10.0, 11.0, 12.0], [20.0, 21.0, 22.0])
+    request = SimulatedRequest(
+        0.0, deadline_spec(20, 16, slo_s), 12, (), [10.0, 11.0, 12.0], [20.0, 21.0, 22.0]
+    )
     request = request._replace(**fields)
     record = UserRecord.of(request, "user-1", 0.0)
     asyncio.run(run())
@@ -79,14 +83,17 @@ def test_a_user_sends_its_channel_and_exact_lengths():
 
 
 def test_streaming_limits_are_sent_and_judged_by_the_nodes_decoding_time():
-    record, (asked, _) = play(generate=OUTPUT | {"decode_s": 2.2}, ttft_s=50, tpot_s=0.1, has_deadline=False)
+    spec = Spec((20,), 16, Limits(ttft_s=50, tpot_s=0.1), 60.0)
+    record, (asked, _) = play(generate=OUTPUT | {"decode_s": 2.2}, spec=spec)
     assert (asked["slo_s"], asked["tpot_s"], asked["session"]) == (None, 0.1, None)
     assert 0 < asked["ttft_s"] <= 50
     assert (record.outcome, record.missed, record.tpot_s) == ("late", ("tpot",), pytest.approx(0.2))
 
 
 def test_a_prompt_with_blocks_names_its_session_and_repeats_them():
-    (asked, first), (_, later) = (play(input_tokens=1100, blocks=(0, last))[1] for last in (1, 2))
+    (asked, first), (_, later) = (
+        play(spec=deadline_spec(1100, 16, 60.0), blocks=(0, last))[1] for last in (1, 2)
+    )
     assert asked["session"] == "user-1"
     assert first["prompt"][:512] == later["prompt"][:512]
     assert first["prompt"][512:1024] != later["prompt"][512:1024]

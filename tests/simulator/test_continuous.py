@@ -12,10 +12,10 @@ from tpmppo.model.channel import WIRED, Link
 from tpmppo.model.latency import LatencyProfile, inference_s
 from tpmppo.model.outcome import Limits
 from tpmppo.model.shape import shape_of
-from tpmppo.simulator.engine import ContinuousEngine
+from tpmppo.simulator.engine import ContinuousEngine, EngineRequest
 from tpmppo.simulator.episode import Episode, run_users
-from tpmppo.simulator.replay import Arrival, as_episode, trace_arrivals, with_limits
-from tpmppo.simulator.users import ActiveRequest, SimulatedRequest, place_users
+from tpmppo.simulator.replay import Arrival, as_episode, spec_of, trace_arrivals
+from tpmppo.simulator.users import SimulatedRequest, deadline_spec, place_users
 
 PROFILE = LatencyProfile(0.0, 1.1e-3, 0.013, 3.7e-5, 1.9e-3, 2.3e-5)
 ONE_NODE = load_scenario("trace-a100").resized(nodes=1)
@@ -57,7 +57,7 @@ def test_jumping_between_events_equals_a_run_token_by_token(sizes, capacity):
         while (now_s := engine.next_event_s) < at_s:
             ends_s |= {numbers[job]: now_s for job in engine.advance()}
         if output:
-            numbers[job := ActiveRequest(ask(at_s, prompt, output, output).request, n, at_s)] = n
+            numbers[job := EngineRequest(prompt, output)] = n
             engine.submit(job, at_s)
     assert ends_s == pytest.approx(token_by_token(arrivals, capacity))
 
@@ -72,7 +72,7 @@ class Always:
 
 
 def ask(at_s, prompt=500, cap=256, output=200, slo_s=10.0, link=WIRED):
-    return Arrival(at_s, SimulatedRequest(0.0, prompt, cap, output, slo_s, (link,)))
+    return Arrival(at_s, SimulatedRequest(0.0, deadline_spec(prompt, cap, slo_s), output, (link,)))
 
 
 def replay(scheduler, *arrivals):
@@ -105,7 +105,7 @@ def test_a_held_request_is_looked_at_again_as_soon_as_another_ends():
     ],
 )
 def test_a_request_is_good_if_it_meets_every_limit_that_it_has(limits, output, missed):
-    request = with_limits(ask(0.1, output=output).request, limits, ONE_NODE.latency)
+    request = SimulatedRequest(0.0, spec_of(500, 256, limits, ONE_NODE.latency), output, (WIRED,))
     [record] = replay(Always(0), Arrival(0.1, request))
     assert (record.outcome, record.missed) == (Outcome.LATE if missed else Outcome.GOOD, missed)
 

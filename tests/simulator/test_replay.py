@@ -18,36 +18,39 @@ def test_tight_caps_round_the_output_up_and_allow_for_the_time_at_the_cap():
     requests = [arrival.request for arrival in trace_arrivals(rows, A100, caps="tight")]
     assert [request.max_output_tokens for request in requests] == [16, 16, 32, 256]
     alone_s = 1.279e-4 * 1000 + 1.28e-2 * 255 + 3.91e-7 * 255 * 1128
-    assert requests[-1].slo_s == pytest.approx(1 + 1.25 * alone_s)
+    assert requests[-1].spec.slo_s == pytest.approx(1 + 1.25 * alone_s)
 
 
 def test_tight_deadlines_in_a_mixed_cell_go_by_its_first_node():
     mixed, rows = load_scenario("paper").model_copy(update={"node_mix": (A100,)}), [TraceRow(0, 100, 500)]
-    assert trace_arrivals(rows, mixed)[0].request.slo_s == trace_arrivals(rows, A100)[0].request.slo_s
+    assert (
+        trace_arrivals(rows, mixed)[0].request.spec.slo_s == trace_arrivals(rows, A100)[0].request.spec.slo_s
+    )
 
 
 def test_fixed_caps_cut_a_longer_output_short():
     [(_, request)] = trace_arrivals([TraceRow(0, 100, 2000)], A100, caps="fixed")
-    assert (request.max_output_tokens, request.output_tokens, request.slo_s) == (1024, 1024, 12)
+    assert (request.max_output_tokens, request.output_tokens, request.spec.slo_s) == (1024, 1024, 12)
 
 
 def test_open_caps_are_what_the_context_has_left_and_limit_only_the_first_token():
     [(_, request)] = trace_arrivals([TraceRow(0, 96, 2000)], A100, caps="open")
     assert (request.max_output_tokens, request.limits) == (4000, Limits(ttft_s=30))
+    assert request.spec.open_cap
     lone_tpot_s = 1.28e-2 + 3.91e-7 * 97
-    assert request.slo_s == pytest.approx(30 + 4000 * 2 * lone_tpot_s)
+    assert request.spec.slo_s == pytest.approx(30 + 4000 * 2 * lone_tpot_s)
 
 
 def test_any_stated_limit_replaces_the_deadline_of_the_caps_and_a_rows_own_comes_first():
     rows = [TraceRow(0, 100, 20), TraceRow(1, 100, 20, ttft_s=0.5), TraceRow(2, 100, 20, slo_s=7)]
     arrivals = trace_arrivals(rows, A100, caps="fixed", limits=Limits(ttft_s=2, tpot_s=0.05))
     assert [a.request.limits for a in arrivals] == [(math.inf, 2, 0.05), (math.inf, 0.5, 0.05), (7, 2, 0.05)]
-    assert arrivals[0].request.slo_s == 2 + 1024 * 0.05
+    assert arrivals[0].request.spec.slo_s == 2 + 1024 * 0.05
 
 
 def test_speed_divides_the_times_and_a_rows_own_cap_and_deadline_stand():
     [(at_s, request)] = trace_arrivals([TraceRow(9, 100, 20, 77, 2.5)], A100, speed=3, caps="fixed")
-    assert (at_s, request.max_output_tokens, request.slo_s) == (3, 77, 2.5)
+    assert (at_s, request.max_output_tokens, request.spec.slo_s) == (3, 77, 2.5)
 
 
 def test_rows_beyond_the_context_are_left_out_with_a_notice(caplog):
@@ -85,4 +88,7 @@ def test_on_a_mixed_cell_an_open_cap_suits_every_roomy_node_and_no_row_is_lost_w
 
 def test_stated_limits_replace_those_of_a_recorded_row_only():
     rows = [TraceRow(0, 100, 5, ttft_s=30, recorded=recorded) for recorded in (True, False)]
-    assert [request.ttft_s for _, request in trace_arrivals(rows, A100, limits=Limits(ttft_s=1))] == [1, 30]
+    assert [request.limits.ttft_s for _, request in trace_arrivals(rows, A100, limits=Limits(ttft_s=1))] == [
+        1,
+        30,
+    ]

@@ -10,7 +10,7 @@ from tpmppo.errors import SchedulerError
 from tpmppo.model.channel import WIRED, Link
 from tpmppo.model.scenario import Live
 from tpmppo.simulator.episode import Episode
-from tpmppo.simulator.users import SimulatedRequest, place_users
+from tpmppo.simulator.users import SimulatedRequest, deadline_spec, place_users
 
 PAPER = load_scenario("paper")
 
@@ -22,8 +22,10 @@ def episode_of(*requests):
 
 
 def test_a_batch_runs_as_the_model_says_and_keeps_its_node_busy():
-    radio = SimulatedRequest(0.25, 512, 256, 256, 9.0, (Link(1e-4, 1e-4),))
-    episode = episode_of(radio, radio, radio, radio._replace(links=(WIRED,), slo_s=2.0))
+    radio = SimulatedRequest(0.25, deadline_spec(512, 256, 9.0), 256, (Link(1e-4, 1e-4),))
+    episode = episode_of(
+        radio, radio, radio, radio._replace(links=(WIRED,), spec=deadline_spec(512, 256, 2.0))
+    )
     *good, late = episode.step([0, 0, 0, 0])
     assert [record.outcome for record in (*good, late)] == ["good", "good", "good", "late"]
     assert good[0].timing.e2e_s == pytest.approx(0.75 + 3 * 0.0512 + 1.31849 + 3 * 0.0256, abs=1e-5)
@@ -37,13 +39,15 @@ def test_a_batch_runs_as_the_model_says_and_keeps_its_node_busy():
 
 @pytest.mark.parametrize(("output_tokens", "outcome"), [(512, Outcome.GOOD), (1024, Outcome.OOM)])
 def test_memory_runs_out_by_the_true_padded_size(output_tokens, outcome):
-    episode = episode_of(*[SimulatedRequest(0.5, 512, 1024, output_tokens, 99.0, (WIRED,))] * 14)
+    episode = episode_of(
+        *[SimulatedRequest(0.5, deadline_spec(512, 1024, 99.0), output_tokens, (WIRED,))] * 14
+    )
     assert {record.outcome for record in episode.step([0] * 14)} == {outcome}
     assert episode.snapshot.nodes[0].available == (outcome is Outcome.OOM)
 
 
 def test_a_rejected_user_thinks_from_the_end_of_the_slot():
-    episode = episode_of(SimulatedRequest(0.4, 128, 128, 64, 3.0, (WIRED,)))
+    episode = episode_of(SimulatedRequest(0.4, deadline_spec(128, 128, 3.0), 64, (WIRED,)))
     assert episode.step([REJECT])[0].outcome is Outcome.REJECTED
     assert episode.snapshot.requests[0].waited_s == pytest.approx(0.6)
 
@@ -51,7 +55,7 @@ def test_a_rejected_user_thinks_from_the_end_of_the_slot():
 @pytest.mark.parametrize("choices", [[], [1], [-1], [None], [True], [0.0], [HOLD], None])
 def test_an_invalid_choice_is_a_clear_error(choices):
     with pytest.raises(SchedulerError, match=r"decide\(\)"):
-        episode_of(SimulatedRequest(0.4, 128, 128, 64, 3.0, (WIRED,))).step(choices)
+        episode_of(SimulatedRequest(0.4, deadline_spec(128, 128, 3.0), 64, (WIRED,))).step(choices)
 
 
 @settings(max_examples=30)
@@ -84,7 +88,7 @@ def test_a_seed_fixes_the_episode():
 def test_calls_delay_an_answer_and_a_margin_changes_only_the_plan(name):
     def seen_and_timing(**live):
         scenario = load_scenario(name).resized(nodes=1).model_copy(update={"live": Live(**live)})
-        request = SimulatedRequest(0.25, 512, 64, 64, 9.0, (WIRED,))
+        request = SimulatedRequest(0.25, deadline_spec(512, 64, 9.0), 64, (WIRED,))
         episode = Episode(scenario, [iter([request, request._replace(think_s=1e9)])])
         seen = episode.snapshot.nodes[0].latency
         [record] = episode.step([0])

@@ -1,102 +1,170 @@
-"""One node's engine under continuous batching, which jumps from one event to the next in closed form."""
+"""A model of a continuous-batching engine such as vLLM, which jumps from event to event in closed form.
+
+It has no clock of its own. The simulator drives it in virtual time, and the emulated engine in real time.
+"""
 
 import heapq
 import math
 from bisect import bisect_left
 from collections import deque
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from itertools import count
+from typing import Generic, TypeVar
 
+from tpmppo.files.trace import BLOCK_TOKENS
 from tpmppo.model.latency import LatencyProfile
 from tpmppo.model.shape import cached_tokens
 from tpmppo.simulator.prefix_cache import PrefixCache
-from tpmppo.simulator.users import ActiveRequest
 
 
-class ContinuousEngine:
-    """Call `advance` at `next_event_s`, and `submit` at any time before it.
+@dataclass(slots=True, eq=False)
+class EngineRequest:
+    """One sequence, as an engine sees it. The engine fills in the fields from `generated_tokens` on."""
 
-    Requests start first come, first served, as the cache has room, and each prefill stalls the others. When
-    the cache fills, the newest request is preempted: it goes back to the head of the queue.
+    input_tokens: int
+    output_tokens: int
+    blocks: tuple[int, ...] = ()  # The ids of its prompt's whole blocks, for the prefix cache.
+    block_tokens: int = BLOCK_TOKENS
+    generated_tokens: int = 0  # While it decodes, only `advance_streams` keeps this up to date.
+    cached_tokens: int = 0  # The part of its prompt that its first prefill found in the prefix cache.
+    first_prefill_s: float = math.inf
+    first_token_s: float = math.inf
+    preempted: bool = False
+
+    @property
+    def context_tokens(self) -> int:
+        return self.input_tokens + self.generated_tokens
+
+
+RequestT = TypeVar("RequestT", bound=EngineRequest)
+
+
+class ContinuousEngine(Generic[RequestT]):
+    """Call `advance` at `next_event_s`, and `submit` or `abort` at any time up to it.
+
+    An event is the end of one prefill, or of a run of decode steps. Requests start first come, first served,
+    as the KV cache has room, and each prefill stalls the others. When the cache fills, the newest request is
+    preempted: it goes back to the head of the queue.
+
+    With `tick_s`, a run of decode steps lasts about that long at most, so that streams get their tokens.
     """
 
     def __init__(
-        self, profile: LatencyProfile, capacity_tokens: int, max_requests: int | None = None
+        self,
+        latency: LatencyProfile,
+        capacity_tokens: int,
+        max_requests: int | None = None,
+        tick_s: float = math.inf,
     ) -> None:
-        self._max_requests = max_requests or math.inf
+        self.latency, self.tick_s = latency, tick_s
         self.next_event_s = math.inf
         self.prefixes = PrefixCache()
-        self._profile, self._capacity_tokens = profile, capacity_tokens
-        self._queue: deque[ActiveRequest] = deque()
-        self._queued_tokens: dict[ActiveRequest, int] = {}  # to compute, as of when each was queued
+        self.prompt_tokens = self.prefix_hit_tokens = self.generated_tokens = self.preemptions = 0
+        self._capacity_tokens, self._max_requests = capacity_tokens, max_requests or math.inf
+        self._queue: deque[RequestT] = deque()
+        self._queued_tokens: dict[RequestT, int] = {}  # Each one's uncached tokens, when it was queued.
         self._all_queued_tokens = 0
-        self._prefilling: ActiveRequest | None = None
-        self._last_step: dict[ActiveRequest, int] = {}  # of each decoding request, oldest first
-        self._ends: list[tuple[int, int, ActiveRequest]] = []
+        self._prefilling: RequestT | None = None
+        self._last_step: dict[RequestT, int] = {}  # The step that ends each decoding request, oldest first.
+        self._ends: list[tuple[int, int, RequestT]] = []  # The same as a heap, soonest first.
         self._tiebreak = count()
-        self._context_tokens = 0  # summed over the requests that have started
-        self._step = 0
+        self._context_tokens = 0  # Summed over the running requests.
+        self._step = 0  # The decode steps taken before `_since_s`, when the present work began.
         self._since_s = 0.0
         self._planned_steps = 0
 
-    def submit(self, active: ActiveRequest, now_s: float) -> None:
-        """The request's prompt and output must fit the cache."""
-        self._queue.append(active)
-        self._count_as_queued(active)
+    @property
+    def running(self) -> list[RequestT]:
+        return [*self._last_step, self._prefilling] if self._prefilling else list(self._last_step)
+
+    def submit(self, request: RequestT, now_s: float) -> None:
+        """Queue a request. Its prompt and output must fit the cache."""
+        self._queue.append(request)
+        self._count_as_queued(request)
         if self.next_event_s == math.inf:
             self._plan(now_s)
-        elif self._planned_steps:
-            self._decode(min(self._steps_by(now_s) + 1, self._planned_steps))
+        else:
+            self._stop_after_this_step(now_s)
 
-    def progress(self, requests: Iterable[ActiveRequest], now_s: float) -> Iterator[tuple[int, int]]:
+    def abort(self, request: RequestT, now_s: float) -> None:
+        """Drop an unfinished request, and free its memory."""
+        self._stop_after_this_step(now_s)
+        self._ends = sorted(end for end in self._ends if end[2] is not request)
+        if request is self._prefilling:
+            self._context_tokens -= request.context_tokens + 1
+            self.prefixes.release(request)
+            self._plan(now_s)
+        elif request in self._last_step:
+            self._remove(request)
+            if not (self._last_step or self._prefilling):
+                self._plan(now_s)
+        else:
+            self._queue.remove(request)
+            self._all_queued_tokens -= self._queued_tokens.pop(request)
+
+    def progress(self, requests: Iterable[RequestT], now_s: float) -> Iterator[tuple[int, int]]:
         """For each request, the tokens that it has generated, and those of its prefill still to compute."""
         step = self._step + self._steps_by(now_s)
-        for active in requests:
-            if active in self._last_step:
-                yield active.request.output_tokens - (self._last_step[active] - step), 0
-            elif active is self._prefilling:
-                yield active.generated_tokens, self._prefill_left_tokens(active, now_s)
+        for request in requests:
+            if request in self._last_step:
+                yield request.output_tokens - (self._last_step[request] - step), 0
+            elif request is self._prefilling:
+                yield request.generated_tokens, self._prefill_left_tokens(request, now_s)
             else:
-                yield active.generated_tokens, self._uncached_tokens(active)
+                yield request.generated_tokens, self._uncached_tokens(request)
 
     def backlog_tokens(self, now_s: float) -> int:
         """The prompt tokens still to compute, for the present prefill and the queue."""
-        active = self._prefilling
-        return self._all_queued_tokens + (self._prefill_left_tokens(active, now_s) if active else 0)
+        request = self._prefilling
+        return self._all_queued_tokens + (self._prefill_left_tokens(request, now_s) if request else 0)
 
-    def advance(self) -> list[ActiveRequest]:
+    def advance(self) -> list[RequestT]:
         """Move to `next_event_s`, and return the requests that finish then."""
-        now_s = self.next_event_s
+        now_s, decoded_tokens = self.next_event_s, self._planned_steps * len(self._last_step)
         self._step += self._planned_steps
-        self._context_tokens += self._planned_steps * len(self._last_step)
+        self._context_tokens += decoded_tokens
+        self.generated_tokens += 1 if self._prefilling else decoded_tokens
         self.prefixes.evict_to(self._free_tokens)
-        if active := self._prefilling:
-            active.generated_tokens += 1
-            active.first_token_s = min(active.first_token_s, now_s)
-            self._last_step[active] = self._step + active.request.output_tokens - active.generated_tokens
-            heapq.heappush(self._ends, (self._last_step[active], next(self._tiebreak), active))
+        if request := self._prefilling:
+            request.generated_tokens += 1
+            request.first_token_s = min(request.first_token_s, now_s)
+            self._last_step[request] = self._step + request.output_tokens - request.generated_tokens
+            heapq.heappush(self._ends, (self._last_step[request], next(self._tiebreak), request))
         finished = []
         while self._ends and self._ends[0][0] <= self._step:
-            last_step, _, active = heapq.heappop(self._ends)
-            if self._last_step.get(active) == last_step:  # else it was preempted
-                self._remove(active)
-                finished.append(active)
+            last_step, _, request = heapq.heappop(self._ends)
+            if self._last_step.get(request) == last_step:  # Otherwise the entry is from before a preemption.
+                self._remove(request)
+                finished.append(request)
         self._plan(now_s)
         return finished
 
+    def advance_streams(self) -> list[RequestT]:
+        """Like `advance`, but return every request that got tokens, with `generated_tokens` up to date."""
+        batch = [self._prefilling] if self._prefilling else list(self._last_step)
+        self.advance()
+        for request, last_step in self._last_step.items():
+            request.generated_tokens = request.output_tokens - (last_step - self._step)
+        return batch
+
     def _plan(self, now_s: float) -> None:
-        """Choose what to do until the next event: one prefill, or some steps."""
+        """Choose what to do until the next event: one prefill, or some decode steps."""
         self._since_s, self._planned_steps, self._prefilling = now_s, 0, None
         while len(self._last_step) > self._free_tokens:
             newest = next(reversed(self._last_step))
             newest.preempted = True
+            self.preemptions += 1
             self._remove(newest)
             self._queue.appendleft(newest)
             self._count_as_queued(newest)
         if self._queue and len(self._last_step) < self._max_requests and self._has_room_for(self._queue[0]):
             self._prefill(self._queue.popleft(), now_s)
         elif self._last_step:
-            self._decode(min(self._ends[0][0] - self._step, self._free_tokens // len(self._last_step)))
+            steps = min(self._ends[0][0] - self._step, self._free_tokens // len(self._last_step))
+            if steps > 1 and self.tick_s < math.inf:
+                steps = min(steps, max(int(self.tick_s / self._steps_s(1)), 1))
+            self._decode(steps)
         else:
             self.next_event_s = math.inf
 
@@ -104,46 +172,56 @@ class ContinuousEngine:
     def _free_tokens(self) -> int:
         return self._capacity_tokens - self._context_tokens + self.prefixes.shared_tokens
 
-    def _has_room_for(self, active: ActiveRequest) -> bool:
-        """Room for its context, and for the next token of every request."""
-        own_tokens = active.context_tokens - self.prefixes.tokens_in_use(active.request)
+    def _has_room_for(self, request: RequestT) -> bool:
+        """Whether the cache holds its context, and the next token of every request."""
+        own_tokens = request.context_tokens - self.prefixes.tokens_in_use(request)
         return own_tokens + len(self._last_step) < self._free_tokens
 
-    def _uncached_tokens(self, active: ActiveRequest) -> int:
-        return max(active.context_tokens - self.prefixes.cached_tokens(active.request), 1)
+    def _uncached_tokens(self, request: RequestT) -> int:
+        return max(request.context_tokens - self.prefixes.cached_tokens(request), 1)
 
-    def _count_as_queued(self, active: ActiveRequest) -> None:
-        self._queued_tokens[active] = self._uncached_tokens(active)
-        self._all_queued_tokens += self._queued_tokens[active]
+    def _count_as_queued(self, request: RequestT) -> None:
+        self._queued_tokens[request] = self._uncached_tokens(request)
+        self._all_queued_tokens += self._queued_tokens[request]
 
-    def _prefill_left_tokens(self, active: ActiveRequest, now_s: float) -> int:
-        return round(self._profile.prompt_tokens_left(active.context_tokens, self.next_event_s - now_s))
+    def _prefill_left_tokens(self, request: RequestT, now_s: float) -> int:
+        return round(self.latency.prompt_tokens_left(request.context_tokens, self.next_event_s - now_s))
 
-    def _prefill(self, active: ActiveRequest, now_s: float) -> None:
-        self._all_queued_tokens -= self._queued_tokens.pop(active)
-        prefix_tokens = active.context_tokens - self._uncached_tokens(active)
-        if not active.generated_tokens:
-            active.first_prefill_s, active.cached_tokens = now_s, prefix_tokens
-        self._prefilling = active
-        self.next_event_s = now_s + self._profile.prompt_s(active.context_tokens, prefix_tokens)
-        self._context_tokens += active.context_tokens + 1
-        self.prefixes.acquire(active.request)
+    def _prefill(self, request: RequestT, now_s: float) -> None:
+        self._all_queued_tokens -= self._queued_tokens.pop(request)
+        context_tokens = request.context_tokens
+        prefix_tokens = context_tokens - self._uncached_tokens(request)
+        if not request.generated_tokens:
+            request.first_prefill_s, request.cached_tokens = now_s, prefix_tokens
+            self.prompt_tokens += context_tokens
+            self.prefix_hit_tokens += prefix_tokens
+        self._prefilling = request
+        self.next_event_s = now_s + self.latency.prompt_s(context_tokens, prefix_tokens)
+        self._context_tokens += context_tokens + 1  # The prefill also makes one token.
+        self.prefixes.acquire(request)
         self.prefixes.evict_to(self._free_tokens)
 
-    def _remove(self, active: ActiveRequest) -> None:
-        active.generated_tokens = active.request.output_tokens - (self._last_step.pop(active) - self._step)
-        self._context_tokens -= active.context_tokens
-        self.prefixes.release(active.request)
+    def _remove(self, request: RequestT) -> None:
+        request.generated_tokens = request.output_tokens - (self._last_step.pop(request) - self._step)
+        self._context_tokens -= request.context_tokens
+        self.prefixes.release(request)
 
     def _decode(self, steps: int) -> None:
-        self._planned_steps, self.next_event_s = steps, self._after_s(steps)
+        self._planned_steps, self.next_event_s = steps, self._since_s + self._steps_s(steps)
 
-    def _after_s(self, steps: int) -> float:
+    def _stop_after_this_step(self, now_s: float) -> None:
+        if self._planned_steps > 1:
+            self._decode(min(self._steps_by(now_s) + 1, self._planned_steps))
+
+    def _steps_s(self, steps: int) -> float:
+        """The time that the decoding requests take for their next `steps` steps."""
         size = len(self._last_step)
-        # The next steps of a context are those of a prompt that is one token shorter, after its prefill.
+        # `cached_tokens` takes a prompt and an output, whose first token comes from the prefill and not from
+        # a step. So the newest token of each context counts as that first output token.
         cached = size * cached_tokens(self._context_tokens / size - 1, steps + 1)
-        return self._since_s + self._profile.steps_s(steps, cached, size * steps)
+        return self.latency.steps_s(steps, cached, size * steps)
 
     def _steps_by(self, now_s: float) -> int:
         """How many of the planned steps ended before this time."""
-        return bisect_left(range(1, self._planned_steps + 1), now_s, key=self._after_s)
+        steps = range(1, self._planned_steps + 1)
+        return bisect_left(steps, now_s, key=lambda n: self._since_s + self._steps_s(n))

@@ -23,15 +23,15 @@ from tpmppo.model.scheduler import (
 )
 from tpmppo.model.snapshot import SnapshotBuilder, idle_nodes
 from tpmppo.simulator.nodes import ContinuousNode, SimulatedNode, StaticNode
-from tpmppo.simulator.users import ActiveRequest, SimulatedRequest, User, place_users
+from tpmppo.simulator.users import ActiveRequest, User, place_users
 
-# Learners draw their episodes from above these, so none is scored on an episode that it trained on.
+# Training uses only larger seeds, so no policy is scored on an episode that it trained on.
 EVALUATION_SEEDS = range(2**62)
 _next_event_s = attrgetter("next_event_s")
 
 
 def episode_seeds(seed: int, episodes: int) -> list[int]:
-    """The seed itself, then draws from it: two seeds share no episodes, and none is used in training."""
+    """A seed for each episode: `seed` itself, then random draws, so that seeds 0 and 1 share no episodes."""
     return [seed, *np.random.default_rng(seed).integers(EVALUATION_SEEDS.stop, size=episodes - 1).tolist()]
 
 
@@ -54,16 +54,18 @@ def run_episode(scenario: Scenario, scheduler: Scheduler, seed: int = 0) -> list
 
 
 def run_users(scenario: Scenario, scheduler: Scheduler, users: Sequence[User]) -> list[Record]:
-    """The same with given users, such as those of a trace."""
+    """Like `run_episode`, with given users, such as those of a trace."""
     return Episode(scenario, users).run(scheduler)
 
 
 class Episode:
     """Call `run`. Or read `snapshot`, call `step` with the choices, and repeat until `done`.
 
-    Static batching decides at the end of each slot with a request, or of `every_slot`. It ends with the
-    snapshot of one slot more, for a critic to value. Continuous batching decides when a request arrives,
-    and while any is held also when one ends, or after a slot with neither.
+    Static batching decides at the end of each slot that has a request, or with `every_slot` of all slots.
+    When `done`, `snapshot` is that of the next slot, so that a critic can estimate the value left.
+
+    Continuous batching decides when a request arrives. While any request is held, it also decides when one
+    ends, and at the latest a slot after the last decision.
     """
 
     def __init__(self, scenario: Scenario, users: Sequence[User], *, every_slot: bool = False) -> None:
@@ -71,15 +73,17 @@ class Episode:
         self.slot, self.now_s = 0, 0.0
         self.records: list[Record] = []
         self._users, self._every_slot, self._brief = users, every_slot, False
-        static, margin = scenario.batching == "static", scenario.live.margin
-        self._nodes: list[SimulatedNode] = [
-            StaticNode(j, node, margin)
-            if static
-            else ContinuousNode(j, node, margin, scenario.hardware(j).gpu)
-            for j, node in enumerate(idle_nodes(scenario))
-        ]
-        self._last_slot = scenario.episode_slots if static else math.inf
-        self._last_arrival_s = (scenario.episode_slots + static) * scenario.slot_s
+        self._nodes: Sequence[SimulatedNode]
+        self._last_slot: float
+        nodes, margin, slots = enumerate(idle_nodes(scenario)), scenario.live.margin, scenario.episode_slots
+        if scenario.batching == "static":
+            self._nodes = [StaticNode(j, node, margin) for j, node in nodes]
+            self._run_clock = Episode._run_to_slot_end
+            self._last_slot, self._last_arrival_s = slots, (slots + 1) * scenario.slot_s
+        else:
+            self._nodes = [ContinuousNode(j, node, margin, scenario.hardware(j).gpu) for j, node in nodes]
+            self._run_clock = Episode._run_to_event
+            self._last_slot, self._last_arrival_s = math.inf, slots * scenario.slot_s
         self._arrivals: list[tuple[float, int, ActiveRequest]] = []
         self.waiting: list[ActiveRequest] = []
         self._slot_arrivals, self._open_slot = 0, 0
@@ -94,7 +98,7 @@ class Episode:
     @property
     def true_outputs(self) -> list[int]:
         """The waiting requests' output lengths, which only an `Oracle` is told."""
-        return [active.request.output_tokens for active in self.waiting]
+        return [active.output_tokens for active in self.waiting]
 
     def run(self, scheduler: Scheduler) -> list[Record]:
         self._brief = isinstance(scheduler, ReadsBacklogs)
@@ -110,7 +114,7 @@ class Episode:
     def step(self, choices: Sequence[Choice], weights: Sequence[BandWeights] | None = None) -> list[Record]:
         """Carry out one choice per request, run to the next snapshot, and return the records made.
 
-        A static batch's fate is fixed once it is chosen, so those are the slot's own, in the same order.
+        Under static batching a choice settles the outcome, so the records match the choices one for one.
         """
         choices, first = checked_choices(self.snapshot, choices), len(self.records)
         waiting, self.waiting, start_s = self.waiting, [], self.now_s + self.scenario.live.call_s
@@ -119,9 +123,7 @@ class Episode:
             self._nodes[node].take([waiting[row] for row in rows], start_s, self.snapshot, shares)
         for active, choice in zip(waiting, choices, strict=True):
             active.slot = self.slot
-            if choice is HOLD and self.now_s - active.arrival_s < min(
-                active.request.slo_s, active.request.ttft_s
-            ):
+            if choice is HOLD and self.now_s - active.arrival_s < active.longest_wait_s:
                 self.waiting.append(active)
             elif isinstance(choice, Unplaced):
                 active.end(Outcome.REJECTED, self.now_s)
@@ -132,14 +134,8 @@ class Episode:
 
     def _run_to_decision(self) -> None:
         """Run to the next moment at which there is something to decide, and take its snapshot."""
-        if self.scenario.batching == "static":
-            self._run_to_slot_end()
-        else:
-            self._run_to_event()
-        requests = [
-            active.request.view(self.now_s - active.arrival_s, self._cached_tokens(active.request))
-            for active in self.waiting
-        ]
+        self._run_clock(self)
+        requests = [active.view(self.now_s, self._cached_tokens(active)) for active in self.waiting]
         nodes = [node.view(self.now_s, brief=self._brief) for node in self._nodes]
         self.snapshot = self.snapshots.build(requests, nodes)
 
@@ -152,18 +148,17 @@ class Episode:
             self._take_arrivals((self.slot + 1) * slot_s)
             self._close_slots(self.slot + 1)
             if self.waiting or self._every_slot or not self._arrivals:
-                return  # Else rounding put the arrival just past this slot's end.
+                return
+            # Rounding put the arrival just past this slot's end, so go on to the next slot.
 
     def _run_to_event(self) -> None:
         until_s = self.now_s + self.scenario.slot_s if self.waiting else math.inf
-        # An answer on the way may bring its user back sooner than any arrival so far known.
+        # Take the nodes' events one at a time: a user who gets an answer may become the next arrival.
         while (node := min(self._nodes, key=_next_event_s)).next_event_s < min(until_s, self._next_arrival_s):
             event_s = node.next_event_s
             for active in node.advance():
-                request = active.request
-                self.snapshots.lengths.observe(
-                    request.input_tokens, request.max_output_tokens, request.output_tokens
-                )
+                cap = active.request.spec.max_output_tokens
+                self.snapshots.lengths.observe(active.input_tokens, cap, active.output_tokens)
                 self._record(active)
                 until_s = event_s if self.waiting else until_s
         if (now_s := min(until_s, self._next_arrival_s)) < math.inf:
@@ -172,7 +167,7 @@ class Episode:
             self._take_arrivals(now_s)
 
     def _close_slots(self, until: int) -> None:
-        """Count the arrivals of every slot before this one."""
+        """Add the slots before `until` to the moving average of the arrival rate."""
         if until > self._open_slot:
             self.snapshots.observe_slots(self._slot_arrivals, until - self._open_slot)
             self._slot_arrivals = 0
@@ -184,8 +179,8 @@ class Episode:
             self.waiting.append(heapq.heappop(self._arrivals)[2])
             self._slot_arrivals += 1
 
-    def _cached_tokens(self, request: SimulatedRequest) -> tuple[int, ...]:
-        return tuple(node.cached_tokens(request) for node in self._nodes) if request.blocks else ()
+    def _cached_tokens(self, active: ActiveRequest) -> tuple[int, ...]:
+        return tuple(node.cached_tokens(active) for node in self._nodes) if active.blocks else ()
 
     @property
     def _next_arrival_s(self) -> float:
@@ -198,4 +193,4 @@ class Episode:
     def _think(self, user: int, since_s: float) -> None:
         request = next(self._users[user])
         if (arrival_s := since_s + request.think_s) <= self._last_arrival_s:
-            heapq.heappush(self._arrivals, (arrival_s, user, ActiveRequest(request, user, arrival_s)))
+            heapq.heappush(self._arrivals, (arrival_s, user, ActiveRequest.of(request, user, arrival_s)))

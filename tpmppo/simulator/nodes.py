@@ -1,4 +1,7 @@
-"""Simulated nodes, one kind for each batching mode. Each overstates its latency by a `margin`."""
+"""Simulated nodes, one kind for each batching mode.
+
+Like a live node, each tells the scheduler a latency that is a safety `margin` above its true one.
+"""
 
 import heapq
 import math
@@ -12,9 +15,9 @@ from tpmppo.model.batch import BandWeights, batch_timings, expected_timings, out
 from tpmppo.model.forecast import profile_of
 from tpmppo.model.outcome import Outcome, Timing
 from tpmppo.model.scenario import Gpu
-from tpmppo.model.snapshot import Backlog, Node, Running, Snapshot
+from tpmppo.model.snapshot import Backlog, Node, Snapshot
 from tpmppo.simulator.engine import ContinuousEngine
-from tpmppo.simulator.users import ActiveRequest, SimulatedRequest
+from tpmppo.simulator.users import ActiveRequest
 
 Weights = Sequence[BandWeights] | None
 
@@ -24,16 +27,16 @@ class SimulatedNode(Protocol):
     def next_event_s(self) -> float: ...
 
     def take(self, batch: list[ActiveRequest], now_s: float, snapshot: Snapshot, weights: Weights) -> None:
-        """Start on these requests, and end those whose fate is already fixed."""
+        """Start on these requests, and end those whose outcome is already known."""
 
     def advance(self) -> list[ActiveRequest]:
         """Move to `next_event_s`, and return the requests that end then."""
 
     def view(self, now_s: float, *, brief: bool) -> Node:
-        """What a controller would know of this node. A brief view sums up its requests."""
+        """What a controller would know of this node. A `brief` view has `backlog` in place of `running`."""
 
-    def cached_tokens(self, request: SimulatedRequest) -> int:
-        """How much of this prompt the node need not compute."""
+    def cached_tokens(self, active: ActiveRequest) -> int:
+        """How much of the request's prompt is in this node's prefix cache."""
 
 
 class StaticNode:
@@ -47,8 +50,8 @@ class StaticNode:
         self._free_at_s = self._predicted_free_at_s = 0.0
 
     def take(self, batch: list[ActiveRequest], now_s: float, snapshot: Snapshot, weights: Weights) -> None:
-        requests = [active.request.view(now_s - active.arrival_s) for active in batch]
-        outputs = [active.request.output_tokens for active in batch]
+        requests = [active.view(now_s) for active in batch]
+        outputs = [active.output_tokens for active in batch]
         truth = Snapshot((), (self._true_node,) * len(snapshot.nodes))
         timings = batch_timings(truth, self._index, requests, outputs, weights)
         oom = out_of_memory(snapshot, self._index, requests, outputs)
@@ -70,17 +73,19 @@ class StaticNode:
             return self._node
         return replace(self._node, available=False, free_in_s=max(self._predicted_free_at_s - now_s, 0.0))
 
-    def cached_tokens(self, request: SimulatedRequest) -> int:
+    def cached_tokens(self, active: ActiveRequest) -> int:
         return 0
 
 
 class ContinuousNode:
-    """An engine between two bands. Whatever does not fit its KV cache, the engine queues or preempts."""
+    """A shared uplink, an engine and a shared downlink. The engine queues or preempts what does not fit."""
 
     def __init__(self, index: int, node: Node, margin: float, gpu: Gpu) -> None:
         self._index, self._profile, self._prefix_caching = index, profile_of(node), gpu.prefix_caching
         self._node, self._stated_profile = node, self._profile.scaled(1 + margin)
-        self._engine = ContinuousEngine(self._profile, node.memory.capacity_tokens, gpu.max_requests)
+        self._engine = ContinuousEngine[ActiveRequest](
+            self._profile, node.memory.capacity_tokens, gpu.max_requests
+        )
         self._held: dict[ActiveRequest, None] = {}
         self._uploads: list[tuple[float, int, ActiveRequest]] = []
         self._tiebreak = count()
@@ -92,15 +97,15 @@ class ContinuousNode:
 
     def take(self, batch: list[ActiveRequest], now_s: float, snapshot: Snapshot, weights: Weights) -> None:
         for active in batch:
-            request, active.node = active.request, self._node.name
+            active.node = self._node.name
             if not self._prefix_caching:
-                active.request = request._replace(blocks=())
-            if self._node.memory.holds(request.input_tokens + request.max_output_tokens):
+                active.blocks = ()
+            if self._node.memory.holds(active.input_tokens + active.request.max_output_tokens):
                 self._held[active] = None
             else:
                 active.end(Outcome.OOM, now_s)
         batch = [active for active in batch if active in self._held]
-        needs_s = [a.request.input_tokens * a.request.links[self._index].uplink_s_per_token for a in batch]
+        needs_s = [a.input_tokens * a.request.links[self._index].uplink_s_per_token for a in batch]
         for active, uplink_s in zip(
             batch, self._uplink.book(now_s, needs_s, uplink_shares(needs_s)), strict=True
         ):
@@ -116,7 +121,7 @@ class ContinuousNode:
             return []
         if not (ready := self._engine.advance()):
             return []
-        needs_s = [a.request.output_tokens * a.request.links[self._index].downlink_s_per_token for a in ready]
+        needs_s = [a.output_tokens * a.request.links[self._index].downlink_s_per_token for a in ready]
         start_s = now_s + self._downlink.backlog_s(now_s)
         shares = downlink_shares(needs_s, [active.remaining_s(start_s) for active in ready])
         for active, downlink_s in zip(ready, self._downlink.book(now_s, needs_s, shares), strict=True):
@@ -127,21 +132,22 @@ class ContinuousNode:
 
     def view(self, now_s: float, *, brief: bool) -> Node:
         if brief:
-            uploads = (active.request for *_, active in self._uploads)
-            tokens = sum(max(request.input_tokens - self.cached_tokens(request), 1) for request in uploads)
+            tokens = sum(max(a.input_tokens - self.cached_tokens(a), 1) for *_, a in self._uploads)
             backlog = Backlog(len(self._held), tokens + self._engine.backlog_tokens(now_s))
             return Node(self._node.name, self._stated_profile, self._node.memory, backlog=backlog)
-        running = []
-        for active, (generated, to_prefill) in zip(
-            self._held, self._engine.progress(self._held, now_s), strict=True
-        ):
-            r, first_token_s = active.request, min(active.first_token_s, now_s)
-            sizes = r.input_tokens, r.max_output_tokens, generated
-            limits = r.ttft_s - (first_token_s - active.arrival_s), r.tpot_s, r.has_deadline
-            progress = now_s - first_token_s, active.cached_tokens, to_prefill
-            running.append(
-                Running(*sizes, active.remaining_s(now_s), r.links[self._index], *limits, *progress)
+        progress = zip(self._held, self._engine.progress(self._held, now_s), strict=True)
+        running = [
+            active.request.spec.running(
+                active.input_tokens,
+                active.request.links[self._index],
+                now_s - active.arrival_s,
+                active.first_token_s - active.arrival_s,
+                generated_tokens,
+                active.cached_tokens,
+                prefill_tokens,
             )
+            for active, (generated_tokens, prefill_tokens) in progress
+        ]
         return Node(
             self._node.name,
             self._stated_profile,
@@ -152,8 +158,8 @@ class ContinuousNode:
             max_sequences=self._node.max_sequences,
         )
 
-    def cached_tokens(self, request: SimulatedRequest) -> int:
-        return self._engine.prefixes.cached_tokens(request)
+    def cached_tokens(self, active: ActiveRequest) -> int:
+        return self._engine.prefixes.cached_tokens(active)
 
     def _timing(self, active: ActiveRequest, now_s: float, downlink_s: float) -> Timing:
         started_s = active.first_prefill_s - self._profile.fixed_s
@@ -164,5 +170,5 @@ class ContinuousNode:
             prefill_s=active.first_token_s - started_s,
             decode_s=now_s - active.first_token_s,
             downlink_s=downlink_s,
-            decode_steps=active.request.output_tokens - 1,
+            decode_steps=active.output_tokens - 1,
         )

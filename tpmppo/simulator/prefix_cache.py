@@ -32,7 +32,7 @@ class PrefixCache:
 
     def tokens_in_use(self, prompt: PromptBlocks) -> int:
         """The part of a prompt that running requests already hold."""
-        return prompt.block_tokens * sum(block in self._users for block in prompt.blocks)
+        return prompt.block_tokens * sum(map(self._users.__contains__, prompt.blocks))
 
     def acquire(self, prompt: PromptBlocks) -> None:
         self.shared_tokens += self.tokens_in_use(prompt)

@@ -1,4 +1,4 @@
-"""Trace replay: rows become requests with caps and deadlines, which do not wait for each other's answers."""
+"""Trace replay: each row becomes a request with a cap and limits, which arrives at the row's time."""
 
 import logging
 import math
@@ -13,6 +13,7 @@ from tpmppo.model.memory import open_cap
 from tpmppo.model.outcome import DEFAULT_TTFT_S, NO_LIMITS, Limits
 from tpmppo.model.scenario import Scenario
 from tpmppo.model.shape import shape_of
+from tpmppo.model.spec import Spec
 from tpmppo.model.tally import next_power_of_two
 from tpmppo.simulator.users import SimulatedRequest, User, place_users
 
@@ -41,9 +42,10 @@ def trace_arrivals(
     *,
     quiet: bool = False,
 ) -> list[Arrival]:
-    """The rows that fit some kind of node, with a notice of the rest unless `quiet`.
+    """A request for each row that fits some node. Unless `quiet`, a warning counts the other rows.
 
-    A row's own values come first, but `limits` replace a recorded row's, and the deadline that `caps` sets.
+    A row's own cap and limits come first, then `limits`, and last the defaults that `caps` names. But
+    `limits` override those of a row that a cell recorded.
     On a wireless cell the requests take the channels of the scenario's users in turn, placed by `seed`.
     """
     if not SPEEDS[0] <= speed <= SPEEDS[1]:
@@ -62,19 +64,24 @@ def trace_arrivals(
         cap = row.max_output_tokens or usual_caps[caps]
         if cap < 1 or row.input_tokens + cap > most:
             continue
+        stated = Limits(
+            row.slo_s or limits.deadline_s, row.ttft_s or limits.ttft_s, row.tpot_s or limits.tpot_s
+        )
+        # A recorded row may hold just the controller's defaults, so the flags override it.
+        if row.recorded and limits != NO_LIMITS:
+            stated = limits
+        if stated == NO_LIMITS:
+            stated = _usual_limits(caps, row.input_tokens, cap, latency)
         request = next(next(users))._replace(
             think_s=0.0,
-            input_tokens=row.input_tokens,
-            max_output_tokens=cap,
+            spec=spec_of(
+                row.input_tokens, cap, stated, latency, caps == "open" and not row.max_output_tokens
+            ),
             output_tokens=min(row.output_tokens, cap),
             blocks=_chained(row.hash_ids[: row.input_tokens // row.block_tokens], block_ids),
             block_tokens=row.block_tokens,
         )
-        own = Limits(row.slo_s or limits.deadline_s, row.ttft_s or limits.ttft_s, row.tpot_s or limits.tpot_s)
-        if row.recorded and limits != NO_LIMITS:  # Its own may be only the defaults of the cell.
-            own = limits
-        stated = _usual_limits(caps, request, latency) if own == NO_LIMITS else own
-        arrivals.append(Arrival(row.arrival_s / speed, with_limits(request, stated, latency)))
+        arrivals.append(Arrival(row.arrival_s / speed, request))
     if not arrivals:
         raise InputError(
             f"No row's prompt + cap fits the {most:,} tokens that a node of {scenario.name} takes. "
@@ -86,25 +93,23 @@ def trace_arrivals(
     return arrivals
 
 
-def with_limits(request: SimulatedRequest, limits: Limits, latency: LatencyModel) -> SimulatedRequest:
-    lone_tpot_s = latency.decode_s(shape_of([(request.input_tokens, 2)]))
-    return request._replace(
-        slo_s=limits.one_deadline_s(request.max_output_tokens, lone_tpot_s),
-        ttft_s=limits.ttft_s,
-        tpot_s=limits.tpot_s,
-        has_deadline=limits.deadline_s < math.inf,
-    )
+def spec_of(
+    input_tokens: int, cap: int, limits: Limits, latency: LatencyModel, is_open: bool = False
+) -> Spec:
+    """A request of one sequence. If `limits` has no deadline, `latency` helps to derive one."""
+    one_step = shape_of([(input_tokens, 2)])  # The first of the two output tokens comes from the prefill.
+    return Spec((input_tokens,), cap, limits, limits.one_deadline_s(cap, latency.decode_s(one_step)), is_open)
 
 
-def _usual_limits(caps: Caps, request: SimulatedRequest, latency: LatencyModel) -> Limits:
+def _usual_limits(caps: Caps, input_tokens: int, cap: int, latency: LatencyModel) -> Limits:
     if caps == "open":
         return Limits(ttft_s=DEFAULT_TTFT_S)
-    alone_s = inference_s(latency, shape_of([(request.input_tokens, request.max_output_tokens)]))
+    alone_s = inference_s(latency, shape_of([(input_tokens, cap)]))
     return Limits(TIGHT_BASE_S + TIGHT_STRETCH * alone_s if caps == "tight" else FIXED_SLO_S)
 
 
 def _chained(hash_ids: Sequence[str], known: dict[tuple[int, str], int]) -> tuple[int, ...]:
-    """An id for each block that stands for its whole prefix: equal text after other text is not shared."""
+    """Block ids that depend on all earlier blocks, since a prefix cache shares only equal prefixes."""
     block = -1
     return tuple(block := known.setdefault((block, name), len(known)) for name in hash_ids)
 

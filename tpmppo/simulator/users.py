@@ -1,9 +1,12 @@
-"""Closed-loop users: where they stand and what they ask. The load generator plays the same ones."""
+"""Simulated users and their requests. The load generator plays the same users against a live cell.
+
+The users are closed-loop: each waits for its answer, thinks, and then asks again.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from math import inf
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,88 +16,103 @@ from tpmppo.model.channel import WIRED, Link, links_from_snr, mean_gain, snr_db
 from tpmppo.model.outcome import Limits, Outcome, Record, Timing
 from tpmppo.model.scenario import Scenario
 from tpmppo.model.snapshot import Request
+from tpmppo.model.spec import Spec
+from tpmppo.simulator.engine import EngineRequest
 
 _DRAWS_AT_ONCE = 32
 
 
 class SimulatedRequest(NamedTuple):
-    """A user's next request, sent after `think_s`. `links` and both SNRs hold one value per node."""
+    """A user's next request, of one sequence, sent after `think_s`.
+
+    Beside its `spec` it has what only a simulation knows: the true output length, and the channel. `links`
+    and both SNRs hold one value per node.
+    """
 
     think_s: float
-    input_tokens: int
-    max_output_tokens: int
+    spec: Spec
     output_tokens: int
-    slo_s: float
     links: tuple[Link, ...]
     uplink_snr_db: Sequence[float] = ()
     downlink_snr_db: Sequence[float] = ()
-    ttft_s: float = inf
-    tpot_s: float = inf
-    has_deadline: bool = True  # else `slo_s` only stands for the other two
-    blocks: tuple[int, ...] = ()  # the ids of its prompt's whole blocks, for prefix caches
+    blocks: tuple[int, ...] = ()  # The ids of its prompt's whole blocks, for prefix caches.
     block_tokens: int = BLOCK_TOKENS
 
     @property
+    def input_tokens(self) -> int:
+        return self.spec.prompt_tokens[0]
+
+    @property
+    def max_output_tokens(self) -> int:
+        return self.spec.max_output_tokens
+
+    @property
     def limits(self) -> Limits:
-        return Limits(self.slo_s if self.has_deadline else inf, self.ttft_s, self.tpot_s)
-
-    def view(self, waited_s: float, cached_tokens: tuple[int, ...] = ()) -> Request:
-        """What a scheduler may see of it."""
-        asked = self.input_tokens, self.max_output_tokens, self.slo_s, waited_s, self.links
-        return Request(*asked, self.ttft_s, self.tpot_s, self.has_deadline, cached_tokens)
+        return self.spec.limits
 
 
-@dataclass(slots=True, eq=False)
-class ActiveRequest:
+@dataclass(slots=True, eq=False, kw_only=True)
+class ActiveRequest(EngineRequest):
     """A simulated request on its way through an episode. Times count from the episode's start."""
 
     request: SimulatedRequest
     user: int
     arrival_s: float
-    slot: int = 0  # the last that decided it
+    slot: int = 0  # The slot of the latest decision about it.
     node: str | None = None
     assigned_s: float = 0.0
     uplink_s: float = 0.0
-    first_prefill_s: float = inf
-    first_token_s: float = inf
-    generated_tokens: int = 0  # as of its last prefill or preemption
-    cached_tokens: int = 0
-    preempted: bool = False
     outcome: Outcome | None = None
     timing: Timing | None = None
+    missed: tuple[str, ...] = ()
     ended_s: float = inf
 
+    @classmethod
+    def of(cls, request: SimulatedRequest, user: int, arrival_s: float) -> Self:
+        sequence = request.input_tokens, request.output_tokens, request.blocks, request.block_tokens
+        return cls(*sequence, request=request, user=user, arrival_s=arrival_s)
+
     @property
-    def context_tokens(self) -> int:
-        return self.request.input_tokens + self.generated_tokens
+    def longest_wait_s(self) -> float:
+        """After waiting this long, it cannot be on time."""
+        return min(self.request.spec.slo_s, self.request.spec.limits.ttft_s)
+
+    def view(self, now_s: float, cached_tokens: tuple[int, ...] = ()) -> Request:
+        """What a scheduler sees of it while it waits."""
+        request = self.request
+        return request.spec.waiting(self.input_tokens, now_s - self.arrival_s, request.links, cached_tokens)
 
     def remaining_s(self, now_s: float) -> float:
-        return self.request.slo_s - (now_s - self.arrival_s)
+        return self.request.spec.slo_s - (now_s - self.arrival_s)
 
     def end(self, outcome: Outcome, at_s: float) -> None:
         self.outcome, self.ended_s = outcome, at_s
 
     def answer(self, timing: Timing, at_s: float) -> None:
-        self.timing = timing
-        self.end(Outcome.LATE if self.request.limits.missed(timing) else Outcome.GOOD, at_s)
+        self.timing, self.missed = timing, self.request.spec.limits.missed(timing)
+        self.end(Outcome.LATE if self.missed else Outcome.GOOD, at_s)
 
     def record(self) -> Record:
         assert self.outcome
-        request, timing = self.request, self.timing
         return Record(
             self.outcome,
             self.slot,
-            request.input_tokens,
-            request.max_output_tokens,
-            output_tokens=request.output_tokens if timing else 0,
+            self.input_tokens,
+            self.request.spec.max_output_tokens,
+            output_tokens=self.output_tokens if self.timing else 0,
             node=self.node,
-            timing=timing,
-            missed=request.limits.missed(timing) if timing and self.outcome is Outcome.LATE else (),
-            wanted_tokens=request.output_tokens,
+            timing=self.timing,
+            missed=self.missed,
+            wanted_tokens=self.output_tokens,
             cached_tokens=self.cached_tokens,
             preempted=self.preempted,
             rejected_after_s=self.ended_s - self.arrival_s if self.outcome is Outcome.REJECTED else None,
         )
+
+
+def deadline_spec(input_tokens: int, max_output_tokens: int, slo_s: float) -> Spec:
+    """The paper's kind of request: one sequence, whose only limit is a deadline."""
+    return Spec((input_tokens,), max_output_tokens, Limits(slo_s), slo_s)
 
 
 User = Iterator[SimulatedRequest]
@@ -102,13 +120,17 @@ User = Iterator[SimulatedRequest]
 
 def place_users(scenario: Scenario, seed: int) -> list[User]:
     """One episode's users. Each has its own random stream, so all schedulers meet the same requests."""
-    cell = scenario.cell
+    cell, mix = scenario.cell, scenario.requests
     placement, *streams = np.random.default_rng(seed).spawn(cell.users + 1)
     nodes = _points_in_disc(placement, cell.nodes, cell.radius_m)
     users = _points_in_disc(placement, cell.users, cell.radius_m)
     distances_m = np.maximum(np.abs(users[:, None] - nodes), cell.min_distance_m)
     gains = mean_gain(scenario.radio, distances_m)
-    return [_requests(scenario, gain, rng) for gain, rng in zip(gains, streams, strict=True)]
+    specs = [
+        [deadline_spec(prompt, cap, slo_s) for cap in mix.max_output_tokens]
+        for prompt, slo_s in zip(mix.input_tokens, mix.slo_s, strict=True)
+    ]
+    return [_requests(scenario, specs, gain, rng) for gain, rng in zip(gains, streams, strict=True)]
 
 
 def _points_in_disc(rng: np.random.Generator, count: int, radius_m: float) -> NDArray[np.complex128]:
@@ -116,7 +138,10 @@ def _points_in_disc(rng: np.random.Generator, count: int, radius_m: float) -> ND
     return np.asarray(distances_m * np.exp(2j * np.pi * rng.random(count)))
 
 
-def _requests(scenario: Scenario, mean_gains: NDArray[np.float64], rng: np.random.Generator) -> User:
+def _requests(
+    scenario: Scenario, specs: list[list[Spec]], mean_gains: NDArray[np.float64], rng: np.random.Generator
+) -> User:
+    """One user's endless requests. `specs` has a row for each prompt size, and a column for each cap."""
     mix, radio, nodes = scenario.requests, scenario.radio, len(mean_gains)
     counts = len(mix.input_tokens), len(mix.max_output_tokens), len(mix.output_fractions)
     while True:
@@ -126,10 +151,10 @@ def _requests(scenario: Scenario, mean_gains: NDArray[np.float64], rng: np.rando
         up_db = snr_db(radio.uplink_power_w, gains[0], radio.uplink_noise_w)
         down_db = snr_db(radio.downlink_power_w, gains[1], radio.downlink_noise_w)
         links = links_from_snr(radio, up_db, down_db)
-        for draw, (size, cap_index, fraction) in enumerate(picks):
-            cap = mix.max_output_tokens[cap_index]
-            output_tokens = max(round(cap * mix.output_fractions[fraction]), 1)
-            asked = thinks_s[draw], mix.input_tokens[size], cap, output_tokens, mix.slo_s[size]
+        for draw, (size, cap, fraction) in enumerate(picks):
+            spec = specs[size][cap]
+            output_tokens = max(round(spec.max_output_tokens * mix.output_fractions[fraction]), 1)
+            asked = thinks_s[draw], spec, output_tokens
             if radio.wired_users:
                 yield SimulatedRequest(*asked, (WIRED,) * nodes)
             else:

@@ -44,10 +44,11 @@ class EmulatedEngine:
         memory: KvMemory,
         *,
         prefix_caching: bool = False,
+        max_requests: int | None = None,
     ) -> None:
         self.model, self.models = model, list[Json]()
         self.stepper = (
-            ContinuousStepper(latency, memory, _TICK_S)
+            ContinuousStepper(latency, memory, _TICK_S, max_requests)
             if isinstance(latency, LatencyProfile)
             else PaddedStepper(latency, memory, _TICK_S)
         )

@@ -5,33 +5,22 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import ClassVar
 
 from edge_node.engines.base import Vitals
-from tpmppo.files.trace import BLOCK_TOKENS
-from tpmppo.model.latency import LatencyModel, PaperLatency
+from tpmppo.model.latency import PaperLatency
 from tpmppo.model.memory import KvMemory
 from tpmppo.model.shape import shape_of
+from tpmppo.simulator.engine import EngineRequest
 
 # An idle engine waits this long, so that requests sent together share a prefill.
 _GATHER_S = 0.001
 
 
 @dataclass(slots=True, eq=False)
-class EmulatedRequest:
+class EmulatedRequest(EngineRequest):
     """One sequence. `advanced` is set whenever it has new tokens."""
 
-    input_tokens: int
-    output_tokens: int
-    blocks: tuple[int, ...] = ()  # the ids of its prompt's whole blocks, for the prefix cache
-    block_tokens: ClassVar[int] = BLOCK_TOKENS
-    cached_tokens: int = 0
-    generated_tokens: int = 0
     advanced: asyncio.Event = field(default_factory=asyncio.Event)
-
-    @property
-    def context_tokens(self) -> int:
-        return self.input_tokens + self.generated_tokens
 
     @property
     def tokens_left(self) -> int:
@@ -39,12 +28,11 @@ class EmulatedRequest:
 
 
 class Stepper(ABC):
-    """Advances its requests in the modelled time. A late wake-up is made up for, and never adds up.
+    """An emulated GPU: it gives its requests their tokens in real time, as fast as a latency model says.
 
+    Each step is timed from the modelled end of the one before, so a late timer causes no drift.
     Steps shorter than `tick_s` are taken several at a time, to keep the emulation cheap.
     """
-
-    latency: LatencyModel
 
     def __init__(self, memory: KvMemory, tick_s: float) -> None:
         self.memory, self.tick_s = memory, tick_s
@@ -70,12 +58,6 @@ class Stepper(ABC):
 
     @abstractmethod
     def _left(self, request: EmulatedRequest) -> None: ...
-
-    def _generate(self, batch: list[EmulatedRequest], steps: int) -> None:
-        for request in batch:
-            request.generated_tokens += steps
-            request.advanced.set()
-        self.generated_tokens += steps * len(batch)
 
 
 class PaddedStepper(Stepper):
@@ -111,7 +93,10 @@ class PaddedStepper(Stepper):
                 steps = min(steps, *(request.tokens_left for request in unfinished))
                 time_s += self._decode_s(batch, steps)
             await asyncio.sleep(time_s - asyncio.get_running_loop().time())
-            self._generate(joining or batch, steps)
+            for request in joining or batch:
+                request.generated_tokens += steps
+                request.advanced.set()
+                self.generated_tokens += steps
 
     def _decode_s(self, batch: list[EmulatedRequest], steps: int) -> float:
         return self.latency.decode_s(shape_of((r.context_tokens - 1, steps + 1) for r in batch))

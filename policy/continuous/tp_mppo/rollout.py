@@ -44,18 +44,16 @@ def roll_out(
     while not episode.done:
         requests |= dict.fromkeys(episode.waiting)
         episode.step(scheduler.decide(episode.snapshot))
-    mean_output = sum(active.request.output_tokens for active in requests) / len(requests)
+    mean_output = sum(active.output_tokens for active in requests) / len(requests)
     rewards = [
-        _reward(active, config.weight(active.request.output_tokens / mean_output), config)
-        for active in requests
+        _reward(active, config.weight(active.output_tokens / mean_output), config) for active in requests
     ]
     return sum(rewards) / len(rewards), Tally(episode.records)
 
 
 def _reward(active: ActiveRequest, weight: float, config: TrainingConfig) -> float:
     if active.outcome is Outcome.REJECTED:
-        time_s = min(active.request.slo_s, active.request.ttft_s)
-        return -_SLOW_REJECTION_COST * (active.ended_s - active.arrival_s) / time_s
+        return -_SLOW_REJECTION_COST * (active.ended_s - active.arrival_s) / active.longest_wait_s
     # Being on time also saves the failure cost, which is 1 by default.
     stake = (1 + config.failure_cost) / 2
     return stake * weight * (active.outcome is Outcome.GOOD) - _PREEMPTION_COST * active.preempted

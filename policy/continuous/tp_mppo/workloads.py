@@ -18,7 +18,7 @@ from tpmppo.model.scheduler import Scheduler
 from tpmppo.model.shape import uniform_shape
 from tpmppo.model.tally import Tally, Totals
 from tpmppo.simulator.episode import Episode
-from tpmppo.simulator.replay import Arrival, as_episode, tight_cap, with_limits
+from tpmppo.simulator.replay import Arrival, as_episode, spec_of, tight_cap
 from tpmppo.simulator.users import ActiveRequest, SimulatedRequest, place_users
 from ...training.config import log_uniform
 from ..rules import ContinuousDeadline
@@ -103,8 +103,9 @@ def draw_workload(base: Scenario, seed: int) -> SyntheticWorkload:
     requests = int(np.clip(_LIVES * per_s * life_s, _FEWEST_REQUESTS, _MOST_REQUESTS))
     arrivals = []
     for n, at_s in enumerate(_times_s(rng, requests, per_s, life_s)):
-        request = SimulatedRequest(0.0, *sizes[n], 0.0, next(next(users)).links, blocks=blocks[n])
-        arrivals.append(Arrival(at_s, with_limits(request, limits[n], latency)))
+        prompt, cap, output = sizes[n]
+        spec, links = spec_of(prompt, cap, limits[n], latency), next(next(users)).links
+        arrivals.append(Arrival(at_s, SimulatedRequest(0.0, spec, output, links, blocks=blocks[n])))
     return SyntheticWorkload(
         scenario, arrivals, sizes[-_HISTORY:] if rng.random() < 0.85 else [], load, life_s
     )

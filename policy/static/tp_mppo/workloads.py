@@ -11,7 +11,7 @@ import numpy as np
 from tpmppo.model.channel import UNREACHABLE, WIRED
 from tpmppo.model.scenario import Hardware, Profile, Scenario
 from tpmppo.simulator.episode import Episode
-from tpmppo.simulator.users import SimulatedRequest, User, place_users
+from tpmppo.simulator.users import SimulatedRequest, User, deadline_spec, place_users
 from ...training.config import TrainingConfig, log_uniform
 
 _UNCHANGED_SHARE, _QUIET_SHARE, _OTHER_HARDWARE_SHARE, _NARROW_BAND_SHARE = 0.2, 0.2, 0.4, 0.25
@@ -84,10 +84,7 @@ def _outlier(request: SimulatedRequest, rng: np.random.Generator) -> SimulatedRe
         links = (WIRED,) * len(links)
     elif rng.random() < _PARTLY_IN_REACH_SHARE:
         links = tuple(link if rng.random() < _LINK_IN_REACH_SHARE else UNREACHABLE for link in links)
-    return request._replace(
-        input_tokens=math.ceil(request.input_tokens * log_uniform(rng, *_OUTLIER_PROMPT)),
-        max_output_tokens=cap,
-        output_tokens=math.ceil(cap * request.output_tokens / request.max_output_tokens),
-        slo_s=request.slo_s * log_uniform(rng, *_OUTLIER_SLO),
-        links=links,
-    )
+    prompt = math.ceil(request.input_tokens * log_uniform(rng, *_OUTLIER_PROMPT))
+    spec = deadline_spec(prompt, cap, request.spec.slo_s * log_uniform(rng, *_OUTLIER_SLO))
+    output_tokens = math.ceil(cap * request.output_tokens / request.max_output_tokens)
+    return request._replace(spec=spec, output_tokens=output_tokens, links=links)

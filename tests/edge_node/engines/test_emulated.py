@@ -4,6 +4,7 @@ import asyncio
 import json
 import math
 import random
+from contextlib import suppress
 from dataclasses import replace
 
 import pytest
@@ -17,7 +18,7 @@ from tpmppo.model.latency import LatencyProfile, inference_s
 from tpmppo.model.memory import KvMemory
 from tpmppo.model.shape import shape_of
 from tpmppo.simulator.engine import ContinuousEngine
-from tpmppo.simulator.users import ActiveRequest, SimulatedRequest
+from tpmppo.simulator.users import ActiveRequest, SimulatedRequest, deadline_spec
 
 PROFILE = LatencyProfile(
     fixed_s=0.002, prefill_s_per_token=1e-4, step_s=0.003, cached_s_per_token=1e-7, attention_s_per_pair=1e-8
@@ -42,8 +43,10 @@ def shared_prefix_traffic(seed):
         path = [rng.randrange(1, 3) for _ in range(rng.randrange(4))]
         blocks = tuple(int("".join(map(str, path[: n + 1]))) for n in range(len(path)))
         input_tokens = 512 * len(blocks) + rng.randrange(1, 500)
-        request = SimulatedRequest(0, input_tokens, 900, rng.randrange(1, 900), math.inf, (), blocks=blocks)
-        requests.append(ActiveRequest(request, 0, at_s))
+        request = SimulatedRequest(
+            0, deadline_spec(input_tokens, 900, math.inf), rng.randrange(1, 900), (), blocks=blocks
+        )
+        requests.append(ActiveRequest.of(request, 0, at_s))
     return requests
 
 
@@ -117,6 +120,37 @@ async def test_an_aborted_prefill_does_not_hold_up_the_next():
     long.cancel()
     await short
     assert now_s() == pytest.approx(0.01 + PROFILE.prompt_s(10, 0))
+
+
+@virtual_time
+async def test_a_one_slot_engine_says_so_and_runs_its_requests_in_turn():
+    engine = EmulatedEngine("model", PROFILE, MEMORY, max_requests=1)
+    body = {"prompt": [1] * 100, "max_tokens": 50}
+    await asyncio.gather(*(engine.answer("completions", body) for _ in range(3)))
+    assert now_s() == pytest.approx(3 * inference_s(PROFILE, shape_of([(100, 50)])) - 2 * PROFILE.fixed_s)
+    assert (await engine.vitals()).max_sequences == 1
+
+
+@pytest.mark.parametrize("seed", range(5))
+@virtual_time
+async def test_aborts_at_any_stage_stop_no_other_request_and_leave_nothing_behind(seed):
+    engine, rng = new_engine(), random.Random(seed)
+
+    async def play(active, patience_s):
+        await asyncio.sleep(active.arrival_s / 4)
+        prompt = [block for block in active.blocks for _ in range(512)] + [0] * (active.input_tokens % 512)
+        body = {"prompt": prompt, "max_tokens": active.output_tokens}
+        with suppress(TimeoutError):
+            return await asyncio.wait_for(engine.answer("completions", body), patience_s)
+
+    requests = shared_prefix_traffic(seed)
+    patiences_s = [rng.choice([None, 10 ** rng.uniform(-3.5, 1.2)]) for _ in requests]
+    answers = await asyncio.gather(*map(play, requests, patiences_s))
+    assert all(answer or patience_s for answer, patience_s in zip(answers, patiences_s, strict=True))
+    assert None in answers
+    stepper = engine.stepper
+    assert (stepper.running, stepper.waiting, stepper.backlog_tokens(now_s())) == ([], [], 0)
+    assert (stepper.next_event_s, stepper._free_tokens) == (math.inf, MEMORY.capacity_tokens)
 
 
 @pytest.mark.parametrize("endpoint", ["completions", CHAT, "responses", "messages"])

@@ -130,7 +130,7 @@ async def run_cell(scenario, seed, duration_s, *, known):
         for request in requests:
             await asyncio.sleep(request.think_s)
             links = dict(zip(nodes, request.links, strict=True))
-            asked = [request.input_tokens], request.max_output_tokens, request.limits, request.slo_s
+            asked = [request.input_tokens], request.max_output_tokens, request.limits, request.spec.slo_s
             cell.submit(tracked := TrackedRequest(user_id, *asked, now_s(), links))
             if isinstance(answer := await tracked.wait_for_answer(), Assigned):
                 await asyncio.sleep(answer.uplink_s)

@@ -22,7 +22,7 @@ def test_workloads_are_seeded_and_cover_the_kinds_of_traffic():
     workloads = [draw_workload(A100, seed) for seed in range(12)]
     assert workloads[0] == draw_workload(A100, 0)
     requests = [arrival.request for workload in workloads for arrival in workload.arrivals]
-    assert {(r.has_deadline, r.tpot_s < np.inf) for r in requests} == {
+    assert {(r.limits.deadline_s < np.inf, r.limits.tpot_s < np.inf) for r in requests} == {
         (True, False),
         (False, True),
         (False, False),
