@@ -9,7 +9,7 @@ from pydantic import ValidationError
 
 from edge_node.engines.base import Engine, EngineBadRequest, EngineError, Uncountable, greedy_body
 from edge_node.engines.health import EngineHealth
-from edge_node.latency.calibration.kept_profiles import KeptProfiles
+from edge_node.latency.calibration.profile_file import KeptProfiles
 from edge_node.serving.job import Job
 from edge_node.serving.worker import Worker
 from tpmppo.model.latency import LatencyProfile, PaperLatency

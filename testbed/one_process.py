@@ -16,7 +16,7 @@ from controller.state.cell import CellState
 from edge_node.app import add_generate_route, own_url
 from edge_node.engines.base import Engine
 from edge_node.heartbeat import keep_in_service
-from edge_node.latency.calibration.kept_profiles import KeptProfiles
+from edge_node.latency.calibration.profile_file import KeptProfiles
 from edge_node.metrics import NodeMetrics
 from edge_node.node import EdgeNode
 from edge_node.serving.worker import DEFAULT_GRACE_S, Worker

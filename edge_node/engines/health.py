@@ -6,8 +6,8 @@ import logging
 from typing import Literal
 
 from edge_node.engines.base import Engine, EngineBadRequest, EngineError, Vitals, greedy_body
-from edge_node.latency.calibration.kept_profiles import KeptProfiles
 from edge_node.latency.calibration.probe import calibrate
+from edge_node.latency.calibration.profile_file import KeptProfiles
 from edge_node.serving.worker import Worker
 from tpmppo.model.latency import LatencyProfile, PaperLatency
 

@@ -80,7 +80,7 @@ def _measure(url: str, api_key: str | None) -> tuple[str, list["Measurement"]]:
 
 def _save(out: Path, source: str, fit: "Fit") -> None:
     from edge_node.latency.calibration.profile_file import write_profile
-    from edge_node.latency.calibration.report import summary
+    from edge_node.latency.calibration.report import summary, write_plot
 
     write_profile(out, fit.profile, summary(source, fit))
     try:
@@ -88,7 +88,5 @@ def _save(out: Path, source: str, fit: "Fit") -> None:
     except TpmppoError as error:
         typer.echo(f"\nWrote {out}, but no plot. {error}", err=True)
         return
-    from edge_node.latency.calibration.plot import write_plot
-
     write_plot(out.with_suffix(".png"), source, fit)
     typer.echo(f"\nWrote {out} and {out.with_suffix('.png')}.", err=True)

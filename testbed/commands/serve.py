@@ -50,8 +50,7 @@ def serve(
 
     from edge_node.engines.base import Engine
     from edge_node.engines.remote.engine import RemoteEngine
-    from edge_node.latency.calibration.kept_profiles import KeptProfiles
-    from edge_node.latency.calibration.profile_file import read_profile
+    from edge_node.latency.calibration.profile_file import KeptProfiles, read_profile
     from testbed.cell_scenario import BASE_SCENARIO
     from testbed.one_process import run_in_one_process
     from tpmppo import load_scenario

@@ -1,4 +1,4 @@
-"""Timing a live engine for the fit: on small batches, and on long ones sized from its cache and context."""
+"""Measuring a live engine: timing small batches, then long ones sized to its KV cache and context."""
 
 import asyncio
 import logging
@@ -24,9 +24,9 @@ log = logging.getLogger(__name__)
 
 Shape = tuple[int, int, int]
 Progress = Callable[[str], object]
-"""Is told of each step as it starts."""
+"""A callback that gets a short description of each batch as it starts."""
 
-# Batch size, prompt and output. Each varies by itself, so that the fit can tell their costs apart.
+# Batch size, prompt and output. They vary independently, so that the fit can tell their costs apart.
 _SHAPES = (
     (1, 32, 1),
     (1, 32, 48),
@@ -36,7 +36,7 @@ _SHAPES = (
     (4, 128, 48),
     (8, 32, 48),
     (8, 128, 4),
-    # Only in a large batch does a token's own cost stand out from the step's.
+    # It takes large batches to tell the cost per generated token from the cost per step.
     (24, 64, 32),
     (48, 16, 24),
 )
@@ -51,7 +51,7 @@ _LEAST_GROWTH, _MOST_GROWTH = 1.5, 4.0
 _LONG_OUTPUT_TOKENS = 64
 _MOST_LONG_SEQUENCES = 32
 _MOST_CACHE_SHARE = 0.8
-# Once the cache makes a step this many times as long, its cost stands out from the noise.
+# Batches stop growing once decoding is this many times as slow as in the first long one.
 _CLEAR_SLOWDOWN = 1.5
 _BATCH_TIMEOUT_S = 120.0
 
@@ -73,9 +73,10 @@ async def measure_long(
     budget_s: float,
     progress: Progress = log.debug,
 ) -> list[Measurement]:
-    """Ever more tokens in as few sequences as the context allows, for the costs of attention and the cache.
+    """Time ever longer batches, for the costs of attention and of reading the KV cache.
 
-    On a GPU neither shows in a small batch. It stops when both have, or when time or the cache runs out.
+    On a GPU neither shows in a small batch. Each batch has as few sequences as the context allows. They stop
+    growing when both costs show, or when time or the cache runs out.
     """
     output_tokens = min(_LONG_OUTPUT_TOKENS, memory.longest_request_tokens // 2)
     longest_prompt = memory.longest_request_tokens - output_tokens
@@ -107,7 +108,7 @@ async def measure_url(url: str, api_key: str | None) -> list[Measurement]:
 
 
 async def calibrate(engine: Engine, memory: KvMemory, progress: Progress = log.debug) -> LatencyProfile:
-    """A node's brief calibration, which online correction then refines."""
+    """The brief measurement with which a node starts. Online correction then refines its profile."""
     rounds = []
     long: list[Measurement] | None = None
     for _ in range(_ATTEMPTS):
@@ -127,7 +128,7 @@ async def calibrate(engine: Engine, memory: KvMemory, progress: Progress = log.d
 
 
 async def _most_sequences(engine: Engine) -> float:
-    """A larger batch would time the engine's queue."""
+    """The most sequences that the engine runs at once. A larger batch would also time its queue."""
     return (await engine.vitals()).max_sequences or math.inf
 
 
@@ -136,7 +137,7 @@ def _total_s(measurements: Sequence[Measurement]) -> float:
 
 
 def _shrunk(memory: KvMemory, size: int, input_tokens: int, output_tokens: int) -> Shape:
-    """A batch beyond the cache would time the engine's preemption, not its speed."""
+    """The batch, cut down to fit the KV cache. A larger one would also time preemptions."""
     room_tokens = memory.longest_request_tokens
     output_tokens = min(output_tokens, room_tokens // 2)
     input_tokens = min(input_tokens, room_tokens - output_tokens)
@@ -154,7 +155,7 @@ async def _time_batch(engine: Engine, size: int, input_tokens: int, output_token
 async def _time_phases(
     engine: Engine, size: int, input_tokens: int, output_tokens: int
 ) -> tuple[Measurement, Measurement]:
-    """A batch's prefill and its decoding apart, since the noise of a long prefill would drown the steps."""
+    """Time a batch's prefill and decoding separately, or a long prefill's noise would hide the steps."""
     first_tokens_s: list[float] = []
     ends_s: list[float] = []
 
@@ -174,7 +175,8 @@ async def _time_phases(
     input_tokens, output_tokens = _mean_lengths(await _together(stream, bodies))
     prefilled_s = max(first_tokens_s)
     decode_s = max(ends_s) - prefilled_s
-    # vLLM decodes the first prompts while it prefills the others, so they hold the cache for only some steps.
+    # vLLM decodes the first prompts while it prefills the others, so they end early. `present` is the mean
+    # share of the decoding time for which a sequence is still in the cache.
     present = fmean(max(end_s - prefilled_s, 0) / decode_s for end_s in ends_s) if decode_s else 1
     return (
         Measurement(size, input_tokens, 1, prefilled_s - started_s),
@@ -191,7 +193,7 @@ def _bodies(engine: Engine, size: int, input_tokens: int, output_tokens: int) ->
 
 
 def _mean_lengths(usages: Sequence[Usage]) -> tuple[int, int]:
-    """By the engine's own count: a text's tokens are only estimated, and an answer may end early."""
+    """The mean prompt and output, as the engine counted them. They may differ from those asked for."""
     prompt, output = fmean(u.input_tokens for u in usages), fmean(u.output_tokens for u in usages)
     return max(round(prompt), 1), max(round(output), 1)
 

@@ -1,5 +1,7 @@
-"""A latency profile on disk: TOML, with the same [profile] section as a scenario."""
+"""Latency profiles on disk: TOML files, with the same [profile] section as a scenario."""
 
+import hashlib
+import logging
 from dataclasses import asdict
 from pathlib import Path
 
@@ -9,7 +11,13 @@ from tpmppo.errors import InputError
 from tpmppo.files.atomic import write_text
 from tpmppo.files.toml_file import invalid, read_toml
 from tpmppo.model.latency import LatencyProfile
+from tpmppo.model.memory import KvMemory
 from tpmppo.model.scenario import Profile
+
+log = logging.getLogger(__name__)
+
+Served = tuple[str, str, KvMemory]
+"""An engine's kind, its model and its cache. If one of them changes, so may its speed."""
 
 FORMAT_VERSION = 2
 _KEYS = [f"profile.{key}" for key in Profile.model_fields]
@@ -36,3 +44,37 @@ def read_profile(path: Path) -> LatencyProfile:
         return LatencyProfile(**_ProfileFile.model_validate(file.values).profile.model_dump())
     except ValidationError as error:
         raise InputError(f"The profile {path} is not valid:{invalid(error, [file], _KEYS, _FIX)}") from error
+
+
+class KeptProfiles:
+    """A cache of the profiles measured for the engine at `url`, so that a node need not measure it again.
+
+    It is in memory, and with a `folder` also on disk.
+    """
+
+    def __init__(self, folder: Path | None = None, url: str = "") -> None:
+        self._folder, self._url = folder, url
+        self._profiles: dict[Served, LatencyProfile] = {}
+
+    def find(self, served: Served) -> LatencyProfile | None:
+        if served not in self._profiles and (path := self._path(served)):
+            try:
+                if path.is_file():
+                    self._profiles[served] = read_profile(path)
+                    log.info("Using the speed that was measured before. To measure again, delete %s.", path)
+            except (InputError, OSError) as error:
+                log.warning("The engine is measured again. %s", error)
+        return self._profiles.get(served)
+
+    def keep(self, served: Served, profile: LatencyProfile) -> None:
+        self._profiles[served] = profile
+        if path := self._path(served):
+            try:
+                write_profile(path, profile, f"Measured by tpmppo serve: {served[1]!a} on {served[0]}.")
+            except InputError as error:
+                log.warning("The engine's speed is not kept for the next start. %s See --state-dir.", error)
+
+    def _path(self, served: Served) -> Path | None:
+        kind, model, memory = served
+        key = ascii((self._url, kind, model, memory.capacity_tokens, memory.context_tokens))
+        return self._folder and self._folder / f"{hashlib.sha256(key.encode()).hexdigest()[:16]}.toml"

@@ -5,8 +5,7 @@ from itertools import product
 import numpy as np
 import pytest
 
-from edge_node.latency.calibration.fit import Measurement, fit_profile
-from edge_node.latency.calibration.outliers import OutlierReason
+from edge_node.latency.calibration.fit import Measurement, OutlierReason, fit_profile
 from tpmppo.errors import InputError
 from tpmppo.model.latency import LatencyProfile, inference_s
 from tpmppo.model.shape import shape_of
