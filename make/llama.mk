@@ -12,7 +12,7 @@ up-llama: .venv/.serve $(LLAMA_SERVER) $(if $(MODEL),,$(TINY_GGUF))  ## A local 
 	exec $(BIN)/tpmppo up --engine llama-cpp --scenario cpu-tiny --fit-load --model "$(GGUF)" $(ARGS)
 
 bench-llama: .venv/.dev $(LLAMA_SERVER) $(TINY_GGUF)  ## Chats on real llama.cpp, beside asking its servers in turn
-	$(BIN)/python -m benchmarks.llama_cpp $(ARGS)
+	$(BIN)/python -m benchmarks.routers.llama_cpp $(ARGS)
 
 $(LLAMA_SERVER):
 	mkdir -p $(LLAMA_VENV)

@@ -16,10 +16,10 @@ test-vllm: .venv/.dev .venv-guidellm/.installed .venv-litellm/.installed $(VLLM_
 	$(BIN)/pytest -m vllm tests/vllm
 
 bench-router: .venv/.dev $(ROUTERS) $(VLLM_READY)  ## Chats on real vLLM, beside vllm-router and sglang-router
-	$(BIN)/python -m benchmarks.router $(ARGS)
+	$(BIN)/python -m benchmarks.routers.chats $(ARGS)
 
 bench-router-replay: .venv/.dev $(ROUTERS)  ## The same on traces and emulated GPUs; ARGS=DATA_FOLDER
-	$(BIN)/python -m benchmarks.router_replay $(ARGS)
+	$(BIN)/python -m benchmarks.routers.traces $(ARGS)
 
 $(VLLM_VENV)/.installed:
 	test -x $(VLLM_VENV)/bin/python || $(PYTHON) -m venv $(VLLM_VENV)

@@ -18,7 +18,7 @@ from ....training.layers import masked_choice, mlp, tensors_of
 from ....training.ppo import Ppo, PpoSettings, Rollout
 from .scheduler import FEATURE_VERSION, FlatPolicy, FlatPolicyWithBands
 
-# Each learner's best of the same grid, from benchmarks/tune_baselines.py.
+# Each learner's best of the same grid, from benchmarks/paper/tune_baselines.py.
 SETTINGS = {
     "tp-mppo-flat": PpoSettings(learning_rate=1e-2, gae_lambda=0.3, episodes_per_update=4),
     "mppo": PpoSettings(learning_rate=1e-3, gae_lambda=0.3, episodes_per_update=4),

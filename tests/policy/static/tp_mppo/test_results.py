@@ -1,4 +1,4 @@
-"""What the policies achieve. benchmarks/shipped_policies.py measures the same on more episodes."""
+"""What the policies achieve. benchmarks/static/shipped_policies.py measures the same on more episodes."""
 
 from statistics import mean
 

@@ -13,7 +13,7 @@ import uvicorn
 import uvloop
 from fastapi import FastAPI
 
-from benchmarks.flood import flood
+from benchmarks.overload.flood import flood
 from harness.cell import Cell
 from tpmppo.protocol.schedule import Reason, Rejected, ScheduleAnswer, ScheduleRequest
 from tpmppo.service.server import listen, tune_gc

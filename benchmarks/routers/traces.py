@@ -13,10 +13,17 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from benchmarks.router_runs import DETAILS, TUNED, SavedRuns, details, parser_with_shared_options, print_table
-from benchmarks.router_score import Play, Score, score
-from benchmarks.router_systems import OURS, VLLM_ROUTER, System, started
-from benchmarks.router_tuning import tuned
+from benchmarks.routers.runs import (
+    DETAILS,
+    TUNED,
+    SavedRuns,
+    details,
+    parser_with_shared_options,
+    print_table,
+)
+from benchmarks.routers.score import Play, Score, score
+from benchmarks.routers.systems import OURS, VLLM_ROUTER, System, started
+from benchmarks.routers.tuning import tuned
 from edge_node.engines.emulated.lengths import length_marker
 from harness.cell import Cell
 from harness.emulated_vllm import emulated_vllms

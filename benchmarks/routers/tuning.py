@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from benchmarks.router_systems import SGLANG_ROUTER, VLLM_ROUTER, System
+from benchmarks.routers.systems import SGLANG_ROUTER, VLLM_ROUTER, System
 
 # By default `cache_aware` lets one engine get 64 requests ahead, and a shared system prompt takes it there.
 _BALANCED = "--policy=cache_aware --balance-abs-threshold=4 --balance-rel-threshold=1.2"

@@ -1,6 +1,6 @@
 """Traffic recorded by `serve` at twice its capacity, replayed on the scenario that it wrote.
 
-python -m benchmarks.recorded_replay [--real] [--seeds 1000]
+python -m benchmarks.fidelity.recorded_replay [--real] [--seeds 1000]
 
 The engines are two emulated A100s with no prefix cache, or with `--real` the two vLLM servers of
 `make test-vllm`. Capacity is what `size` finds for 0.9 on time, from a light recording.

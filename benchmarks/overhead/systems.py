@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from benchmarks.router_systems import VLLM_ROUTER, started
-from benchmarks.router_systems import System as Entrant
+from benchmarks.routers.systems import VLLM_ROUTER, started
+from benchmarks.routers.systems import System as Entrant
 from harness.cell import LOOPBACK, Cell, wait_until
 
 _CPUCLOCK_SCHED = 2
@@ -40,7 +40,7 @@ def vllm_router(cell: Cell, engine_urls: list[str]) -> Iterator[System]:
 @contextmanager
 def bare(cell: Cell, engine_urls: list[str]) -> Iterator[System]:
     url = f"http://{LOOPBACK}:{(port := cell.free_port())}"
-    command = [sys.executable, "-m", "benchmarks.overhead_bare", str(port), *engine_urls]
+    command = [sys.executable, "-m", "benchmarks.overhead.bare", str(port), *engine_urls]
     with subprocess.Popen(command) as process:
         try:
             wait_until(lambda: cell.client.get(f"{url}/health").is_success)

@@ -10,8 +10,8 @@ from pathlib import Path
 from statistics import fmean, median
 from typing import NamedTuple
 
-from benchmarks.router_score import Score
-from benchmarks.router_systems import OURS, ROOT, SGLANG_ROUTER, VLLM_ROUTER, System, version_of
+from benchmarks.routers.score import Score
+from benchmarks.routers.systems import OURS, ROOT, SGLANG_ROUTER, VLLM_ROUTER, System, version_of
 from tpmppo.files.atomic import write_text
 
 # Part of each saved run's key. Raise it when the requests, the scoring or the emulated engine change.

@@ -1,6 +1,6 @@
 """The shipped static policies beside `deadline`, on the same episodes, none of which training saw.
 
-python -m benchmarks.shipped_policies
+python -m benchmarks.static.shipped_policies
 """
 
 import gc

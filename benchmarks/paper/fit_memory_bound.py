@@ -1,6 +1,6 @@
 """Fits the values that the paper leaves out to what it states in absolute terms, for `paper-memory-bound`.
 
-python -m benchmarks.fit_memory_bound
+python -m benchmarks.paper.fit_memory_bound
 
 No scheduler is compared with another. `random`, which needs no training, screens a grid. The paper's own
 learner then decides among the nearest cells. All episodes have validation seeds.

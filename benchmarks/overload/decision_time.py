@@ -1,6 +1,6 @@
 """The CPU time that `tp-mppo` and `deadline` take to decide one slot, in each batching mode.
 
-python -m benchmarks.decision_time
+python -m benchmarks.overload.decision_time
 """
 
 import statistics

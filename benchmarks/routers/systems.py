@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from harness.cell import LOOPBACK, Cell, clean_environment, wait_until
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 OURS, VLLM_ROUTER, SGLANG_ROUTER = "tpmppo", "vllm-router", "sglang-router"
 _PEER_VENVS = {VLLM_ROUTER: ROOT / ".venv-router", SGLANG_ROUTER: ROOT / ".venv-sglang"}
 _PEER_MODULES = {VLLM_ROUTER: "vllm_router", SGLANG_ROUTER: "sglang_router"}

@@ -1,6 +1,6 @@
 """Our learners beside sb3-contrib's MaskablePPO, on our environment, in one run of about eight minutes.
 
-python -m benchmarks.sb3_maskable_ppo
+python -m benchmarks.paper.sb3_maskable_ppo
 
 MaskablePPO gets the settings that were tuned for tp-mppo-flat. Every policy is scored on the paper's
 reward, by its likeliest action, on the same unseen episodes. CPU time leaves the scoring out.

@@ -1,6 +1,6 @@
 """The least that a proxy on our libraries can do: uvicorn and aiohttp, with no framework and no scheduling.
 
-python -m benchmarks.overhead_bare PORT ENGINE_URL...
+python -m benchmarks.overhead.bare PORT ENGINE_URL...
 """
 
 import sys

@@ -1,7 +1,7 @@
 """Goodput ratios on synthetic workloads that nothing was trained or tuned on, and the lead over `deadline`.
 
-python -m benchmarks.replay_synthetic
-python -m benchmarks.replay_synthetic --tune    # the rule's neighbouring settings, on validation workloads
+python -m benchmarks.continuous.replay_synthetic
+python -m benchmarks.continuous.replay_synthetic --tune    # nearby settings, on validation workloads
 """
 
 import argparse

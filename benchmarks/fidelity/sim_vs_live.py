@@ -1,6 +1,6 @@
 """The same users on a live cell with emulated engines, and in the simulator.
 
-python -m benchmarks.sim_vs_live [--scenario paper] [--scheduler tp-mppo] [--slots 300] [--seed 0]
+python -m benchmarks.fidelity.sim_vs_live [--scenario paper] [--scheduler tp-mppo] [--slots 300] [--seed 0]
 """
 
 import argparse

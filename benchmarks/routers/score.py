@@ -12,7 +12,7 @@ from typing import NamedTuple
 import psutil
 import uvloop
 
-from benchmarks.router_systems import Started
+from benchmarks.routers.systems import Started
 from harness.vllm import engine_metrics
 from loadgen.arrivals import Timed, open_loop
 from loadgen.chat import ChatClient

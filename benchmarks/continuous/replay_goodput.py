@@ -1,6 +1,6 @@
 """Requests and output tokens on time on public traces, as Markdown tables and a figure.
 
-python -m benchmarks.replay_goodput DATA_FOLDER --figure docs/figures/on_time.png
+python -m benchmarks.continuous.replay_goodput DATA_FOLDER --figure docs/figures/on_time.png
 """
 
 import argparse

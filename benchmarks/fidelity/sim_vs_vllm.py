@@ -1,6 +1,6 @@
 """The same users in the simulator and on real vLLM, on the CPU. `make test-vllm` installs what it needs.
 
-python -m benchmarks.sim_vs_vllm [--seeds 5] [--slots 120]
+python -m benchmarks.fidelity.sim_vs_vllm [--seeds 5] [--slots 120]
 
 The simulator gets only a profile, a call time and a margin, all measured beforehand,
 with other users than those compared.

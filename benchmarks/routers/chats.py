@@ -13,10 +13,17 @@ from dataclasses import replace
 from functools import cached_property
 from statistics import fmean
 
-from benchmarks.router_runs import DETAILS, TUNED, SavedRuns, details, parser_with_shared_options, print_table
-from benchmarks.router_score import Play, Score, score
-from benchmarks.router_systems import OURS, VLLM_ROUTER, System, started
-from benchmarks.router_tuning import tuned
+from benchmarks.routers.runs import (
+    DETAILS,
+    TUNED,
+    SavedRuns,
+    details,
+    parser_with_shared_options,
+    print_table,
+)
+from benchmarks.routers.score import Play, Score, score
+from benchmarks.routers.systems import OURS, VLLM_ROUTER, System, started
+from benchmarks.routers.tuning import tuned
 from harness.cell import Cell, wait_until
 from harness.vllm import CPU_SETTINGS, START_S, TINY_LLAMA, engine_metrics, running
 from loadgen.arrivals import Timed

@@ -14,7 +14,7 @@ others. Each request is a streamed chat with a new prompt of about 100 tokens, n
 kept-alive connection. Each answer is checked to be whole.
 
 Rounds. In each of 3, every system in turn starts afresh, is warmed up with 500 requests, and is measured.
-A figure is the median over the rounds, and a ratio is that over vllm-router's. No round is dropped.
+A figure is the median over the rounds, and a ratio divides two such medians. No round is dropped.
 
 Measures, in this order:
     lone      300 one-token chats through the system, one at a time, in turn with 300 straight to an
@@ -47,15 +47,15 @@ from statistics import median
 
 import uvloop
 
-from benchmarks.overhead_client import Answer, Connection, NotAnswered, connections
-from benchmarks.overhead_systems import SYSTEMS, System
+from benchmarks.overhead.client import Answer, Connection, NotAnswered, connections
+from benchmarks.overhead.systems import SYSTEMS, System
 from harness.cell import Cell
 from harness.emulated_vllm import emulated_vllms
 from tpmppo import load_scenario
 from tpmppo.service.server import tune_gc
 
-SCENARIO = Path(__file__).parents[1] / "harness/fast-engine.toml"
-PEER = "vllm-router"
+SCENARIO = Path(__file__).parents[2] / "harness/fast-engine.toml"
+PEER, BARE = "vllm-router", "bare"
 MEASURES = "lone", "requests", "tokens", "idle", "peak"
 WARM_UP_REQUESTS = 500
 LONE_REQUESTS, LONGEST_PAUSE_S = 300, 0.01
@@ -67,6 +67,7 @@ QUICK_SCALE = 0.25
 _CONNECTIONS = 8
 _GIVE_UP_S = 300
 ADDED, REQUEST_CPU, TOKEN_CPU = "Added time, ms", "CPU a request, ms", "CPU a token, µs"
+COMPARED_WITH = {ADDED: [PEER], REQUEST_CPU: [PEER], TOKEN_CPU: [PEER, BARE]}
 
 Figures = dict[str, float]
 
@@ -204,10 +205,10 @@ def print_table(results: dict[str, list[Figures]]) -> None:
     for row in max((rounds[0] for rounds in results.values()), key=len):
         values = {name: [each[row] for each in rounds if row in each] for name, rounds in results.items()}
         print(f"| {row} | {' | '.join(map(_median_and_range, values.values()))} |")
-        if row in (ADDED, REQUEST_CPU, TOKEN_CPU) and PEER in values:
-            ratios = {name: median(each) / median(values[PEER]) for name, each in values.items()}
+        for base in filter(values.get, COMPARED_WITH.get(row, ())):
+            ratios = {name: median(each) / median(values[base]) for name, each in values.items()}
             cells = ["" if name == "direct" else f"**{ratio:.2f}**" for name, ratio in ratios.items()]
-            print(f"| over {PEER}'s | {' | '.join(cells)} |")
+            print(f"| over {base}'s | {' | '.join(cells)} |")
 
 
 def _median_and_range(values: list[float]) -> str:

@@ -1,6 +1,6 @@
 """Tunes the paper's four learners alike: six settings each, the same episodes, scored on validation seeds.
 
-python -m benchmarks.tune_baselines [ALGORITHM ...]
+python -m benchmarks.paper.tune_baselines [ALGORITHM ...]
 """
 
 import sys

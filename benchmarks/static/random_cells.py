@@ -1,6 +1,6 @@
 """A static policy beside `deadline` on 40 random cells, none of which training saw.
 
-python -m benchmarks.random_cells [--scheduler FILE] [--validation]
+python -m benchmarks.static.random_cells [--scheduler FILE] [--validation]
 
 It fails if on any cell the policy is over 1% behind in goodput, or 0.01 in ratio. `--validation` draws other
 cells and episodes, for tuning.

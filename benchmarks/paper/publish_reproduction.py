@@ -1,6 +1,6 @@
 """Writes the tables and figures of a full `tpmppo reproduce` into docs/reproduction.md.
 
-python -m benchmarks.publish_reproduction FOLDER
+python -m benchmarks.paper.publish_reproduction FOLDER
 
 A table follows its marker: `<!-- NAME -->`, or `<!-- NAME in CELL -->`. The prose is left to you.
 """
@@ -14,7 +14,7 @@ from testbed.experiments.reproduction.findings import read_findings
 from testbed.experiments.reproduction.report import cell_tables, tables
 from testbed.experiments.reproduction.studies import CELLS, FULL, studies
 
-PAGE = Path(__file__).parents[1] / "docs" / "reproduction.md"
+PAGE = Path(__file__).parents[2] / "docs" / "reproduction.md"
 _MARKED_TABLE = re.compile(r"<!-- (.+) -->\n(?:\|.*\n)*")
 
 

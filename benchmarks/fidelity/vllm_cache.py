@@ -1,6 +1,6 @@
 """`tpmppo serve` on real vLLM's caches: how well it predicts, and how seldom an engine preempts.
 
-    python -m benchmarks.vllm_cache
+    python -m benchmarks.fidelity.vllm_cache
 
 Two vLLM servers on the CPU have all cores but one. They cache prefixes, and as by default do not state an
 answer's cached tokens. Streaming chats with no cap arrive for 60 s, after 10 s that are not scored.
@@ -21,9 +21,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from statistics import fmean
 
-from benchmarks.router_runs import print_table
-from benchmarks.router_score import Play, score
-from benchmarks.router_systems import Started
+from benchmarks.routers.runs import print_table
+from benchmarks.routers.score import Play, score
+from benchmarks.routers.systems import Started
 from harness.cell import Cell
 from harness.vllm import TINY_LLAMA, engine_metrics, running
 from loadgen.conversations import Conversations

@@ -1,6 +1,6 @@
 """The CPU time to replay a trace against its real duration.
 
-python -m benchmarks.replay_speed azure-conversation.csv
+python -m benchmarks.continuous.replay_speed azure-conversation.csv
 """
 
 import argparse

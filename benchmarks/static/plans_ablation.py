@@ -1,6 +1,6 @@
 """Whether comparing several plans a slot helps `tp-mppo`, on the shipped objective and cells.
 
-python -m benchmarks.plans_ablation
+python -m benchmarks.static.plans_ablation
 
 Each arm tries four settings from one seed, scored on validation episodes. Its best is then trained from four
 other seeds. One plan is cheaper, so it gets twice the episodes.

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import httpx
 
-from benchmarks.router import CHATS, ENGINES, Bench, compare
-from benchmarks.router_runs import SavedRuns
-from benchmarks.router_systems import OURS, ROOT, System
+from benchmarks.routers.chats import CHATS, ENGINES, Bench, compare
+from benchmarks.routers.runs import SavedRuns
+from benchmarks.routers.systems import OURS, ROOT, System
 from harness.llama_cpp import TINY_GGUF, llama_servers
 
 IN_TURN, LOADS = "in turn", (0.7, 3.0)

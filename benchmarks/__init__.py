@@ -1,0 +1,1 @@
+"""A folder for each question that we measure. README.md lists them."""
