@@ -29,7 +29,7 @@ TIMEOUT_S = 60
 
 
 def wait_until(condition, timeout_s=TIMEOUT_S, what=None):
-    """The condition's first true value. A server that does not answer yet counts as false."""
+    """Poll until the condition is true, and return its value. A refused connection counts as false."""
     deadline_s = time.monotonic() + timeout_s
     while True:
         try:
@@ -65,7 +65,7 @@ atexit.register(_STATE.cleanup)
 
 
 def clean_environment():
-    """Without the developer's own settings, and with no state from any other run."""
+    """An environment without the developer's own settings, and with a fresh state folder."""
     state = Path(_STATE.name) / secrets.token_hex(8)
     return inherited_environment() | {"TPMPPO_STATE_DIR": str(state)}
 
@@ -146,7 +146,7 @@ class Service:
 
 
 class Cell:
-    """Leaving the `with` block ends every process, and on a failure prints their logs."""
+    """A cell of real processes. Leaving the `with` block ends them, and on a failure prints their logs."""
 
     def __init__(self, folder, scenario="paper", scheduler="deadline", *, api_key=None):
         self.folder, self.scenario, self.scheduler = Path(folder), str(scenario), str(scheduler)
@@ -183,12 +183,12 @@ class Cell:
         return self.wait_ready()
 
     def start_controller(self, *flags, **options):
-        """Returns at once, as `start_node` does. The options are `prefix`, `host` and `environment`."""
+        """Start the controller without waiting for it. The options are `prefix`, `host` and `environment`."""
         self.controller = self._serve(["controller", "--scheduler", self.scheduler], flags, **options)
         return self.controller
 
     def start_node(self, name, *flags, **options):
-        """Later flags win, so `--scenario` or `--controller-url` may differ from the cell's."""
+        """Start a node without waiting for it. `flags` may override `--scenario` and `--controller-url`."""
         arguments = ["node", "--name", name, "--controller-url", self.url]
         self.nodes[name] = self._serve(arguments, flags, **options)
         return self.nodes[name]
@@ -213,7 +213,7 @@ class Cell:
         return self.controller
 
     def wait_ready(self, timeout_s=TIMEOUT_S):
-        """Until the controller has work for every node that was started."""
+        """Wait until the controller lists every started node as idle or busy."""
 
         def all_ready():
             for service in (self.controller, *self.nodes.values()):

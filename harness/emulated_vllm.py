@@ -134,7 +134,7 @@ async def _errors_as_vllm(request: web.Request, handler: Handler) -> web.StreamR
         return await handler(request)
     except EngineBadRequest as error:
         fields = {"message": error.detail, "type": "BadRequestError", "param": None, "code": 400}
-    except EngineError as error:  # The emulated engine has only this one.
+    except EngineError as error:  # The emulated engine's only error.
         fields = {"message": str(error), "type": "NotFoundError", "param": "model", "code": 404}
     return web.json_response({"error": fields}, status=fields["code"])
 

@@ -44,7 +44,7 @@ def compare(folder: Path, scenario: str, scheduler: str, slots: int, seed: int) 
 
 
 def simulate(scenario: str, scheduler: str, slots: int, seed: int) -> Totals:
-    """Live users start at some point within a slot, so this is the mean over such points."""
+    """The simulator's totals, averaged over start times within a slot, since live users start at any."""
     cell = load_scenario(scenario).model_copy(update={"episode_slots": slots})
 
     def episode(delay_s: float) -> Tally:

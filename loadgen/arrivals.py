@@ -48,7 +48,7 @@ async def open_loop(arrivals: Iterable[Timed[RequestT]], send: Send[RequestT]) -
 
 
 def with_users(trace: Iterable[tuple[float, SimulatedRequest]]) -> Iterator[Timed[SimulatedRequest]]:
-    """A request that begins with all of an earlier one's blocks is its next turn. Others have new users."""
+    """Assign users to a trace. A request that starts with all of an earlier one's blocks keeps its user."""
     user_by_last_block: dict[int, str] = {}
     for number, (arrival_s, request) in enumerate(trace, 1):
         known = (block for block in reversed(request.blocks) if block in user_by_last_block)

@@ -19,13 +19,14 @@ _LIST_TIMEOUT_S = 10.0
 _FIRST_CHAT_TIMEOUT_S = 60.0
 _ANSWER_TIMEOUT_S = 600.0  # as in OpenAI's own client
 _REJECTIONS = 408, 429, 503  # The routers answer 408 when a request has queued for too long.
+_MOST_BIAS = 100  # OpenAI's largest `logit_bias`, which forces a token
 _SESSION_HEADERS = "x-session-id", "x-smg-routing-key"  # vllm-router's and sglang-router's
 _STOP_TOKEN = 0
 _GREETING = Turn("", ({"role": "user", "content": "Hello"},), 1, 2, 2, Limits())
 
 
 class ChatClient:
-    """`url` may end in `/v1`. With `exact_lengths`, vLLM's own sampling fields set each answer's length."""
+    """A chat client. `url` may end in `/v1`. `exact_lengths` fixes each answer's length, on vLLM only."""
 
     def __init__(self, client: HttpClient, url: str, model: str | None, *, exact_lengths: bool) -> None:
         self._client, self._exact_lengths = client, exact_lengths
@@ -57,7 +58,7 @@ class ChatClient:
             )
 
     async def play(self, turn: Turn, record: UserRecord) -> None:
-        """Fill in the record, which says `cancelled` until the turn has ended otherwise."""
+        """Play one turn, and fill in its record. If the task is cancelled, the outcome stays `cancelled`."""
         started_s = time.monotonic()
         try:
             async with asyncio.timeout(_ANSWER_TIMEOUT_S):
@@ -99,8 +100,12 @@ class ChatClient:
         if turn.max_output_tokens:
             body["max_tokens"] = turn.max_output_tokens
         if self._exact_lengths:
-            # The stop token comes as soon as it may, so the cap need not give the length away.
-            body |= {"temperature": 0, "stop_token_ids": [_STOP_TOKEN], "logit_bias": {_STOP_TOKEN: 100}}
+            # Force a stop token right after `min_tokens`. The length is then exact, and no cap reveals it.
+            body |= {
+                "temperature": 0,
+                "stop_token_ids": [_STOP_TOKEN],
+                "logit_bias": {_STOP_TOKEN: _MOST_BIAS},
+            }
             if turn.output_tokens > 1:
                 body["min_tokens"] = turn.output_tokens - 1
         return json.dumps(body).encode()
@@ -136,6 +141,6 @@ def _error(body: bytes) -> dict[str, Any]:
 
 
 def _code(error: object, default: str) -> str:
-    """vLLM's code is only the HTTP status again, so only a word counts."""
+    """An error's code, if it is a word. vLLM's only repeats the HTTP status."""
     code = error.get("code") if isinstance(error, dict) else None
     return code if isinstance(code, str) and code.isidentifier() else default

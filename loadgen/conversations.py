@@ -40,9 +40,10 @@ class Turn(NamedTuple):
 
 @dataclass(frozen=True)
 class Conversations:
-    """All but `system_tokens` are means. Without `caps`, an answer's cap is its length.
+    """A generator of chats. All sizes but `system_tokens` are means.
 
-    Another `salt` gives the same lengths and times with another system prompt, which no cache has seen.
+    Without `caps`, an answer's cap is its length. Changing `salt` changes only the system prompt, so that a
+    repeated run finds nothing in an engine's prefix cache.
     """
 
     system_tokens: int = 256
@@ -100,8 +101,8 @@ class Conversations:
 def trace_turns(
     trace: Iterable[tuple[float, SimulatedRequest]], scenario: Scenario, caps: Caps | None, seed: int
 ) -> Iterator[Timed[Turn]]:
-    """Each request as one message, with the text of its blocks. A cap that fills the context is no cap."""
-    rng = np.random.default_rng([seed, 0, 1])  # No block has this seed.
+    """A trace's requests as one-message chats. A cap that would fill the context is left out."""
+    rng = np.random.default_rng([seed, 0, 1])  # A random stream apart from those of the prefix blocks.
     context_tokens = max(
         scenario.hardware(n).memory.longest_request_tokens for n in range(scenario.cell.nodes)
     )

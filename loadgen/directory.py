@@ -24,7 +24,7 @@ _NODE_LIST = TypeAdapter(list[NodeInfo])
 
 
 def positions(names: Collection[str], own_names: Sequence[str]) -> dict[str, int]:
-    """Each node's index in a user's channels. The scenario's names keep theirs; others get free ones."""
+    """Each node's index in a user's links. The scenario's own nodes keep theirs; others get unused ones."""
     places = {name: place for place, name in enumerate(own_names) if name in names}
     taken = set(places.values())
     free = (place % len(own_names) for place in count() if place not in taken)
@@ -79,7 +79,7 @@ class Directory:
     async def follow(self) -> None:
         while True:
             await asyncio.sleep(_POLL_S)
-            with suppress(InputError):  # Another server has its port now, but the controller may be back.
+            with suppress(InputError):  # Something else answers at its port; the controller may return.
                 await self.refresh()
 
     async def wait_for_a_node(self, timeout_s: float) -> None:

@@ -36,7 +36,7 @@ def _stated(limit_s: float) -> float | None:
 
 
 class Exchange:
-    """The API key goes only to the controller, so the nodes have a client of their own."""
+    """Plays requests against a cell. Nodes get a separate client, so that they never see the API key."""
 
     def __init__(
         self,
@@ -49,10 +49,10 @@ class Exchange:
     ) -> None:
         self._controller, self._nodes, self._directory = controller, nodes, directory
         self._node_names, self._slot_s = node_names, slot_s
-        self._seed, self._rng = seed, np.random.default_rng([seed, 0, 1])  # No block has this seed.
+        self._seed, self._rng = seed, np.random.default_rng([seed, 0, 1])  # Apart from the blocks' streams.
 
     async def play(self, request: SimulatedRequest, record: UserRecord) -> None:
-        """Fill in the record, which says `cancelled` until the request has ended otherwise."""
+        """Play one request and fill in its record, whose outcome stays `cancelled` if it is cut short."""
         started_s = time.monotonic()
         try:
             answer = await self._schedule(request, record.user_id, started_s)
@@ -78,7 +78,7 @@ class Exchange:
     async def _schedule(
         self, request: SimulatedRequest, user_id: str, started_s: float
     ) -> Assigned | Rejected:
-        """While the controller is away, or has yet to hear from our nodes, ask again with the time left."""
+        """Call `/schedule`. Retry with the time left while the controller is down or has no nodes yet."""
         reason, (deadline_s, ttft_s, tpot_s) = "controller_unreachable", request.limits
         last_chance_s = min(request.spec.slo_s, ttft_s)
         while (waited_s := time.monotonic() - started_s) < last_chance_s:

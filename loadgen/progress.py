@@ -38,7 +38,7 @@ class LoadProgress:
         return self._clock() - self._started_s
 
     def add(self, record: UserRecord, wanted_tokens: int) -> None:
-        """A request that no slot decided is counted in the slot of the last one that was decided."""
+        """Count an ended request. If it has no slot of its own, it goes under the last slot seen."""
         self._slot = self._slot if record.slot is None else record.slot
         sizes = record.input_tokens, record.max_output_tokens or wanted_tokens, record.output_tokens
         self.tally.add(
@@ -58,7 +58,7 @@ class LoadProgress:
         self._window.append(record)
 
     def recent(self) -> Recent | None:
-        """Over the requests that ended in the last `WINDOW_S`, if any did."""
+        """The figures of the requests that ended in the last `WINDOW_S`, or None if none did."""
         elapsed_s = self.elapsed_s
         while self._window and self._window[0].arrival_s + self._window[0].e2e_s < elapsed_s - WINDOW_S:
             self._window.popleft()

@@ -7,7 +7,7 @@ from tpmppo.simulator.users import SimulatedRequest
 
 
 def prompt_ids(rng: np.random.Generator, request: SimulatedRequest, seed: int) -> list[int]:
-    """The content of its whole blocks, and then ids from `rng` that no other prompt shares."""
+    """A prompt's token ids: its shared prefix blocks, then a unique tail drawn from `rng`."""
     ids: list[int] = []
     for block in request.blocks:
         ids += random_prompt(np.random.default_rng([seed, block]), request.block_tokens)

@@ -49,7 +49,7 @@ class UserRecord:
         return cls(user_id, arrival_s, *sizes, slo_s, ttft_limit_s=ttft_s, tpot_limit_s=tpot_s)
 
     def judge(self, output_tokens: int, ttft_s: float, decode_s: float, downlink_s: float = 0.0) -> None:
-        """It was answered, and is good if it met every limit. `decode_s` is from first token to last."""
+        """Record an answer, as good if it met every limit. `decode_s` is from first token to last."""
         timing = Timing(ttft_s, 0.0, 0.0, 0.0, decode_s, downlink_s, decode_steps=output_tokens - 1)
         self.output_tokens, self.ttft_s, self.tpot_s = output_tokens, ttft_s, timing.tpot_s
         self.missed = Limits.stated(self.slo_s, self.ttft_limit_s, self.tpot_limit_s).missed(timing)

@@ -21,7 +21,7 @@ class AnswerStream:
 
     @property
     def output_tokens(self) -> int:
-        """As the server states them, or else one for each event."""
+        """The output tokens that the server reports, or else one for each event."""
         return self._stated_tokens or self._events
 
     def feed(self, data: bytes, now_s: float) -> None:
@@ -54,6 +54,6 @@ class AnswerStream:
 
 
 def _has_token(choice: dict[str, Any]) -> bool:
-    """A first event with only the role is no token. An answer of one stop token has only its reason."""
+    """Whether an event is a token. A role alone is not; a finish reason alone stands for a stop token."""
     delta = choice.get("delta") or {}
     return bool(choice.get("finish_reason")) or any(value for key, value in delta.items() if key != "role")

@@ -18,10 +18,10 @@ _MOST_REASONS = 4
 
 class Server(Protocol):
     def status(self) -> str:
-        """Its state now."""
+        """The server's present state, in a few words."""
 
     def served_by(self) -> str:
-        """What has answered. It says so if the engines are emulated."""
+        """The engines that have answered, marked if they are emulated."""
 
 
 class Summary:

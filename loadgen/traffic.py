@@ -31,7 +31,7 @@ class Traffic(Generic[RequestT]):
     async def run(
         self, arrive: Arrive[RequestT], duration_s: float | None, stops: asyncio.Queue[int]
     ) -> None:
-        """One item in `stops` ends the run after a short wait for answers, and a second ends it at once."""
+        """Run the load. A signal in `stops` ends it after a short wait for answers; a second, at once."""
         stopping = asyncio.Event()
 
         async def to_the_end() -> None:

@@ -16,7 +16,7 @@ _BLAS = ThreadpoolController().select(user_api="blas")
 
 
 def one_thread() -> AbstractContextManager[object]:
-    """NumPy would split a wide layer over threads, which on a busy host spin while each waits for a core."""
+    """Limit NumPy to one thread. On a busy host, its threads spin while they wait for a core."""
     limited: AbstractContextManager[object] = _BLAS.limit(limits=1)
     return limited
 
@@ -49,7 +49,7 @@ class Mlp:
             raise broken
 
     def __call__(self, inputs: NDArray[np.floating]) -> Float32s:
-        """Maps the last axis."""
+        """The forward pass. The last axis of `inputs` holds the features."""
         values = inputs.reshape(-1, inputs.shape[-1]).astype(np.float32, copy=False)
         for weight, bias in self._layers[:-1]:
             values = values @ weight

@@ -16,7 +16,7 @@ _DRAIN_S = 10.0
 
 
 class Child:
-    """It leads a process group, so a terminal's Ctrl-C reaches only the parent, which stops it in order."""
+    """A child in its own process group, so that Ctrl-C reaches only the parent, which then stops it."""
 
     def __init__(
         self,
@@ -66,7 +66,7 @@ def stop(children: Iterable[Child], drain_s: float = _DRAIN_S) -> None:
 
 
 def end_with_parent() -> None:
-    """The child's side: once the parent is gone, stop as the parent would have had it stop."""
+    """Run in the child: if the parent dies, drain on SIGTERM and then kill the process group."""
 
     def watch() -> None:
         os.read(sys.stdin.fileno(), 1)

@@ -18,10 +18,11 @@ def slowdown_of(latencies: Iterable[LatencyModel], scenario: Scenario) -> float:
 
 
 def fitted(scenario: Scenario, slowdown: float) -> Scenario:
-    """Deadlines grow with the slowdown, but for the wait for a slot. Faster nodes change nothing.
+    """The scenario with deadlines and think times eased for nodes that are `slowdown` times slower.
 
-    Think times grow with its square, as a batch takes longer and fewer arrivals a slot make it smaller, until
-    batches are of one request.
+    A deadline grows in proportion, except for the slot that a request waits. Think times grow with the
+    square: each batch takes longer, and fewer arrivals a slot also make batches smaller and less efficient.
+    The second effect ends when a batch is one request. Faster nodes change nothing.
     """
     slowdown = max(slowdown, 1.0)
     requests, slot_s = scenario.requests, scenario.slot_s

@@ -50,7 +50,7 @@ class LocalService(Child):
         self._reader.start()
 
     def why_it_ended(self) -> str:
-        """Its own error message, or else its exit status. For a service that is no longer running."""
+        """The error message of a service that has exited, or else its exit status."""
         self.kill()
         self._reader.join(_LAST_OUTPUT_TIMEOUT_S)
         status = self.process.returncode
@@ -69,7 +69,11 @@ class LocalService(Child):
 
 
 class LocalCell:
-    """Nodes that start `in_turn` download a model once, and none measures a GPU that another is filling."""
+    """The processes of one cell.
+
+    With `in_turn`, nodes start one at a time. Then a model is downloaded only once, and no node measures a
+    GPU's free memory while another is filling it.
+    """
 
     def __init__(self, port: int, api_key: str | None, *, in_turn: bool = False) -> None:
         self._in_turn = in_turn
@@ -137,7 +141,7 @@ class LocalCell:
         return f"The controller has stopped. {self._controller.why_it_ended()}"
 
     async def close(self, stops: asyncio.Queue[int]) -> None:
-        """Nodes first, as they report to the controller while they drain. An item in `stops` kills all."""
+        """Stop the nodes first, as they report to the controller while draining. A signal kills all."""
         controllers = [self._controller] if self._controller else []
 
         async def drain() -> None:
@@ -161,7 +165,7 @@ async def launch(
     with_users: bool,
     fit_load: bool,
 ) -> Tally:
-    """The totals as the users saw them. The users run in this process."""
+    """Run the cell, with its users in this process, and return the totals as they saw them."""
     stops = stop_signals()
     try:
         starting = asyncio.ensure_future(cell.start(controller_flags, node_flags))
@@ -200,7 +204,7 @@ def _fitted_to(nodes: Sequence[NodeInfo], load: Load, console: Console) -> Load:
 
 
 async def _stop_with_the_controller(cell: LocalCell, stops: asyncio.Queue[int]) -> str:
-    """Ends the load as two signals would, so that its records are still written."""
+    """When the controller exits, end the load as two Ctrl-Cs would, which still writes its records."""
     reason = await cell.watch()
     stops.put_nowait(signal.SIGTERM)
     stops.put_nowait(signal.SIGTERM)

@@ -73,7 +73,10 @@ def on_vllm(scenario: Path, scheduler: str, slots: int, seed: int, urls: list[st
 
 
 def call_s_of(records: Path, slot_s: float) -> float:
-    """Twice the median time from a slot's end to a ticket: the prompt's call is taken to cost as much."""
+    """The time that a request spends on its two HTTP calls.
+
+    The first is measured, as the median time from a slot's end to a ticket. The second is assumed equal.
+    """
     rows = [row for row in map(json.loads, records.read_text().splitlines()) if row["slot"] is not None]
     told_s = [row["arrival_s"] + row["wait_s"] - row["slot"] * slot_s for row in rows]
     return 2 * (median(at_s for at_s, row in zip(told_s, rows, strict=True) if row["node"]) - min(told_s))
@@ -96,7 +99,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--slots", type=int, default=120)
     given, built_in = parser.parse_args(), load_scenario(SCENARIO)
-    blocks = built_in.memory.blocks(built_in.memory.capacity_tokens) + 1  # vLLM keeps one.
+    blocks = built_in.memory.blocks(built_in.memory.capacity_tokens) + 1  # vLLM reserves one block.
     with (
         tempfile.TemporaryDirectory() as folder,
         running(TINY_LLAMA, "--num-gpu-blocks-override", str(blocks), count=built_in.cell.nodes) as urls,

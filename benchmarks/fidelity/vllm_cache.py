@@ -38,7 +38,7 @@ LONG_ANSWERS = Conversations(
 )
 MIXED_TURNS_PER_S, LONG_TURNS_PER_S = 5.0, 8.0
 WARM_UP_S, SCORED_S = 10.0, 60.0
-SMALL_CACHE = "--num-gpu-blocks-override", "33"  # of 128 tokens, one of which vLLM keeps
+SMALL_CACHE = "--num-gpu-blocks-override", "33"  # 128 tokens each; vLLM reserves one
 COLUMNS = "Chats", "Through", "Requests", "Good", "Rejected", "Failed", "Prefix hits", "Preempted", "Error"
 
 

@@ -32,7 +32,7 @@ class NotAnswered(Exception):
 
 
 class Connection(asyncio.Protocol):
-    """It is kept alive, and carries one chat at a time. The `on_` methods are the parser's callbacks."""
+    """A keep-alive connection that carries one chat at a time. `on_*` are the HTTP parser's callbacks."""
 
     def __init__(self, model: str) -> None:
         self._model, self._parser = model, httptools.HttpResponseParser(self)
@@ -71,7 +71,7 @@ class Connection(asyncio.Protocol):
 
 @asynccontextmanager
 async def connections(urls: list[str], model: str, count: int) -> AsyncIterator[list[Connection]]:
-    """They take the URLs in turn."""
+    """Open `count` connections, spread round-robin over the URLs."""
     loop, ports = asyncio.get_running_loop(), itertools.cycle(urlsplit(url).port for url in urls)
     opened = [
         await loop.create_connection(lambda: Connection(model), LOOPBACK, next(ports)) for _ in range(count)

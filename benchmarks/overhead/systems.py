@@ -15,7 +15,7 @@ _CPUCLOCK_SCHED = 2
 
 
 class System(NamedTuple):
-    """The first of its processes is the one that clients talk to."""
+    """A running system under test. `pids[0]` is the process that clients talk to."""
 
     urls: list[str]
     pids: list[int]

@@ -24,7 +24,7 @@ WARM_UP, ROUNDS, REQUESTS_PER_ROUND, USERS = 10_000, 5, 15_000, 200_000
 
 
 def serve_bare_route(listener: socket.socket, tuned: bool) -> None:
-    """The same messages and the same wait, and nothing else. `tuned` adds our collector's settings."""
+    """A baseline with `/schedule`'s messages and wait, but no scheduling. `tuned` adds our GC tuning."""
     app = FastAPI()
 
     @app.post("/schedule")

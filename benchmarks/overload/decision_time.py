@@ -21,7 +21,7 @@ RUNNING = 10
 
 
 def full_slot(scenario: Scenario, seed: int) -> Snapshot:
-    """Every user has a request waiting. Static nodes are idle, and continuous ones already run some."""
+    """A snapshot in which every user waits. Static nodes are idle; continuous ones are already busy."""
     requests, nodes = [next(user) for user in place_users(scenario, seed)], idle_nodes(scenario)
     for node in nodes if scenario.batching == "continuous" else ():
         node.running = tuple(

@@ -23,8 +23,8 @@ TERAFLOPS = 3, 4.5, 6, 9, 12, 24.1  # from an eighth of the L2's FP32 rate
 FREE_GB = 2, 3, 3.5, 4, 5, 7, 10.5  # up to all that the weights leave
 BAND_KHZ = 30, 100, 1000
 THINK_S = 0.1, 0.3, 1, 3
-LOW_RATIO = 0.75  # what we take the paper's "relatively low" to be at most
-MAIN_CAUSE = 1 / 3  # of the failures, which have three causes
+LOW_RATIO = 0.75  # our upper bound for what the paper calls "relatively low"
+MAIN_CAUSE = 1 / 3  # a main cause has at least this share of the failures, as there are three causes
 SCREENING_EPISODES, FINAL_EPISODES, FINALISTS = 3, 16, 6
 
 
@@ -52,7 +52,7 @@ class Fit(NamedTuple):
 
     @property
     def distance(self) -> float:
-        """How far the figures are from the paper's, in sum."""
+        """The total deviation of these figures from the paper's."""
         low, high = POOLED_RATIOS
         beyond = max(self.six_nodes - LOW_RATIO, 0) + max(MAIN_CAUSE - self.oom_of_failures, 0)
         return abs(self.fewest_gpus - low) + abs(self.most_gpus - high) + beyond

@@ -49,7 +49,7 @@ _FIRST_RATE, _BISECTIONS = 8.0, 3
 
 
 class Bench:
-    """The engines start when the first run needs them, and serve all the runs."""
+    """Runs systems against one set of engines, which start when the first run needs them."""
 
     chats, model, engine_flags = CHATS, TINY_LLAMA, CPU_SETTINGS["TPMPPO_VLLM_ARGS"]
 
@@ -64,7 +64,7 @@ class Bench:
 
     @cached_property
     def capacity(self) -> float:
-        """The most turns a second of which the engines, asked directly, answer nine in ten on time."""
+        """The highest rate of turns at which the engines, with no router, answer nine in ten on time."""
 
         def carries(rate: float) -> bool:
             return self.run(None, rate, TUNING_SEED).totals["goodput_ratio"] >= _ON_TIME_AT_CAPACITY
@@ -87,7 +87,7 @@ class Bench:
 
         if not name.endswith(TUNED):
             return System(name)
-        # By Little's law, at capacity and at half the limit on TPOT.
+        # Concurrent streams by Little's law: capacity × an answer's duration at half the TPOT limit.
         streams = math.ceil(self.capacity * CHATS.answer_tokens * CHATS.limits.tpot_s / 2)
         program = name.removesuffix(TUNED)
         return tuned(program, load, LOADS, goodput, limit=1 if program == VLLM_ROUTER else streams)
@@ -138,7 +138,7 @@ def row(load: float, name: str, scores: Sequence[Score]) -> list[str]:
 
 
 def against_the_best_peer(load: float, scores: Mapping[str, Sequence[Score]]) -> list[str]:
-    """The best is chosen on the scored seeds, which can only favour the peers."""
+    """Ours against the best peer, which is picked on the scored seeds. That can only favour the peers."""
     best = max(sorted(scores.keys() - {OURS}), key=lambda name: per_second(scores[name], "goodput").value)
     if not per_second(scores[best], "goodput").value:
         return [f"{load:g}×", best, *["it has none"] * 2]
@@ -154,7 +154,7 @@ def compare(bench: Bench, names: Sequence[str], loads: Sequence[float], seeds: S
     scores = {load: {name: [] for name in names} for load in loads}
     for turn, seed in enumerate(seeds):
         for load in loads:
-            # In turn and in a changing order, so that a host whose speed drifts favours none of them.
+            # The systems take turns in a changing order, so that drift in the host's speed favours none.
             for name in names[:: -1 if turn % 2 else 1]:
                 scores[load][name].append(bench.run(systems[load][name], load * bench.capacity, seed))
     print_table(

@@ -16,12 +16,12 @@ from benchmarks.routers.systems import OURS, ROOT, System
 from harness.llama_cpp import TINY_GGUF, llama_servers
 
 IN_TURN, LOADS = "in turn", (0.7, 3.0)
-# By default four slots share one context, which these chats would overflow when nothing holds them back.
+# By default llama.cpp's four slots share one context, which these chats would overflow without a scheduler.
 _FLAGS = "--parallel", "4", "--ctx-size", "8192"
 
 
 class LlamaBench(Bench):
-    """llama.cpp has no least length, so each answer runs to a cap that is its length."""
+    """llama.cpp has no `min_tokens`, so each answer's length is set by its cap."""
 
     # Half the lengths of vLLM's chats, as this engine is slower, and a run needs enough turns.
     chats = replace(CHATS, caps=None, system_tokens=128, message_tokens=32, answer_tokens=16)

@@ -32,7 +32,7 @@ def parser_with_shared_options(description: str | None) -> argparse.ArgumentPars
 
 
 class SavedRuns(NamedTuple):
-    """One file for each run, so a benchmark resumes, and a change to our code repeats only our runs."""
+    """A cache of scores, one file a run. A benchmark can resume, and a code change repeats only our runs."""
 
     folder: Path
     label: str | None

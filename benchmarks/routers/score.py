@@ -48,7 +48,7 @@ class Play(NamedTuple):
 
 
 def score(play: Play, engine_urls: Sequence[str], system: Started | None) -> Score:
-    """With no system, new conversations go to each engine in turn, and stay there."""
+    """Play and score one run. With no system, conversations are pinned to the engines round-robin."""
 
     def counters() -> list[float]:
         engines = [metrics for metrics in map(engine_metrics, engine_urls) if metrics.samples]
@@ -63,12 +63,12 @@ def score(play: Play, engine_urls: Sequence[str], system: Started | None) -> Sco
 
 
 async def _played(play: Play, urls: Sequence[str]) -> LoadProgress:
-    """It ends when each scored turn has ended, or can no longer be on time."""
+    """Play the turns until each scored one has ended, or can no longer be on time."""
     progress, scored, tasks = LoadProgress(), [], []
     async with aclosing(HttpClient()) as client:
         chats = cycle([ChatClient(client, url, play.model, exact_lengths=play.exact_lengths) for url in urls])
         chat_of = defaultdict(chats.__next__)
-        due_s = 0.0  # The window goes by the seeded times, so that every system is scored on the same turns.
+        due_s = 0.0  # Planned arrival times set the window, so every system is scored on the same turns.
 
         def noting_times() -> Iterable[Timed[Turn]]:
             nonlocal due_s

@@ -39,11 +39,11 @@ from tpmppo.model.tally import Totals
 from tpmppo.simulator.episode import run_users
 from tpmppo.simulator.replay import Arrival, as_episode, trace_arrivals
 
-# Each at a light load, near its capacity, and overloaded.
+# Each trace is played at three speeds: a light load, near capacity, and overload.
 TRACES = {"azure": TRAFFIC["streaming"]._replace(speeds=(1, 1.5, 3)), "mooncake": TRAFFIC["chat"]}
 LOADS = "light", "middle", "heavy"
 SECONDS = 120.0
-# In the trace's own time. The fastest scored replay ends before the tuning's part begins.
+# Offsets into the trace, in its own time. Scoring and tuning use parts that do not overlap.
 SCORED_FROM_S, TUNING_FROM_S = 0.0, 400.0
 _MODEL = "emulated"
 
@@ -85,7 +85,8 @@ class Replay:
         if name.endswith(TUNED):
             program, loads = name.removesuffix(TUNED), self.traffic.speeds
             _, limit = self.ideal_router(loads[-1], TUNING_FROM_S)
-            # Half of the ideal, as a real limit creeps up while it is reached.
+            # Start at half the simulator's best limit, since a real router admits more than its limit over
+            # time.
             streams = (limit or max(filter(None, ROUTER_LIMITS))) * self._cell.cell.nodes // 2
             guess = 3 if program == VLLM_ROUTER else streams
             systems = [tuned(program, speed, loads, goodput, limit=guess) for speed in speeds]
@@ -105,7 +106,7 @@ class Replay:
             return score(play, urls, process)
 
     def _turns(self, arrivals: Sequence[Arrival]) -> Iterator[Timed[Turn]]:
-        """A prompt's last words tell the engine where its answer ends."""
+        """The arrivals as chat turns. Each prompt ends in a marker that sets the emulated answer's length."""
         for at_s, user_id, turn in trace_turns(arrivals, self._cell, self.traffic.caps, seed=0):
             [message], marker = turn.messages, length_marker(turn.output_tokens)
             marked = message | {"content": message["content"][: -len(marker)] + marker}

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from benchmarks.routers.systems import SGLANG_ROUTER, VLLM_ROUTER, System
 
-# By default `cache_aware` lets one engine get 64 requests ahead, and a shared system prompt takes it there.
+# By default `cache_aware` tolerates an imbalance of 64 requests, and a shared system prompt always causes it.
 _BALANCED = "--policy=cache_aware --balance-abs-threshold=4 --balance-rel-threshold=1.2"
 _LEAST_LOADED = "--policy=cache_aware --balance-abs-threshold=0 --balance-rel-threshold=1"
 _POLICIES = {
@@ -30,7 +30,11 @@ Goodput = Callable[[System, float], float]
 
 
 class _Tuning(NamedTuple):
-    """The limit is a token bucket, which each answer refills. Its timed refill cannot go below 1 a second."""
+    """One setting of a peer's flags.
+
+    A peer's concurrency limit is a token bucket. Each answer returns a token, and a timer adds at least one a
+    second.
+    """
 
     program: str
     policy: str
@@ -47,9 +51,10 @@ class _Tuning(NamedTuple):
 
 
 def tuned(program: str, load: float, loads: Sequence[float], goodput: Goodput, *, limit: int) -> System:
-    """Coordinate ascent at the middle one of three `loads`, and from there at `load`.
+    """A peer's best flags at `load`, by coordinate ascent that starts at the middle of the three `loads`.
 
-    `limit` is a first guess. vllm-router frees a place as soon as an answer's headers come, so start it low.
+    `limit` is a first guess. Make it low for vllm-router, which frees a place as soon as an answer's headers
+    arrive.
     """
     light, middle, _ = loads
 
@@ -57,7 +62,7 @@ def tuned(program: str, load: float, loads: Sequence[float], goodput: Goodput, *
         return max(tunings, key=lambda tuning: goodput(tuning.system, at))
 
     def climbed(at: float, start: _Tuning) -> _Tuning:
-        """The limit moves for as long as that helps, so the best is never at a grid's edge."""
+        """Hill-climb on the limit for as long as that helps. A fixed grid could miss the best value."""
         best = start
         for step in (1 / _LIMIT_STEP, _LIMIT_STEP):
             while best_of(at, best, other := best._replace(limit=round(best.limit * step))) != best:

@@ -19,7 +19,7 @@ class NodeLoad:
     prefill_tokens: int
 
     def lmetric(self, request: Request) -> int:
-        """Prefill work times batch size, with this request: the lower, the better the node for it."""
+        """The LMetric score: queued prefill tokens × batch size, both with this request. Lower is better."""
         return (self.prefill_tokens + request.uncached_tokens(self.node)) * (self.requests + 1)
 
     def add(self, request: Request) -> None:

@@ -7,23 +7,23 @@ from tpmppo.model.scheduler import HOLD, REJECT, Choice
 from tpmppo.model.snapshot import Snapshot
 from .routers import node_loads
 
-# Requests are judged this many at a time, so that a placement redoes a bounded amount of work.
+# Requests are forecast in groups of this size. A placement then recomputes only the rest of its group.
 GROUP = 48
 
 
 @dataclass(frozen=True)
 class ContinuousDeadline:
-    """Cheapest request first, to a node where it fits and adds enough to the number on time.
+    """Places requests cheapest first, on a node where they fit and raise the expected number on time.
 
-    Among such nodes it picks as `lmetric` does, which favours a cached prefix. A request with no such node
-    is held if the cheaper ones that are held leave it a prospect, and else rejected at once. The margin
-    and the least gain were tuned on synthetic workloads. The queue share gives up a little goodput for
+    Among such nodes it picks as `lmetric` does, which favours a cached prefix. A request with no such node is
+    held if the cheaper held requests would take little of its slack, and otherwise rejected at once. The
+    margin and the least gain were tuned on synthetic workloads. The queue share gives up a little goodput for
     quick rejections.
     """
 
     margin: float = 1.4  # stretches every forecast, for the requests still to come
-    least_gain: float = 0.65  # in requests on time
-    queue_share: float = 0.1  # of a request's slack, which the work held before it may take
+    least_gain: float = 0.65  # the expected on-time requests that a placement must add
+    queue_share: float = 0.1  # the most of a request's slack that the work held ahead of it may take
 
     def decide(self, snapshot: Snapshot) -> list[Choice]:
         choices: list[Choice] = [REJECT] * len(snapshot.requests)
@@ -39,7 +39,8 @@ class ContinuousDeadline:
             for n, row in enumerate(rows):
                 request, fitting = snapshot.requests[row], [j for j in nodes if joined[j][n].fits]
                 suitable = [j for j in fitting if joined[j][n].gain >= self.least_gain]
-                # An empty node has nothing to lose, so it takes what even a short output would save.
+                # An empty node has no requests to delay, so it takes any that a short output would leave on
+                # time.
                 suitable = suitable or [
                     j for j in fitting if not loads[j].requests and nodes[j].slack_s(row) >= 0
                 ]

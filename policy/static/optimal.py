@@ -49,7 +49,11 @@ class SlotOptimal(Oracle):
 
 
 def _add_node(busy_s: NDArray[np.float64], batches: Iterator[tuple[int, float]]) -> NDArray[np.int64]:
-    """Lower `busy_s`, the least node time that serves each set, and return this node's part of each set."""
+    """One step of the dynamic programme: allow one more node.
+
+    `busy_s[set]` is the least total node time that serves a set of requests, and is updated in place.
+    Returns, for each set, the subset that this node serves.
+    """
     before_s = busy_s.copy()
     served = np.flatnonzero(before_s < np.inf)
     parts = np.zeros(len(busy_s), dtype=np.int64)

@@ -8,7 +8,7 @@ from tpmppo.model.snapshot import Snapshot
 
 
 class Random:
-    """Uniform among the nodes that are available and within reach. It serves both batching modes."""
+    """Picks uniformly among the available nodes within reach. It works in both batching modes."""
 
     def __init__(self, seed: int = 0) -> None:
         self._rng = random.Random(seed)
@@ -36,7 +36,7 @@ class Heuristic:
 
 
 class StaticDeadline(PlansAtCaps):
-    """Smallest first, to the node whose end time grows least, while all stay on time at their caps."""
+    """Smallest request first, to the node that it delays least, if all there stay on time at their caps."""
 
     def decide(self, snapshot: Snapshot) -> list[Choice]:
         nodes = predictors(snapshot)

@@ -47,7 +47,7 @@ class TrainingConfig:
 
     @property
     def scenario(self) -> Scenario:
-        """For the learners that are tied to one cell."""
+        """The only scenario, for the learners that train on just one."""
         return self.scenarios[0]
 
     def updates(self, episodes_per_update: int) -> Iterator[tuple[float, range]]:
@@ -58,7 +58,7 @@ class TrainingConfig:
             yield done / self.episodes, seeds[done : done + episodes_per_update]
 
     def weight(self, relative_size: Number) -> Number:
-        """What a request counts for: 1, or with a `token_weight` of 1 its prompt + cap over the mean."""
+        """A request's weight in the reward: 1 at a `token_weight` of 0, and its `relative_size` at 1."""
         return 1 + self.token_weight * (relative_size - 1)
 
     def reward(self, records: Sequence[Record], mean_tokens: float) -> float:

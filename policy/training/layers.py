@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ..network import Float32s
 
-# Finite, so that 0 × log 0 in the entropy and its gradient stay numbers.
+# The logit of a masked action. It is finite, since −∞ would make the entropy and its gradient NaN.
 _MASKED_LOGIT = -1e9
 
 

@@ -47,7 +47,7 @@ class Rollout:
 
 
 def advantages_of(rewards: Float32s, values: Float32s, gamma: float, gae_lambda: float) -> Float32s:
-    """Generalized advantage estimates. An episode is only ever truncated, so its last value counts."""
+    """Generalized advantage estimates (GAE). Episodes are always truncated, so the last value bootstraps."""
     advantages = rewards + gamma * values[1:] - values[:-1]
     for step in reversed(range(len(rewards) - 1)):
         advantages[step] += gamma * gae_lambda * advantages[step + 1]

@@ -109,7 +109,7 @@ class ControllerOptions:
 
     @contextmanager
     def opened(self, scenario: Scenario, secret: str) -> Iterator[tuple["ControllerSettings", socket.socket]]:
-        """The controller's settings and its listening socket. The trace file stays open for as long."""
+        """Load the scheduler, open the port and the trace file, and yield the settings and the socket."""
         from controller.app import ControllerSettings
         from controller.monitoring.trace_recorder import recording
         from policy.registry import load_live_scheduler

@@ -24,7 +24,7 @@ Measure = Literal[
     "long_transfers",
 ]
 
-# A measure is either a mean per episode, or one count over another, each summed before dividing.
+# These measures are ratios of two sums over all episodes. The others are means per episode.
 _RATIOS = {
     "goodput_ratio": ("goodput", "requests"),
     "oom_ratio": ("oom", "requests"),

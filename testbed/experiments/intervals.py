@@ -9,10 +9,15 @@ from typing import Self
 import numpy as np
 from scipy.special import stdtrit
 
+_UPPER_QUANTILE = 0.975  # of a two-sided 95% interval
+
 
 @dataclass(frozen=True)
 class Estimate:
-    """An estimate and its per-episode influence values, for a delta-method interval that can be paired."""
+    """An estimate with a confidence interval by the delta method.
+
+    `influences` has each episode's linearized contribution, so that two estimates can be paired by episode.
+    """
 
     value: float
     influences: Sequence[float]
@@ -33,7 +38,7 @@ class Estimate:
         return Estimate(self.value - other.value, np.subtract(self.influences, other.influences).tolist())
 
     def gain_over(self, other: "Estimate") -> "Estimate":
-        """The same difference, as a share of the other."""
+        """The paired relative gain: self / other − 1."""
         base = other.value or math.nan
         ratio = self.value / base
         influences = [(a - ratio * b) / base for a, b in zip(self.influences, other.influences, strict=True)]
@@ -41,13 +46,13 @@ class Estimate:
 
     @property
     def margin(self) -> float | None:
-        """Half the width of Student's interval. One episode has none."""
+        """The half-width of the 95% Student's t interval. None if there is only one episode."""
         if (count := len(self.influences)) < 2:
             return None
-        return float(stdtrit(count - 1, 0.975) * np.std(self.influences, ddof=1) / math.sqrt(count))
+        return float(stdtrit(count - 1, _UPPER_QUANTILE) * np.std(self.influences, ddof=1) / math.sqrt(count))
 
     def is_above(self, bound: float) -> bool:
-        """Whether the whole interval is."""
+        """Whether the whole interval lies above `bound`."""
         return self.value - (self.margin or 0.0) > bound
 
     def is_below(self, bound: float) -> bool:

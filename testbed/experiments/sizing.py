@@ -25,14 +25,14 @@ class Contender(NamedTuple):
 
 
 class Best(NamedTuple):
-    """The best `value` of nodes or load, and who reaches it. With None, nobody reaches the target."""
+    """A search's answer: a node count or a load, and who reached it. None if nobody met the target."""
 
     value: float | None
     contender: Contender
 
 
 def plain_routers(scenario: Scenario) -> list[Contender]:
-    """Those that forecast nothing. With no prefix cache, `cache-aware` is `least-loaded`."""
+    """The baselines to compare with. Without a prefix cache, `cache-aware` would repeat `least-loaded`."""
     if scenario.batching == "static":
         return [Contender("heuristic"), Contender("random")]
     caching = any(kind.gpu.prefix_caching for kind in scenario.kinds)
@@ -42,7 +42,7 @@ def plain_routers(scenario: Scenario) -> list[Contender]:
 
 @dataclass
 class SizeSearch:
-    """`announce` is told of each simulation as it starts: who, on how many nodes, at what load."""
+    """Searches by simulation. `announce(contender, nodes, load)` is called as each run starts."""
 
     workload: Workload
     target: float
@@ -89,7 +89,10 @@ class SizeSearch:
         stride: int,
         ratio: Callable[[Contender, float], float],
     ) -> Best:
-        """`values` run from the hardest to the easiest. Each contender need only beat the best so far."""
+        """The hardest of `values`, which are ordered hardest first, at which any contender meets the target.
+
+        Each later contender is tried only on values harder than the best so far.
+        """
         best, end = Best(None, contenders[0]), len(values)
         for contender in contenders:
 
@@ -103,7 +106,7 @@ class SizeSearch:
 
 
 def first_passing(passes: Callable[[int], bool], start: int, end: int, stride: int) -> int | None:
-    """A place below `end` that passes while the one before it fails, sought outwards from `start`."""
+    """Exponential search from `start`, then bisection, for the first index below `end` that passes."""
     failing, passing, place = -1, end, start
     while passing - failing > 1:
         if passes(place):

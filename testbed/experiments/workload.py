@@ -1,4 +1,4 @@
-"""What a simulated cell is asked: a scenario's users over some episodes, or a trace once."""
+"""A simulation's workload: a scenario's users over some episodes, or one replay of a trace."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -18,7 +18,7 @@ from tpmppo.simulator.replay import SPEEDS, Arrival, Caps, as_episode, trace_arr
 
 @dataclass(frozen=True)
 class Workload:
-    """The fields from `rows` on are of a trace. Its *load* is its speed; otherwise that is the users."""
+    """With `rows`, a trace, whose *load* is its speed. Otherwise the load is the number of users."""
 
     scenario: Scenario
     seed: int = 0
@@ -27,7 +27,7 @@ class Workload:
     speed: float = 1.0
     caps: Caps = "tight"
     limits: Limits = NO_LIMITS
-    quiet: bool = False  # about the rows that fit no node
+    quiet: bool = False  # do not log the rows that fit no node
 
     @property
     def load(self) -> float:
@@ -42,7 +42,7 @@ class Workload:
 
     @cached_property
     def arrivals(self) -> list[Arrival]:
-        """Empty without a trace."""
+        """The trace's requests with their arrival times. Empty if there is no trace."""
         settings = self.scenario, self.speed, self.caps, self.seed, self.limits
         return trace_arrivals(self.rows, *settings, quiet=self.quiet) if self.rows else []
 
@@ -57,7 +57,7 @@ class Workload:
             )
 
     def most_in_flight(self) -> int:
-        """The most requests at once, if each had a node of the slowest kind to itself."""
+        """The peak number of concurrent requests, if each ran alone on the slowest kind of node."""
         if not self.rows:
             return self.scenario.cell.users
         latencies, changes = [kind.latency for kind in self.scenario.kinds], []

@@ -24,20 +24,22 @@ from ...network import Float32s
 
 FEATURE_VERSION = 2
 
-# Later arrivals stretch a forecast by an unknown factor. Chances are given for three ranges of it.
+# Later arrivals slow a node by an unknown factor, the *stretch*. These are the edges of its three ranges.
 _STRETCHES = np.array([0.95, 1.1, 1.35, 1.9], np.float32)
-# The stretch is uniform within a range, so a chance is the slope of min(room, stretch) across that range.
+# A request is on time if stretch ≤ room, where room is its time allowed over its time needed. For a stretch
+# that is uniform on [a, b], that chance is (min(room, b) − min(room, a)) / (b − a): this matrix.
 _SLOPES = np.diff(np.eye(len(_STRETCHES), dtype=np.float32), axis=0) / np.diff(_STRETCHES)[:, None]
 _MEAN_SLOPES = _SLOPES / LIKELY_LENGTHS
-_MOST_HARM, _MOST_PRICE = 3.0, 5.0
-# The load at which a resource is half scarce. It is under 1, since costs are those of requests alone.
-_HALF_SCARCE = 0.7
+_MOST_HARM, _MOST_PRICE, _MOST_PEAK = 3.0, 5.0, 2
+# The load at which `_scarcity` is 0.5. It is under 1, since a request's cost is estimated as if it ran alone.
+_HALF_SCARCE, _SCARCITY_STEEPNESS = 0.7, 3
 _LEAST_RATIO, _MOST_RATIO = 0.01, 30.0
 # A request that needs under this share of its time is in no hurry, however far off its deadline is.
 _AMPLE = 0.15
-# Behind a queue, a request is held for at most this share of its time, or of a usual life if that is more.
+# A queued request is held for at most the larger of these shares: of its time limit, and of the time that a
+# running request usually takes.
 _HELD_OF_TIME, _HELD_OF_LIFE = 0.1, 0.5
-# It is behind a queue if the cheaper requests that wait would take this share of its slack.
+# A request counts as queued if the cheaper waiting requests would use this share of its slack.
 _LONG_QUEUE = 0.05
 _USUAL_RUNNING, _MOST_NODES = 8, 6
 # Costs within 2% of each other count as equal.
@@ -45,23 +47,23 @@ _CLEARLY_CHEAPER = 0.98
 
 
 class F(IntEnum):
-    """The columns. "Usual" is the mean over the running requests, and "log" is half a logarithm.
+    """The feature columns. "Usual" is the mean over the running requests, and "log" is ln(x) / 2.
 
-    New ones go last, so that older weights need only zeros for them.
+    Add new ones last, so that older weights can be padded with zeros.
     """
 
-    CHANCE = 0  # of being on time here, for each range of stretch
-    HARM = 3  # how many fewer of the node's requests would be on time, likewise
-    CHANCE_ALONE = 6  # if it starts a slot later on an empty node, likewise
-    POSSIBLE = 9  # within reach, not too large, and not past hope even with the shortest output
-    FITS = auto()  # and the forecast peak of KV use leaves room for it
-    NODE_MEMORY = auto()  # that peak without it, as a share of the cache
+    CHANCE = 0  # three columns: its chance to be on time on this node, for each range of stretch
+    HARM = 3  # three columns: how many of the node's requests it would make late
+    CHANCE_ALONE = 6  # three columns: its chance if it starts a slot later on an empty node
+    POSSIBLE = 9  # in reach, not too large, and on time at least with the shortest output
+    FITS = auto()  # possible, and the node's forecast peak KV use leaves room for it
+    NODE_MEMORY = auto()  # the node's peak KV use without it, as a share of the cache
     NODE_RISK = auto()  # the share of the node's requests that a long stretch would make late
-    NODE_WORK = auto()  # the share of a step's time that they add
+    NODE_WORK = auto()  # the share of a step's time that is due to the node's requests
     CELL_MEMORY = auto()
     CELL_RISK = auto()
     CHEAPER = auto()  # the share of the cell's running requests that cost less
-    WAITED = auto()  # as a share of all the time that it had
+    WAITED = auto()  # its wait so far, as a share of its whole time limit
     FINISH = auto()  # log of the time that it would take here, over the time that it has
     ALONE = auto()  # the same on an empty node, a slot later
     SLOT = auto()  # log of a slot, over the time that it has
@@ -74,7 +76,7 @@ class F(IntEnum):
     WAITING = auto()  # log of the requests that wait, for each that runs
     RUNNING = auto()  # log of the node's requests
     NODES = auto()
-    PEAK = auto()  # of KV use with it, as a share of the cache
+    PEAK = auto()  # the node's peak KV use with it, as a share of the cache
     LMETRIC = auto()  # log of the node's `lmetric` score, over the best of the nodes where it fits
     QUEUE = auto()  # log of the cost of the cheaper requests that wait, over how long it could wait
     WORK_PRICE = auto()  # its compute over the usual, times how scarce compute is
@@ -86,9 +88,10 @@ FEATURES, VERSION_1_FEATURES = max(F) + 1, F.NODES + 1
 
 
 def chances(needed_s: Floats, allowed_s: Floats) -> Float32s:
-    """[range of stretch, ...]: the chance of being on time, with the last axis as the likely lengths.
+    """The chance of being on time, for each range of stretch (the result's first axis).
 
-    Where that axis holds the lengths of several requests, their chances add up.
+    The inputs' last axis holds a request's likely output lengths. If it holds those of several requests, the
+    result is the expected number on time.
     """
     room = (np.maximum(allowed_s, 0.0) / (needed_s + INSTANT_S)).astype(np.float32)
     reach = np.minimum(room.reshape(-1, room.shape[-1]), _STRETCHES[:, None, None])
@@ -104,7 +107,7 @@ class _NodeOutlook(NamedTuple):
 class ContinuousFeatures:
     """One snapshot's features. `order` has its waiting requests, cheapest first.
 
-    `may_hold` is false for those that have waited behind a queue for long enough to be told no.
+    `may_hold` is false for a request that has been queued for too long to be held again.
     """
 
     def __init__(self, forecast: Forecast) -> None:
@@ -191,7 +194,7 @@ class ContinuousFeatures:
         x[F.NODE_WORK] = loads.step_s[nodes] / (forecast.step_s[nodes] + loads.step_s[nodes])
         x[F.FINISH] = _log(_time_needed(joining.own))
         x[F.RUNNING] = _log((forecast.counts[nodes, None] + 1) / _USUAL_RUNNING)
-        x[F.PEAK] = np.minimum(joining.peak_memory, 2)
+        x[F.PEAK] = np.minimum(joining.peak_memory, _MOST_PEAK)
         return np.ascontiguousarray(x.T)
 
     def _read_nodes(self, nodes: slice) -> _NodeOutlook:
@@ -200,7 +203,7 @@ class ContinuousFeatures:
         return _NodeOutlook(good, (good[0] - good[2]) / (good[0] + 1), self.forecast.peak_memory(nodes))
 
     def _compare_nodes(self, pairs: Float32s, rows: Rows) -> None:
-        """The best node has 0 even late in a burst, so that `LMETRIC` says where to place, not whether."""
+        """Set `LMETRIC` relative to the best node, so that it affects the choice of node, not admission."""
         forecast = self.forecast
         prefill_s = forecast.loads.prefill_s + forecast.prefill_s.take(rows, axis=1) + INSTANT_S
         lmetric = (prefill_s * (forecast.counts[:, None] + 1)).T
@@ -210,7 +213,7 @@ class ContinuousFeatures:
 
 def _scarcity(load: float) -> float:
     """Near 0 while a resource is ample, and near 1 under overload."""
-    return load**3 / (load**3 + _HALF_SCARCE**3)
+    return load**_SCARCITY_STEEPNESS / (load**_SCARCITY_STEEPNESS + _HALF_SCARCE**_SCARCITY_STEEPNESS)
 
 
 def _time_needed(schedule: Schedule) -> Floats:

@@ -16,7 +16,8 @@ from .features import FEATURES, F
 from .scheduler import place
 from .workloads import SyntheticWorkload, draw_workload, users_workload
 
-# In requests on time: the cost of a preemption, and of a rejection that comes only when the time is up.
+# Penalties, where an on-time request earns 1. A rejection's grows with its wait, up to this at the time
+# limit.
 _PREEMPTION_COST, _SLOW_REJECTION_COST = 1.0, 0.2
 _PAIRS_SAMPLED = 500
 

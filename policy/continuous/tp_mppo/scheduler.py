@@ -19,16 +19,18 @@ from .features import (
     F,
 )
 
-# The network scores each (request, node) pair twice: for placing it there, and for giving that node up.
+# The network's two outputs for a (request, node) pair: the score for placing it there, and for giving up on
+# it.
 PLACE, GIVE_UP = range(2)
 
 Scorer = Callable[[Float32s], Float32s]
 
 
 def place(snapshot: Snapshot, network: Scorer) -> list[Choice]:
-    """Holding scores 0, and rejecting the least of the scores for giving up a node that could take it.
+    """Give each request its best-scoring action: a node, hold or reject.
 
-    Both are masked while such a node stands empty: the lengths expected may be wrong, and trying is free.
+    Holding scores 0. Rejecting scores the lowest GIVE_UP among the nodes that could take the request. While
+    one of those nodes is empty, both are masked: the length forecast may be wrong, and trying costs nothing.
     """
     choices: list[Choice] = [REJECT] * len(snapshot.requests)
     if not snapshot.requests or not snapshot.nodes:
@@ -77,7 +79,7 @@ class ContinuousTpMppo:
 
 
 def _migrated(policy: PolicyFile) -> PolicyFile:
-    """Weights for version 1 of the features ignore the later ones."""
+    """Upgrade weights for version 1 of the features, with zeros for the features added since."""
     first = policy.tensors.get("actor.0.weight")
     if policy.feature_version != 1 or first is None or first.shape[1:] != (VERSION_1_FEATURES,):
         return policy

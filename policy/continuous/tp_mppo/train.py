@@ -27,12 +27,12 @@ from .scheduler import GIVE_UP, PLACE, ContinuousTpMppo
 from .workloads import SyntheticWorkload
 
 _BIAS = FEATURES  # the last column of the weights
-# Giving up scores so little that it decides between hold and reject, but seldom against a placement.
+# GIVE_UP scores are kept small, so that they decide between hold and reject but seldom outweigh a placement.
 _GIVE_UP_SCALE = 0.02
 # Enough to break ties between nodes as `deadline` does.
 _LMETRIC_WEIGHT = 0.15
-# The weights that are learned. A few thousand episodes cannot tell all the others from noise, and noise on a
-# feature that describes the cell shifts every decision in some kind of traffic.
+# Only these weights are learned. For the others, a few thousand episodes give mostly noise, and a noisy
+# weight on a cell-wide feature would bias every decision for some kinds of traffic.
 _LEARNED: dict[int, list[int]] = {
     PLACE: [
         *(F.CHANCE + 2, F.HARM + 1, F.HARM + 2, F.ALONE, F.WAITED),
@@ -48,11 +48,11 @@ _EPISODES_PER_VALIDATION = 50
 
 @dataclass(frozen=True)
 class EvolutionSettings:
-    episodes_per_update: int = 24  # two for each workload, with opposite noise
+    episodes_per_update: int = 24  # antithetic pairs: each workload runs with the noise added and subtracted
     place_noise: float = 0.2  # the typical change in a placement's score, in requests on time
     give_up_noise: float = 0.4  # the same for giving up, in the units of the feature `QUEUE`
     learning_rate: float = 0.6  # in units of the noise, falling linearly to 0 over the training
-    clip: float = 1.5  # a workload's difference counts up to this many times the update's typical one
+    clip: float = 1.5  # a pair's reward difference is clipped at this many times the mean difference
     validation_workloads: int = 32  # on which the learning curve compares the policy with `deadline`
     validations: int = 4
 
@@ -133,7 +133,10 @@ def _deadline_as_weights() -> Floats:
 
 
 def _noise_basis(pairs: Float32s, learned: list[int]) -> Floats:
-    """Maps white noise to weights, so that each feature moves a score alike, and all together by about 1."""
+    """A matrix that turns standard normal noise into a perturbation of the learned weights.
+
+    It standardizes the features, so that each moves a score equally, and all together move it by about 1.
+    """
     if not len(pairs):
         raise InputError("No request of this scenario can be on time, so there is nothing to learn.")
     spreads = np.maximum(pairs.std(axis=0, dtype=np.float64), _LEAST_SPREAD)

@@ -25,10 +25,16 @@ from ..rules import ContinuousDeadline
 
 _FEWEST_REQUESTS, _MOST_REQUESTS, _HISTORY = 300, 900, 300
 _DRAWN = _MOST_REQUESTS + _HISTORY
-# A workload lasts about this many times a request's life under load.
+# A workload lasts about this many times as long as one request takes under load.
 _LIVES = 10
-# Three families of cell, as (share of workloads, largest median prompt): a CPU, a GPU, long contexts.
-_FAMILIES = {"cpu": (0.15, 400), "gpu": (0.5, 3000), "long": (0.35, 20_000)}
+# Families of cell: (share of workloads, largest median prompt, share of those with shared prefixes).
+_FAMILIES = {"cpu": (0.15, 400, 0), "gpu": (0.5, 3000, 0.25), "long": (0.35, 20_000, 0.8)}
+# A pair is the range of a log-uniform draw, and a `_SHARE` is a probability.
+_STRETCH, _TIGHT_STRETCH, _AT_ONCE = (1.8, 8), (1.25, 3), (6, 32)
+_KV_OVER_NEED, _SLOT_OVER_DECODE, _SECOND_SPEED = (0.45, 3), (0.05, 0.3), (0.6, 1.7)
+_LOAD, _LIGHT_LOAD, _QUIET_SHARE = (0.55, 3.5), 0.8, 0.5  # some of the light loads are made lighter still
+_HISTORY_SHARE, _RADIO_SHARE, _TWO_SPEEDS_SHARE, _HEAVY_TAIL_SHARE = 0.85, 0.1, 0.15, 0.4
+_TIGHT_DEADLINES_SHARE, _MIXED_LIMITS_SHARE, _WAVES_SHARE = 0.8, 0.2, 0.12
 
 
 class SyntheticWorkload(NamedTuple):
@@ -64,36 +70,35 @@ class _Mix(NamedTuple):
 
 
 def draw_workload(base: Scenario, seed: int) -> SyntheticWorkload:
-    """Only `base`'s step time and radio carry over. All else is drawn."""
+    """A random workload. It keeps only `base`'s step time and radio."""
     rng = np.random.default_rng(seed)
-    family = rng.choice(list(_FAMILIES), p=[share for share, _ in _FAMILIES.values()])
-    prompts, outputs = _lengths(rng, _FAMILIES[family][1])
+    family = rng.choice(list(_FAMILIES), p=[share for share, *_ in _FAMILIES.values()])
+    _, largest_prompt, sessions_share = _FAMILIES[family]
+    prompts, outputs = _lengths(rng, largest_prompt)
     blocks: list[tuple[int, ...]] = [()] * _DRAWN
     new_tokens = prompts
-    if rng.random() < {"cpu": 0, "gpu": 0.25, "long": 0.8}[family]:
+    if rng.random() < sessions_share:
         prompts, new_tokens, blocks = _sessions(rng, prompts)
     caps, outputs, tight = _caps(rng, prompts, outputs)
     mix = _Mix(prompts, new_tokens, caps, outputs)
     profile = _profile(rng, base.profile.step_s if base.profile else 0.01, on_cpu=family == "cpu")
 
     # Scale the costs, so that a node runs about `at_once` requests before they slow each other by `stretch`.
-    stretch, at_once = (
-        log_uniform(rng, 1.25, 3) if tight else log_uniform(rng, 1.8, 8),
-        log_uniform(rng, 6, 32),
-    )
+    stretch = log_uniform(rng, *(_TIGHT_STRETCH if tight else _STRETCH))
+    at_once = log_uniform(rng, *_AT_ONCE)
     steps_s = profile.step_s * outputs.mean()
     profile = _with_costs(profile, steps_s * (stretch - 1) / at_once / _work_s(profile, mix))
     life_s, node_per_s = steps_s * stretch, (1 - 1 / stretch) / _work_s(profile, mix)
 
     held_tokens = float(np.average(prompts + outputs / 2, weights=outputs))
     context_tokens = int((prompts + caps).max())
-    kv_tokens = max(held_tokens * at_once * log_uniform(rng, 0.45, 3), 1.2 * context_tokens + 256)
-    scenario = _cell(rng, base, profile, int(kv_tokens), steps_s * log_uniform(rng, 0.05, 0.3))
+    kv_tokens = max(held_tokens * at_once * log_uniform(rng, *_KV_OVER_NEED), 1.2 * context_tokens + 256)
+    scenario = _cell(rng, base, profile, int(kv_tokens), steps_s * log_uniform(rng, *_SLOT_OVER_DECODE))
     # Where memory binds first, fewer run at once, and each is done sooner.
     fitting = kv_tokens / held_tokens
     node_per_s = min(node_per_s, fitting / (steps_s + fitting * _work_s(profile, mix)))
-    load = log_uniform(rng, 0.55, 3.5)
-    if load < 0.8 and rng.random() < 0.5:  # the usual cell, which is quiet
+    load = log_uniform(rng, *_LOAD)
+    if load < _LIGHT_LOAD and rng.random() < _QUIET_SHARE:
         load *= rng.uniform(0.2, 1)
     per_s = load * scenario.cell.nodes * node_per_s
 
@@ -107,7 +112,7 @@ def draw_workload(base: Scenario, seed: int) -> SyntheticWorkload:
         spec, links = spec_of(prompt, cap, limits[n], latency), next(next(users)).links
         arrivals.append(Arrival(at_s, SimulatedRequest(0.0, spec, output, links, blocks=blocks[n])))
     return SyntheticWorkload(
-        scenario, arrivals, sizes[-_HISTORY:] if rng.random() < 0.85 else [], load, life_s
+        scenario, arrivals, sizes[-_HISTORY:] if rng.random() < _HISTORY_SHARE else [], load, life_s
     )
 
 
@@ -143,13 +148,13 @@ def _cell(rng: Generator, base: Scenario, profile: Profile, kv_tokens: int, slot
             "profile": profile,
             "gpu": base.gpu.model_copy(update=gpu),
             "model": base.model.model_copy(update={"context_tokens": None}),
-            "radio": base.radio.model_copy(update={"wired_users": rng.random() > 0.1}),
+            "radio": base.radio.model_copy(update={"wired_users": rng.random() > _RADIO_SHARE}),
             "node_mix": (),
         }
     )
-    if rng.random() > 0.15:
+    if rng.random() > _TWO_SPEEDS_SHARE:
         return scenario
-    factor = log_uniform(rng, 0.6, 1.7)
+    factor = log_uniform(rng, *_SECOND_SPEED)
     other = Profile(**{key: value * factor for key, value in profile.model_dump().items()})
     return scenario.model_copy(
         update={"node_mix": (scenario, scenario.model_copy(update={"profile": other}))}
@@ -167,13 +172,13 @@ def _lengths(rng: Generator, largest_prompt: int) -> tuple[Floats, Floats]:
         return np.asarray(medians[kind] * np.exp(spread))
 
     prompts, outputs = draw(largest_prompt / 15, largest_prompt, 1.1), draw(20, 600, 1.2)
-    if rng.random() < 0.4:
+    if rng.random() < _HEAVY_TAIL_SHARE:
         outputs *= 1 + (rng.random(_DRAWN) < 0.1) * rng.pareto(1.5, _DRAWN)
     return np.ceil(prompts).clip(2, 4 * largest_prompt), np.ceil(outputs).clip(1, 4000)
 
 
 def _sessions(rng: Generator, prompts: Floats) -> tuple[Floats, Floats, list[tuple[int, ...]]]:
-    """Some prompts go on from an earlier one, and the others may start with one system prompt."""
+    """Shared prefixes: some prompts continue an earlier one, and the rest may share a system prompt."""
     fresh, share, gap = count(), rng.uniform(0.1, 0.7), log_uniform(rng, 20, 200)
     system = tuple(next(fresh) for _ in range(rng.choice([0, 1, 2])))
     lengths, new_tokens, longest = prompts.copy(), prompts.copy(), prompts.max()
@@ -189,7 +194,7 @@ def _sessions(rng: Generator, prompts: Floats) -> tuple[Floats, Floats, list[tup
 
 
 def _caps(rng: Generator, prompts: Floats, outputs: Floats) -> tuple[Floats, Floats, bool]:
-    """Open, fixed or tight caps, the outputs that they allow, and whether they are tight."""
+    """Draw open, fixed or tight caps. Returns them, the outputs cut to them, and whether they are tight."""
     kind = rng.choice(["open", "fixed", "tight"], p=[0.55, 0.2, 0.25])
     if kind == "open":
         return (prompts + outputs).max() * rng.uniform(1, 1.5) // 1 - prompts, outputs, False
@@ -203,7 +208,7 @@ def _caps(rng: Generator, prompts: Floats, outputs: Floats) -> tuple[Floats, Flo
 
 
 def _profile(rng: Generator, step_s: float, *, on_cpu: bool) -> Profile:
-    """A GPU pays for the cache that each step reads, and a CPU for each token that it generates."""
+    """A random latency profile. A step slows with the KV cache that it reads, and on a CPU with its batch."""
     return Profile(
         fixed_s=step_s * rng.uniform(0, 3 if on_cpu else 0.5),
         prefill_s_per_token=step_s * log_uniform(rng, 0.004, 0.03),
@@ -232,25 +237,22 @@ def _work_s(profile: Profile, mix: _Mix) -> float:
 
 def _limits(rng: Generator, profile: Profile, mix: _Mix, stretch: float, *, tight: bool) -> list[Limits]:
     """Deadlines, streaming limits, only a loose TTFT, or a mix of them; now and then with a few odd ones."""
-    alone_s, prefill_s = (
-        _alone_s(profile, mix.prompts, mix.outputs),
-        _alone_s(profile, mix.prompts, np.ones(1)),
-    )
+    alone_s = _alone_s(profile, mix.prompts, mix.outputs)
+    prefill_s = _alone_s(profile, mix.prompts, np.ones(1))
     life_s = profile.step_s * mix.outputs.mean() * stretch
-    if tight and rng.random() < 0.8:
+    if tight and rng.random() < _TIGHT_DEADLINES_SHARE:
         at_cap_s = _alone_s(profile, mix.prompts, mix.caps)
         deadlines_s = alone_s.mean() * log_uniform(rng, 0.15, 0.8) + at_cap_s * max(stretch / 1.6, 1.05)
     else:
         longest_s = np.quantile(alone_s, rng.uniform(0.7, 0.97))
         deadlines_s = np.full_like(alone_s, max(longest_s * stretch * 0.85, np.quantile(alone_s, 0.9)))
     ttft_s = max(life_s * log_uniform(rng, 0.1, 1), np.quantile(prefill_s, 0.95) * log_uniform(rng, 1, 3))
-    tpot_s, loose_ttft_s = (
-        profile.step_s * stretch * rng.uniform(1.05, 1.3),
-        ttft_s + life_s * rng.uniform(1, 3),
-    )
-
+    tpot_s = profile.step_s * stretch * rng.uniform(1.05, 1.3)
+    loose_ttft_s = ttft_s + life_s * rng.uniform(1, 3)
     shares = [0.8, 0.15, 0.05] if tight else [0.38, 0.52, 0.1]
-    kinds = rng.choice(3, _DRAWN if rng.random() < 0.2 else 1, p=shares) * np.ones(_DRAWN, int)
+    kinds = rng.choice(3, _DRAWN if rng.random() < _MIXED_LIMITS_SHARE else 1, p=shares) * np.ones(
+        _DRAWN, int
+    )
     odd = rng.random(_DRAWN) < rng.choice([0, 0.2], p=[0.85, 0.15])
     factors = np.exp(odd * rng.uniform(-1.5, 2.5, _DRAWN)).tolist()
     return [
@@ -271,7 +273,7 @@ def _times_s(rng: Generator, requests: int, per_s: float, life_s: float) -> list
     times_s += (
         rng.uniform(0, 0.6) ** 2 * period_s * (np.sin(times_s / period_s + rng.uniform(0, 2 * math.pi)) + 1)
     )
-    if rng.random() < 0.12:
+    if rng.random() < _WAVES_SHARE:
         wave_s = life_s * rng.uniform(0.1, 0.6)
         times_s = np.ceil(times_s / wave_s) * wave_s
     return [float(at_s) for at_s in times_s]

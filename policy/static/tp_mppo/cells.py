@@ -23,7 +23,7 @@ FOREVER_S = 1e9
 SHORT, EXPECTED, AT_CAP = LENGTHS = range(3)
 _SHORTEST_SHARE = 0.25  # of the expected length
 
-# For each kind of latency model, one that takes no time.
+# A zero-latency model of each kind, to fill in for nodes of the other kind.
 _NO_TIME = PaperLatency(0, 0, 0, 1.0), LatencyProfile()
 _node_values = attrgetter(
     "available",
@@ -53,7 +53,7 @@ class Cells:
         self._read_requests(snapshots)
 
     def inference_s(self, batch: BatchShape[Array]) -> Array:
-        """Each node's own latency. In a mixed cell, the models of the other kinds add nothing to it."""
+        """Each node's inference time: a sum over the kinds of latency model, zero for all but its own."""
         first, *others = (inference_s(latency, batch) for latency in self._latencies)
         return sum(others, first)
 
@@ -89,7 +89,7 @@ class Cells:
             self._latencies = [self._stacked(nodes, zero) for zero in _NO_TIME if type(zero) in kinds]
 
     def _stacked(self, nodes: list[Node], no_time: Any) -> LatencyModel:
-        """One latency model with arrays for its fields. It takes no time on the nodes of another kind."""
+        """One vectorized latency model for all nodes of a kind. It gives zero for nodes of another kind."""
         kind = type(no_time)
         values = attrgetter(*(field.name for field in fields(kind)))
         rows = [values(node.latency if type(node.latency) is kind else no_time) for node in nodes]

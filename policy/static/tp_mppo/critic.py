@@ -55,7 +55,7 @@ def states_after(plan: Plan, scenarios: Array, speeds: Array, earlier_sizes: Arr
     cells, batches, horizons = plan.cells, plan.batches, np.array(_HORIZONS_SLOTS)[:, None, None]
     span, probabilities = batches.span_s / cells.slot_s, batches.probabilities
     busy = still_busy(cells, *_HORIZONS_SLOTS) + (probabilities * (span > horizons[:, None])).sum(axis=1)
-    # A batch's users count by the part of the slot before the horizon for which they still wait.
+    # Users who still wait for an answer, weighted by how much of the horizon's last slot they wait.
     waiting = np.where(
         cells.idle,
         batches.size * (probabilities * np.clip(span + 1 - horizons[:, None], 0, 1)).sum(axis=1),

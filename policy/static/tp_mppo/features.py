@@ -24,7 +24,7 @@ _LEAST_LOAD = 0.01  # keeps the logarithm of a load finite
 _LEAST_INFERENCE_S, _LEAST_DEADLINE_S = 1e-9, 1e-6  # keep divisors above zero
 
 FeatureTable = dict[str, tuple[Any, float, float]]
-"""By what it is, each feature's value, typical value and scale."""
+"""Maps each feature's description to its value, typical value and scale."""
 
 
 def standardized(features: FeatureTable) -> list[Any]:
@@ -99,12 +99,12 @@ class StaticFeatures:
 
 @cache
 def _padded(values: tuple[float, ...], filler: float) -> Float32s:
-    """One value per feature, where `filler` leaves the fixed ones as they are."""
+    """Extend `values` to all features with a neutral `filler`: the fixed ones are already standardized."""
     return np.pad(np.array(values, np.float32), (0, FEATURES - len(values)), constant_values=filler)
 
 
 def _fixed_features(cells: Cells) -> Float32s:
-    """Those that no choice changes, standardized, for all turns at once."""
+    """The standardized features that do not depend on earlier choices, for all turns at once."""
     outputs = cells.output_tokens[:, EXPECTED]
     turn = np.arange(cells.turns)[:, None, None]
     waiting, left = turn < cells.requests, cells.requests - turn - 1

@@ -10,12 +10,11 @@ from tpmppo.model.scheduler import REJECT_ACTION
 from tpmppo.model.shape import BatchShape, attention_pairs
 from .cells import AT_CAP, EXPECTED, FOREVER_S, LENGTHS, Array, Cells, Flags
 
-# The rows of `Batches.expected`: late answers, the span in slots, that rounded up, and whether it
-# outlasts one slot and two.
+# The rows of `Batches.expected`. A batch's *span* is how long it keeps its node busy, in slots.
 LATE, SPAN, WHOLE_SLOTS, OVER_ONE_SLOT, OVER_TWO_SLOTS = _MEASURES = range(5)
 
-# Column m holds the probabilities that the longest of m outputs is short, as expected, or at its cap.
-# The maximum of m draws has the m-th power of one draw's distribution function.
+# A batch runs until its longest output ends. Column m holds the probabilities that the longest of m outputs
+# is SHORT, EXPECTED or AT_CAP. The CDF of a maximum of m draws is one draw's CDF to the power m.
 _MOST_DRAWS = 32
 _ONE_DRAW_CDF = np.linspace(0, 1, len(LENGTHS) + 1)[:, None]
 _LONGEST_PROBABILITIES = np.diff(_ONE_DRAW_CDF ** np.arange(_MOST_DRAWS + 1).clip(min=1), axis=0)
@@ -45,7 +44,7 @@ class Batches(NamedTuple):
 
 
 class Plan:
-    """An action per request of each cell. In each turn, look at `with_request`, then `place` the request."""
+    """A slot's assignment, built a request at a time: `with_request` previews it, and `place` commits it."""
 
     def __init__(self, cells: Cells) -> None:
         self.cells = cells
@@ -60,8 +59,8 @@ class Plan:
         self.actions = np.full((cells.turns, by_node[1]), REJECT_ACTION)
         self._action_of_node = 1 + np.arange(cells.width)[:, None]
         self._open = cells.idle & cells.reachable
-        # Each placed request's time left and download, by its position in its batch. The first position
-        # is for the request that is being tried.
+        # The time to the deadline and the download time of each placed request, by its position in its batch.
+        # Position 0 is scratch space for the request that `with_request` previews.
         self._deadlines_s = np.full((1 + cells.turns, 1, *by_node), np.inf)
         self._downloads_s = np.zeros((1 + cells.turns, len(LENGTHS), *by_node))
         self._positions = np.zeros_like(self.actions)
@@ -116,14 +115,17 @@ class Plan:
         return np.array([late, span, np.ceil(span), span > 1, span > 2])
 
     def _least_shares(self, ready_s: Array) -> Array:
-        """For each position, the share of the downlink that gets its answer there just in time."""
+        """The least share of the downlink band with which each request of each batch meets its deadline.
+
+        It is the download's time on the whole band, over the time left after inference.
+        """
         positions = slice(1 + self._largest_size)
         margins_s = self._deadlines_s[positions] - ready_s
         shares = self._downloads_s[positions] / np.maximum(margins_s, _LEAST_MARGIN_S)
         return np.where(margins_s < 0, np.inf, shares)
 
     def place(self, turn: int, actions: NDArray[np.intp], grown: Batches) -> None:
-        """Carry out one action per cell. One for a node that is busy or out of reach rejects."""
+        """Apply one action per cell. Choosing a node that is busy or out of reach rejects the request."""
         chosen = (actions == self._action_of_node) & self._open[turn]
         nodes, cells = chosen.nonzero()
         if not len(cells):
@@ -149,5 +151,8 @@ class Plan:
 
 
 def _left_out(shares: Array) -> Flags:
-    """From the least share up, those for which `bandwidth.minimum_shares` has no band left."""
+    """Which answers are late, in order of rising share: the band goes to the smallest until it runs out.
+
+    This is the rule of `bandwidth.minimum_shares`, on arrays.
+    """
     return np.sort(shares, axis=0).cumsum(axis=0) > 1

@@ -38,7 +38,7 @@ class SampledSlot(NamedTuple):
 
 
 class LockstepEpisodes:
-    """Each episode fills `plans` cells in a row of `Cells`, so that one pass samples all the plans."""
+    """Episodes that step together. Each is copied `plans` times, so that one pass samples all its plans."""
 
     def __init__(
         self, config: TrainingConfig, seeds: Sequence[int], plans: int, rng: np.random.Generator
@@ -80,8 +80,8 @@ class LockstepEpisodes:
     def trajectories(self) -> list[StatesAndRewards]:
         """Each episode's states and rewards so far, for the critic.
 
-        The rewards are centred on their episode's mean. How good a whole cell is has no bearing on any
-        choice, and a critic that must learn it too misjudges the far smaller differences that do.
+        Rewards are centred on their episode's mean. Otherwise the critic would spend itself on how good each
+        cell is overall, and miss the far smaller differences between choices.
         """
         rewards = (np.array(self._rewards) - np.mean(self._rewards, axis=0)) / self.value_unit
         return list(zip(np.stack(self._states, axis=1), rewards.T.astype(np.float32), strict=True))

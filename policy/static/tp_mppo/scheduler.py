@@ -1,6 +1,7 @@
-"""Place the requests smallest first. The network scores each node that the mask allows; rejecting scores 0.
+"""`tp-mppo` under static batching. It places the requests one at a time, smallest first.
 
-The mask is what holds whatever the network says. Its actions are: reject, then each node.
+The actions are reject, then each node. The network scores each node that the action mask allows, and
+rejecting scores 0. The mask enforces the hard rules, whatever the weights are.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,17 +17,18 @@ from .cells import Cells, Flags
 from .features import FEATURE_VERSION, FEATURES, StaticFeatures
 from .plan import LATE, Batches, Plan
 
-# In a flood, once this many requests in a row have been rejected, so is the rest of the slot, unscored.
+# After this many rejections in a row, the rest of the slot is rejected unscored. It bounds the time of a
+# flood.
 FLOOD_REJECTIONS = 100
-# A request that adds this many late answers adds no on-time one. Just under 1, for rounding.
+# A placement that adds one expected late answer gains nothing, so it is masked. Just under 1, for rounding.
 _ONE_LATE_ANSWER = 1 - 1e-9
 
 Chooser = Callable[[Float32s, Flags], NDArray[np.intp]]
-"""From the allowed pairs' features and the mask (cell, action) to one action per cell."""
+"""Picks one action per cell, given the allowed pairs' features and the mask, indexed [cell, action]."""
 
 
 class StaticTpMppo:
-    """Keeps nothing between slots, so threads may share one."""
+    """The scheduler. It is stateless, so threads may share one."""
 
     def __init__(self, policy: PolicyFile) -> None:
         check_features(policy, FEATURE_VERSION)
@@ -39,7 +41,7 @@ class StaticTpMppo:
         return self.decide_many([snapshot])[0]
 
     def decide_many(self, snapshots: Sequence[Snapshot]) -> list[list[Choice]]:
-        """Slots of several cells at once, which costs little more than the longest of them."""
+        """Decide a slot of several cells in one vectorized pass, which costs little more than the largest."""
         cells = Cells(snapshots)
         with one_thread():
             plan = make_plan(cells, self._choose, masked=self._masked)
@@ -50,7 +52,7 @@ class StaticTpMppo:
 
 
 def make_plan(cells: Cells, choose: Chooser, *, masked: bool) -> Plan:
-    """In each turn, every cell places one request. Not `masked` is the ablation: any node may be chosen."""
+    """Place one request of every cell in each turn. `masked=False`, for the ablation, allows any node."""
     plan = Plan(cells)
     features = StaticFeatures(plan)
     real_pairs = cells.exists & (np.arange(cells.turns)[:, None, None] < cells.requests)
@@ -87,7 +89,7 @@ def _narrow(mask: Flags, plan: Plan, turn: int, grown: Batches) -> None:
 
 
 def _is_full(plan: Plan, turn: int) -> bool:
-    """Every idle node has a batch, and none took any of the last requests. Those to come are larger."""
+    """Whether every idle node has a batch and the last requests were all rejected. Later ones are larger."""
     lately = plan.actions[turn - FLOOD_REJECTIONS : turn]
     return bool((lately == REJECT_ACTION).all() and plan.batches.size[plan.cells.idle].all())
 

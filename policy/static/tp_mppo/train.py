@@ -19,14 +19,15 @@ from .critic import STATE_SIZE
 from .features import FEATURE_VERSION, FEATURES
 from .rollout import LockstepEpisodes, SampledSlot, SampledTurn, StatesAndRewards
 
-# Keeps an episode whose plans hardly differ from having its noise magnified. A share of the mean spread.
+# Added to each episode's standard deviation, as a share of their mean, so that normalizing does not amplify
+# noise.
 _SPREAD_FLOOR = 0.25
 _NO_TURN = SampledTurn(np.empty((0, FEATURES), np.float32), np.empty((0, 2), bool), *np.empty((2, 0), int))
 
 
 @dataclass(frozen=True)
 class StaticSettings(PpoSettings):
-    """`PpoSettings` explains those that it shares."""
+    """The hyperparameters. Those without a comment are explained in `PpoSettings`."""
 
     gamma: float = 0.99
     gae_lambda: float = 0.6

@@ -16,7 +16,7 @@ from ...training.config import TrainingConfig, log_uniform
 
 _UNCHANGED_SHARE, _QUIET_SHARE, _OTHER_HARDWARE_SHARE, _NARROW_BAND_SHARE = 0.2, 0.2, 0.4, 0.25
 _NODES = 1, 2, 2, 3, 3, 3, 3, 3, 4, 4, 5, 6, 6, 6
-_QUIET_LOAD, _BUSY_LOAD = (0.03, 0.6), (0.6, 2.4)  # on the users per node
+_QUIET_LOAD, _BUSY_LOAD = (0.03, 0.6), (0.6, 2.4)  # factors on the users per node
 _SLOWDOWN, _MEMORY, _SLO, _BAND = (0.08, 2.5), (0.1, 4), (0.6, 2), (0.007, 0.1)
 _SPEED_SPREADS = 1, 2  # how far a node's speed may be from the cell's, as a factor
 _OUTPUT_FRACTIONS = (1.0,), (0.8, 0.9, 1.0), (0.1, 0.55, 1.0), (0.5, 0.75, 1.0), (0.5, 0.75, 1.0)

@@ -63,7 +63,7 @@ def judge_gain(ours: Estimate, claimed: float = 0.0) -> ClaimStatus:
 
 
 def judge_trend(values: Sequence[Estimate]) -> ClaimStatus:
-    """That the values rise from the first to the last, and fall nowhere between."""
+    """Judge the claim that the values rise from first to last, and never fall in between."""
     if any((later - earlier).is_below(0) for earlier, later in pairwise(values)):
         return ClaimStatus.FAILS
     return judge_gain(values[-1] - values[0])

@@ -24,12 +24,12 @@ class Finding:
     results: list[Result]
 
     def __getitem__(self, measure: Measure) -> Estimate:
-        """The interval is over the training seeds if there are several, else over the episodes."""
+        """A measure's estimate, with an interval over the training seeds, or with one seed the episodes."""
         estimates = [result.evaluation.estimate(measure) for result in self.results]
         return Estimate.mean([e.value for e in estimates]) if len(estimates) > 1 else estimates[0]
 
     def gain_over(self, other: "Finding", measure: Measure) -> Estimate:
-        """Beside several training seeds, a rule counts as the same for each: all met the same episodes."""
+        """The paired relative gain. A rule has only one result, which is paired with every training seed."""
         copies = len(self.results) // len(other.results)
         return self[measure].gain_over(Finding(other.results * copies)[measure])
 
@@ -77,7 +77,7 @@ def class_contenders(findings: Findings) -> dict[str, Finding]:
 
 
 def file_suffix(findings: Findings) -> str:
-    """Ends the names of a cell's figures and CSV files."""
+    """The suffix that tells this cell's figures and CSV files from the other cell's."""
     [cell] = findings["figure3"]
     return "" if cell == "paper" else f"-{cell}"
 

@@ -29,7 +29,7 @@ def report(cells: Mapping[str, Findings], budget: Budget, cpu_s: float) -> str:
 
 
 def tables(cells: Mapping[str, Findings]) -> dict[str, str]:
-    """By name: the claims in every cell, and our own studies."""
+    """The Markdown tables of the claims in every cell and of our own studies, by name."""
     own = cells["paper"]
     by_cost = ([cost, *_both(point["tp-mppo"])] for cost, point in own["failure_cost"].items())
     return {
@@ -43,7 +43,7 @@ def tables(cells: Mapping[str, Findings]) -> dict[str, str]:
 
 
 def cell_tables(findings: Findings) -> dict[str, str]:
-    """By name: the paper's three figures in one cell."""
+    """The Markdown tables of the paper's three figures in one cell, by name."""
     [point] = findings["figure3"].values()
     trained = (
         [f"`{name}`", f"{finding['reward']:.3f}", *_both(finding), f"{finding['oom_ratio']:.1%}"]

@@ -1,4 +1,4 @@
-"""What `reproduce` runs. A study compares schedulers at each of some points."""
+"""What `reproduce` runs. A study compares schedulers at several *points*, such as cell sizes."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ SHIPPED = "tp-mppo (shipped)"
 PAPER_LEARNERS = FLAT, "mppo", "tp-ppo", "rewardless"
 PAPER_BASELINES = "mppo", "tp-ppo", "rewardless", "heuristic"
 CELLS = "paper", "paper-memory-bound"
-"""Two readings of the paper. Its claims are judged in both, and our own studies are made in the first."""
+"""Two ways to fill in what the paper omits. Its claims are judged in both; our own studies use the first."""
 RULES = "heuristic", "random", "deadline"
 _POOL_SIZES = 6
 
@@ -26,7 +26,7 @@ Study = dict[str, Contenders]
 
 @dataclass(frozen=True)
 class Budget:
-    """Figure 3 trains from `seeds` seeds for `curve_episodes`; all else from one, for `training_episodes`."""
+    """How much to run. Figure 3 trains `seeds` times for `curve_episodes`; other studies train once."""
 
     seeds: int
     curve_episodes: int
@@ -139,7 +139,7 @@ def with_gpu(cell: Scenario, **values: float) -> Scenario:
 
 
 def pooled_cells(cell: Scenario) -> dict[int, Scenario]:
-    """Figure 5c: Llama-30B, from the fewest GPUs a node that hold its weights. Pooling them costs nothing."""
+    """Figure 5c's cells, by GPUs a node, from the fewest that hold Llama-30B. GPUs pool with no overhead."""
     large = cell.model_copy(update={"model": LLAMA_30B})
     compute, memory = cell.gpu.compute_flop_per_s, cell.gpu.memory_bytes
     fewest = int(LLAMA_30B.weights_bytes // memory) + 1

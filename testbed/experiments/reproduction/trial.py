@@ -25,7 +25,7 @@ from tpmppo.model.snapshot import Snapshot
 from tpmppo.simulator.episode import episode_seeds, run_episode
 
 FORMAT_VERSION = 1
-# From a trial's name to the one that version 0.1.0 gave it, which hashed a repr.
+# Maps a trial's name to its name in version 0.1.0, so that folders from that version still resume.
 _RELEASED_NAMES = json.loads(Path(__file__).with_name("released_names.json").read_bytes())
 
 
@@ -40,7 +40,7 @@ class Result:
 
 @dataclass(frozen=True)
 class Trial:
-    """Evaluate `scheduler` on `cell`: by its name, or, given `training`, the policy that this trains."""
+    """One evaluation on `cell`: of the policy that `training` produces, or else of the named `scheduler`."""
 
     cell: Scenario
     scheduler: str
@@ -65,7 +65,7 @@ class Trial:
         return self.episodes + (self.training.episodes if self.training else 0)
 
     def result_path(self, folder: Path) -> Path:
-        """In a folder that version 0.1.0 wrote, the file has the name that it gave."""
+        """The result's file. A folder that version 0.1.0 wrote keeps that version's file names."""
         released = folder / f"{_RELEASED_NAMES.get(self.name, self.name)}.json"
         return released if released.exists() else folder / f"{self.name}.json"
 

@@ -20,7 +20,7 @@ _MAX_LOG_WEIGHT = 20  # keeps every share of a band above zero
 class FlatPolicy:
     """`tp-mppo-flat`, or without the mask `tp-ppo`. The solvers split the bands."""
 
-    bands = 0  # how many the network shares out itself
+    bands = 0  # how many bands the network divides itself, in place of the solvers
 
     def __init__(self, policy: PolicyFile) -> None:
         check_features(policy, FEATURE_VERSION)

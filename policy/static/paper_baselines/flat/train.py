@@ -40,7 +40,8 @@ class FlatActor(nn.Module):
         _, users, choices = masks.shape
         outputs = self.network(states).unflatten(-1, (users, -1))
         log_probs, entropies = masked_choice(outputs[..., :choices], masks, actions[..., 0])
-        # Up to a constant, which PPO's ratio cancels. A rejected request has no share to choose.
+        # The Gaussian's log density, less a constant that PPO's ratio cancels. A rejected request has no band
+        # share.
         band_log_probs = -0.5 * ((actions[..., 1:] - outputs[..., choices:]) / _BAND_SPREAD).square().sum(-1)
         return (log_probs + band_log_probs * (actions[..., 0] > 0)).sum(-1), entropies.sum(-1)
 

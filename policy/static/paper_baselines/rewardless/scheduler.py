@@ -18,13 +18,14 @@ from .world import (
     information_gain,
 )
 
-# Each round samples plans, keeps the best few, and draws the next ones from their counts of each action.
+# The cross-entropy method: each round samples plans, keeps the best few, and refits the sampling
+# distribution.
 _ROUNDS, _PLANS, _ELITE = 3, 24, 6
 _PSEUDOCOUNT = np.float32(0.5)  # so that no action is ruled out
 
 
 class Rewardless:
-    """`preference` is how much likelier the agent would like "on time" to be than any other end, in nats."""
+    """The active-inference agent. `preference` is its prior log odds of "on time" over any other outcome."""
 
     def __init__(self, policy: PolicyFile, seed: int = 0) -> None:
         check_features(policy, FEATURE_VERSION)
@@ -52,7 +53,7 @@ class Rewardless:
         return list(map(choice_of, elite[0].tolist()))
 
     def _free_energy(self, features: SlotFeatures, plans: Plans) -> Float32s:
-        """Of each plan, up to a constant. A rejection teaches nothing, and is never on time."""
+        """Each plan's expected free energy, up to a constant. A rejected request contributes nothing."""
         probabilities = self._world(features(plans))
         on_time = probabilities[OUTCOMES.index(Outcome.GOOD)]
         preferred = self._preference * on_time.sum(axis=0) / ENSEMBLE_SIZE
