@@ -20,7 +20,7 @@ def atomic_path(path: Path) -> Iterator[Path]:
 
 
 def check_writable(path: Path, flag: str) -> None:
-    """For a long run, which should fail before it starts. An old file is left as it is."""
+    """Raise now if `path` cannot be written, and not after a long run. An existing file is not touched."""
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give {flag} a file name.")
     with _scratch_beside(path) as scratch:

@@ -38,7 +38,7 @@ class Layout:
 
 @dataclass(frozen=True)
 class Column:
-    """`decimal_point` is set where the file's kind implies one: JSON, and CSV with commas."""
+    """Cells as text, with their line numbers. `decimal_point` is set for JSON and comma-separated files."""
 
     path: Path
     name: str
@@ -68,7 +68,7 @@ class Table:
 def unknown_layout(
     path: Path, headers: Sequence[tuple[int, Sequence[str]]], layouts: Sequence[Layout]
 ) -> InputError:
-    """The error for a file in which none of these (line, names) is a header: it names the nearest miss."""
+    """The error for a file with no known header. It names the closest of `headers`, each (line, names)."""
 
     def found(layout: Layout, names: Sequence[str]) -> int:
         return len(set(layout.required.values())) - len(layout.missing(names))

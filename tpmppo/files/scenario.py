@@ -77,7 +77,7 @@ def _locate(source: str, folder: Path, named_at: str | None = None) -> Path:
 
 
 def _resolve(path: Path, children: tuple[Path, ...], files: list[TomlFile]) -> dict[str, Any]:
-    """The file's values over those that it extends. Every file that is read joins `files`."""
+    """The file's values, merged over those of the file that it extends. Each file read joins `files`."""
     if path.resolve() in children:
         raise InputError(f"The scenario {path} refers back to itself. Check `extends` and `node_mix`.")
     files.append(file := read_toml(path, FORMAT_VERSION))

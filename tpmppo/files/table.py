@@ -1,4 +1,4 @@
-"""Reads a table: CSV as people save it, or JSON records, one a line, over lines or in an array."""
+"""Reads a table: CSV as people save it, or JSON objects, either one after another or in an array."""
 
 import csv
 import json

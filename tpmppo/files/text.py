@@ -11,7 +11,7 @@ MAX_FILE_BYTES = 512 * 2**20
 UNREADABLE = "\N{REPLACEMENT CHARACTER}"
 SAVE_AS_UTF8 = 'Save the file as UTF-8 (in Excel, "CSV UTF-8")'
 
-# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
+# Byte order marks. UTF-32's little-endian one starts with UTF-16's, so it comes first.
 _MARKS = {
     (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
     (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
@@ -28,8 +28,8 @@ _FENCE = re.compile(r"^```\w* *$", re.MULTILINE)
 def read_text(path: Path, *, lenient: bool = False) -> str:
     """The file's text, with plain line ends and spaces, and with no line added or removed.
 
-    Legacy code pages cannot be told apart, so bytes of one are an error. With `lenient` they become
-    `UNREADABLE`, for readers that use only a part of the file.
+    Bytes that are not Unicode are an error, since a legacy code page cannot be guessed. With `lenient` they
+    become `UNREADABLE`, for readers that use only a part of the file.
     """
     data = _read_bytes(path)
     for start, problem in _NOT_TEXT.items():
@@ -40,7 +40,7 @@ def read_text(path: Path, *, lenient: bool = False) -> str:
     if not lenient and UNREADABLE in text:
         line = text.count("\n", 0, text.index(UNREADABLE)) + 1
         raise InputError(f"{path}, line {line}: this is not UTF-8 text. Save the file as UTF-8.")
-    # What comes along when text is copied from a web page or a README.
+    # Text copied from a web page or a README may have no-break spaces and code fences.
     text = text.replace("\N{NO-BREAK SPACE}", " ").replace("\N{NARROW NO-BREAK SPACE}", " ")
     return _FENCE.sub("", text) if "```" in text else text
 

@@ -23,8 +23,8 @@ from tpmppo.model.scenario import MAX_TOKENS
 
 log = logging.getLogger(__name__)
 
-BLOCK_TOKENS = 512  # of a hash id, as in Mooncake's traces, and in a recorded row of version 1
-# Finer, since real caches also hit on a short system prompt or a chat's last turn.
+BLOCK_TOKENS = 512  # The tokens that one hash id covers, in Mooncake's traces and in recorded version 1.
+# Version 2 has smaller blocks, since real caches also hit on a short system prompt or a chat's last turn.
 RECORDED_VERSION, RECORDED_BLOCK_TOKENS = 2, 64
 RECORDED_COLUMNS = (
     *("trace_version", "arrival_s", "input_tokens", "output_tokens", "max_output_tokens"),
@@ -67,7 +67,7 @@ class TraceRow(NamedTuple):
     ttft_s: float | None = None
     tpot_s: float | None = None
     hash_ids: tuple[str, ...] = ()
-    recorded: bool = False  # by a cell, where no cap means an open one
+    recorded: bool = False  # Whether a cell recorded it. If so, a missing cap means that the client set none.
     block_tokens: int = BLOCK_TOKENS
 
 
@@ -113,7 +113,7 @@ def read_trace(path: Path) -> list[TraceRow]:
 
 
 def _whole_rows(path: Path, table: Table) -> Table:
-    """Of a recorded trace, whose last cell is the outcome. A power cut can tear a row."""
+    """A recorded trace without the rows that a power cut left unfinished: they lack the last cell."""
     for version in set(table.columns["version"].cells):
         check_version(f"The trace {path}", _ZERO_DECIMALS.sub("", version), RECORDED_VERSION)
     outcomes = table.columns.get("outcome")
@@ -125,9 +125,9 @@ def _whole_rows(path: Path, table: Table) -> Table:
 
 
 def _with_likely_outputs(rows: list[TraceRow]) -> list[TraceRow]:
-    """An unanswered request ends as an answered one did, which had the nearest cap and a similar prompt.
+    """Give each unanswered request the output of an answered one with the nearest cap and a similar prompt.
 
-    If that one ran to its cap, so does this: under overload, few with large caps are answered.
+    If that one ran to its cap, this one runs to its own: under overload, few large caps get an answer.
     """
     by_cap: dict[int, list[TraceRow]] = {}
     for row in sorted((row for row in rows if row.output_tokens > 0), key=_prompt_of):

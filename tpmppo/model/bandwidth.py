@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-# Kept back from the chosen users when they would take the whole band, so that every transfer ends.
+# The share left for late users if those on time would take the whole band, so that every transfer ends.
 _LEAST_SPARE_SHARE = 1e-12
 
 
 def proportional_shares(needs_s: Sequence[float]) -> list[float]:
-    """All transfers then end together."""
+    """Shares in proportion to need, with which all transfers end together."""
     total_s = sum(needs_s)
     return [need_s / total_s if need_s else 0.0 for need_s in needs_s]
 
@@ -19,7 +19,7 @@ def uplink_shares(needs_s: Sequence[float]) -> list[float]:
 
 
 def minimum_shares(needs_s: Sequence[float], margins_s: Sequence[float]) -> dict[int, float]:
-    """The paper's Algorithm 1: the most users who can be on time, each with the least share that does it."""
+    """The paper's Algorithm 1: as many users as can be on time, each with the least share that it needs."""
     wanted = sorted(
         (need_s / margin_s if need_s else 0.0, user)
         for user, (need_s, margin_s) in enumerate(zip(needs_s, margins_s, strict=True))
@@ -36,16 +36,17 @@ def minimum_shares(needs_s: Sequence[float], margins_s: Sequence[float]) -> dict
 
 
 def downlink_shares(needs_s: Sequence[float], margins_s: Sequence[float]) -> list[float]:
-    """Algorithm 1, then the rest of the band, so that the last transfer ends as early as it can.
+    """Algorithm 1's minimum shares, plus the rest of the band so that the last transfer ends soonest.
 
-    Each share is max(minimum share if chosen, need / T), with T such that the shares sum to 1.
+    A margin is the time left until a user's deadline. Each share is max(its minimum if it has one, need / T),
+    with T such that the shares sum to 1.
     """
     if sum(needs_s) <= min(margins_s, default=0.0):
         return proportional_shares(needs_s)
     pinned: dict[int, float] = {}
     spare_share = 1.0
     chosen = minimum_shares(needs_s, margins_s)
-    # Pinning a user at its minimum only raises T, so the tightest margins are pinned first.
+    # A user is pinned at its minimum if its margin is below T. That raises T, so go from the tightest up.
     for user in sorted(chosen, key=margins_s.__getitem__):
         others_s = sum(need_s for other, need_s in enumerate(needs_s) if other not in pinned)
         if margins_s[user] * spare_share >= others_s:
@@ -66,8 +67,8 @@ def transfer_times_s(needs_s: Sequence[float], shares: Sequence[float]) -> list[
 class SharedBand:
     """One direction of a node's band under continuous batching, where transfers come at any time.
 
-    A user is told its transfer time once, so shares already given stand. As the solvers hand out the
-    whole band, a later group of transfers gets it when the earlier ones end.
+    A user is told its transfer time only once, so its share cannot change later. The solvers give the whole
+    band to a group of transfers, and the next group waits until that one has ended.
     """
 
     free_at_s: float = 0.0
@@ -76,7 +77,7 @@ class SharedBand:
         return max(self.free_at_s - now_s, 0.0)
 
     def book(self, now_s: float, needs_s: Sequence[float], shares: Sequence[float]) -> list[float]:
-        """The time from now until each transfer ends."""
+        """Queue a group of transfers, and return the time from now until each ends."""
         backlog_s = self.backlog_s(now_s)
         times_s = [backlog_s + time_s if time_s else 0.0 for time_s in transfer_times_s(needs_s, shares)]
         self.free_at_s = max(self.free_at_s, now_s + max(times_s, default=0.0))

@@ -1,4 +1,4 @@
-"""A static batch: what it would take at its caps, and how it runs given its outputs."""
+"""Static batches: planning one at its requests' caps, and timing one whose output lengths are known."""
 
 import math
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ from tpmppo.model.snapshot import Request, Snapshot
 
 
 class BandWeights(NamedTuple):
-    """A request's claim on each band, for a scheduler that does without the solvers."""
+    """A request's relative share of each band, from a scheduler that replaces the bandwidth solvers."""
 
     uplink: float
     downlink: float
@@ -118,7 +118,7 @@ def upload_needs_s(requests: Sequence[Request], node: int) -> list[float]:
 
 
 def out_of_memory(snapshot: Snapshot, node: int, requests: Sequence[Request], outputs: Sequence[int]) -> bool:
-    """The paper's test is the true padded size; a real engine's is the blocks reserved at the caps."""
+    """Whether a batch overflows: padded at its true lengths as in the paper, or in blocks at its caps."""
     memory = snapshot.nodes[node].memory
     lengths = [
         (request.input_tokens, output if memory.padded else request.max_output_tokens)
@@ -137,7 +137,7 @@ def batch_timings(
     outputs: Sequence[float],
     weights: Sequence[BandWeights] | None = None,
 ) -> list[Timing]:
-    """Each request's way through a static batch. `weights` split the bands in place of the solvers."""
+    """Each request's timing in a static batch. Any `weights` split the bands in place of the solvers."""
     needs_s = upload_needs_s(requests, node)
     uplinks_s = transfer_times_s(needs_s, uplink_shares([w.uplink for w in weights] if weights else needs_s))
     upload_s = max(uplinks_s)
@@ -159,6 +159,6 @@ def batch_timings(
 
 
 def expected_timings(snapshot: Snapshot, node: int, requests: Sequence[Request]) -> list[Timing]:
-    """The same, as a controller predicts it: at the expected output lengths."""
+    """`batch_timings` as a controller predicts them: at the expected output lengths."""
     outputs = [max(snapshot.output_fraction * request.max_output_tokens, 1.0) for request in requests]
     return batch_timings(snapshot, node, requests, outputs)

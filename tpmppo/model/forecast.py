@@ -1,7 +1,8 @@
-"""What will become of a cell's requests under continuous batching, if no more arrive.
+"""A forecast of each request's latency and each node's KV use under continuous batching, if no more arrive.
 
-A request with k steps to go finishes after the prefills still due, k steps, and every request's share of
-those steps for as long as it runs. Its length is unknown, so each time is given once per likely length.
+A request with k decode steps to go waits for the pending prefills, and then for k steps. Each step takes a
+fixed time, plus a share for every request still running. Output lengths are unknown, so each time is computed
+for several equally likely lengths.
 Arrays are indexed [node, request, likely length], or by those of the three that apply.
 """
 
@@ -29,7 +30,7 @@ ALL_NODES = slice(None)
 PEAK_DEVIATIONS = 2.0
 # KV use is forecast at this many future steps, spread like the requests' likely ends.
 _PEAK_POINTS = 12
-# Stand-ins for no limit and for no time, which arithmetic would otherwise turn into NaN.
+# Finite stand-ins for infinity and zero, with which arithmetic could give NaN.
 FOREVER_S, INSTANT_S = 1e9, 1e-9
 _PADDING = Running(0, 1, 1, -1.0)
 _SPARE_PLACES = 4
@@ -55,7 +56,7 @@ def profile_of(node: Node) -> LatencyProfile:
 
 
 def mean_over_lengths(values: Floats | Flags) -> Floats:
-    """As a product, which on small arrays takes a fraction of the time of `mean`."""
+    """The mean over the last axis. On small arrays, a matrix product is much faster than `mean`."""
     return np.asarray(values @ _EQUAL_WEIGHTS)
 
 
@@ -82,11 +83,11 @@ class Schedule(NamedTuple):
 class NodeLoads(NamedTuple):
     """Sums over each node's admitted requests."""
 
-    prefill_s: Floats  # still due
-    step_s: Floats  # what they add to the next step
-    ends: Floats  # the steps after which they are expected to end, ascending
-    elapsed_s: Floats  # what they add to the time until each of those
-    use: Floats  # the mean and the variance of their KV use, at each future point
+    prefill_s: Floats  # The time of the pending prefills.
+    step_s: Floats  # The time that they add to the next step.
+    ends: Floats  # The steps that each is expected to take yet, ascending.
+    elapsed_s: Floats  # The time that they add to all steps up to each of `ends`.
+    use: Floats  # The mean and the variance of their KV use, at each of `_PEAK_POINTS` future steps.
 
 
 class Joining(NamedTuple):
@@ -99,7 +100,7 @@ class Joining(NamedTuple):
 
 
 class Forecast:
-    """A row is a request: first those that wait, in the snapshot's order, then those that run.
+    """One snapshot's forecast. A *row* is a request: first the waiting ones, in order, then those that run.
 
     `admitted` holds each node's rows, those that it runs and then those that `add` planned for it. It is
     padded with a last row that takes no time and no memory. `alone` is the schedule of each waiting
@@ -147,7 +148,7 @@ class Forecast:
 
     @property
     def schedule(self) -> Schedule:
-        """That of the admitted requests."""
+        """The schedule of the admitted requests."""
         return self._up_to_date()[1]
 
     def alone_later(self) -> Schedule:
@@ -195,7 +196,7 @@ class Forecast:
     def costs_s(self) -> tuple[Floats, Floats, Floats]:
         """Each request's time alone, and what it takes of one node's compute and of its memory.
 
-        All are over its whole life, on an average node that has as much of its prefix as any.
+        Each is in seconds over its whole life, on an average node, with its longest cached prefix.
         """
         prompts, outputs, nodes = self.input_tokens[:-1], self.output_tokens[:-1], len(self.counts)
         *_, step_s, cached_s, generated_s = self._profiles.sum(axis=1)[:, 0] / nodes
@@ -286,7 +287,7 @@ class Forecast:
         self._use[-1] = 0
 
     def _peak_memory(self, nodes: slice, rows: Rows) -> Floats:
-        """With each of these requests added."""
+        """Each node's peak KV use as a share of its cache, with each of these requests added in turn."""
         use = self.loads.use[nodes, None] + self._use.take(rows, axis=0)
         mean, variance = use[..., :_PEAK_POINTS], use[..., _PEAK_POINTS:]
         peak: Floats = (mean + PEAK_DEVIATIONS * np.sqrt(variance)).max(axis=-1) + self._added_tokens[nodes]
@@ -302,14 +303,14 @@ class Forecast:
         return allowed_s + 10 * INSTANT_S
 
     def _decode_share_s(self, nodes: slice, next_step_s: Floats, steps: Floats) -> Floats:
-        """What a request adds to everyone's time with these steps of its own, as its context grows."""
+        """The time that a request adds to its node's next `steps` steps, while its context grows."""
         share_s: Floats = (steps - 1) * self._half_cached_s[nodes]
         share_s += next_step_s[:, :, None]
         share_s *= steps
         return share_s
 
     def _up_to_date(self) -> tuple[NodeLoads, Schedule]:
-        """A node is worked out again only when asked, since most snapshots end with a placement."""
+        """The loads and the schedule. They are computed lazily, since often nothing reads them again."""
         if self._known is None:
             self._known, self._stale = self._loads(ALL_NODES), set()
         while self._stale:

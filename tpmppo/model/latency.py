@@ -43,13 +43,15 @@ class PaperLatency:
 
     def _token_s(self, context_tokens: Number) -> Number:
         h = self.hidden_size
+        # A layer's FLOPs for one token, at 2 per multiply-add: four h × h projections, attention's scores
+        # and values, and the feed-forward network's two matrices.
         projections, attention, ffn = 8 * h * h, 4 * h * context_tokens, 4 * h * self.ffn_size
         return (attention + (projections + ffn)) * (self.layers / self.compute_flop_per_s)
 
 
 @dataclass(frozen=True, slots=True)
 class LatencyProfile:
-    """A real engine, which does not pad and whose decoding is bound by memory bandwidth."""
+    """A linear cost model fitted to a real engine, which does not pad. docs/calibration.md has its terms."""
 
     fixed_s: float = 0.0
     prefill_s_per_token: float = 0.0
@@ -63,13 +65,14 @@ class LatencyProfile:
         return self.fixed_s + self.prefill_s_per_token * batch.input_tokens + attention_s
 
     def prompt_s(self, input_tokens: Number, cached_tokens: Number) -> Number:
-        """The engine's time for one prompt, of which the start is in its prefix cache."""
+        """The prefill time of one prompt, whose first `cached_tokens` are in the prefix cache."""
         attention_s = self.attention_s_per_pair * attention_pairs(input_tokens, cached_tokens)
         return self.prefill_s_per_token * (input_tokens - cached_tokens) + attention_s
 
     def prompt_tokens_left(self, input_tokens: float, left_s: float) -> float:
-        """The inverse of `prompt_s`: how many of a prompt's last tokens take this long."""
+        """The inverse of `prompt_s`: how many prompt tokens remain when `left_s` of the prefill remains."""
         last_token_s = self.prefill_s_per_token + self.attention_s_per_pair * input_tokens
+        # Solves left_s = last_token_s × n − attention_s_per_pair × n² / 2, in a form that allows a cost of 0.
         square = last_token_s * last_token_s - 2 * self.attention_s_per_pair * left_s
         return left_s and 2 * left_s / (last_token_s + math.sqrt(max(square, 0.0)))
 
@@ -78,7 +81,7 @@ class LatencyProfile:
         return self.steps_s(batch.longest_output - 1, batch.cached_tokens, decoded_tokens)
 
     def steps_s(self, steps: Number, cached_tokens: Number, decoded_tokens: Number) -> Number:
-        """Time for some decode steps, with the cached and the new tokens summed over them."""
+        """The time of some decode steps. Both token counts are sums over those steps and over the batch."""
         return (
             self.step_s * steps
             + self.cached_s_per_token * cached_tokens

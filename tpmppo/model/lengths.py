@@ -11,32 +11,32 @@ from numpy.typing import NDArray
 
 _QUANTILES = 32
 _WINDOW = 96
-# Short outputs finish first, so a class's first few say too little: it speaks only from `_FEWEST` on,
-# and until `_ENOUGH` the wider class makes up the number.
+# Short outputs finish first, so a class's first samples are biased. A class is used once it has `_FEWEST`,
+# and until it has `_ENOUGH` it borrows the missing samples from the next wider class.
 _FEWEST = 4
 _ENOUGH = 24
-# An output is measured against its cap, but a cap above this says nothing of its length.
+# Outputs are stored as a share of min(cap, this), since a larger cap says nothing of an output's length.
 _LOOSE_CAP = 1024
 _PRIOR = np.linspace(1 / _QUANTILES, 1, _QUANTILES)
 
 
 @lru_cache(maxsize=4096)
 def _classes(input_tokens: int, max_output_tokens: int) -> tuple[tuple[int, ...], ...]:
-    """From all requests, through those of a like cap, to those with a prompt within a quarter octave."""
+    """A request's classes, widest first: all; by cap's octave; by prompt's octave; by its quarter octave."""
     cap, prompt = (max_output_tokens - 1).bit_length(), int(4 * math.log2(input_tokens + 1))
     return (), (cap,), (cap, prompt // 4), (cap, prompt // 4, prompt)
 
 
 @lru_cache(maxsize=1024)
 def _spread(size: int, count: int) -> NDArray[np.intp]:
-    """The places of `count` evenly spaced quantiles, among so many sorted values."""
+    """The indices of `count` evenly spaced quantiles in a sorted array of this size."""
     return np.arange(size, 2 * count * size, 2 * size) // (2 * count)
 
 
 class OutputLengths:
     """The recent distribution of output / cap, for each class of cap and prompt size.
 
-    Schedulers choose whom to admit by prompt and cap, so within a class their choices bias nothing.
+    Schedulers admit by prompt and cap, so within a class the finished requests are an unbiased sample.
     One thread may `observe` while others read: a class's quantiles are replaced whole, never changed.
     """
 

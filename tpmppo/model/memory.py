@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from tpmppo.model.shape import BatchShape, Number, shape_of
 
-# Few answers are longer, so a node with this much room is as good for an open cap as a larger one.
+# Enough room for nearly any answer.
 _AMPLE_ROOM_TOKENS = 4096
 
 
@@ -24,7 +24,10 @@ def whole_blocks(tokens: Number, block_tokens: Number) -> Number:
 
 
 def open_cap(rooms: Sequence[int]) -> int:
-    """From what each node's context has left. It rules out a node that would cut the answer short."""
+    """The cap for a request that states none. `rooms` is what each node's context has left after the prompt.
+
+    It is the smallest ample room, so that most nodes can serve it; if none is ample, the largest.
+    """
     return min(room for room in rooms if room >= min(max(rooms), _AMPLE_ROOM_TOKENS))
 
 
@@ -47,14 +50,14 @@ class KvMemory:
 
     @property
     def longest_request_tokens(self) -> int:
-        """The most that a lone request may have, by both the context and the cache."""
+        """The largest prompt + cap of one request: it must fit both the context and the cache."""
         return min(self.context_tokens, self.capacity_tokens - self.capacity_tokens % self.block_tokens)
 
     def holds(self, tokens: int) -> bool:
         return tokens <= self.longest_request_tokens
 
     def batch_tokens(self, lengths: Sequence[tuple[int, int]]) -> float:
-        """What a batch of (input tokens, output tokens) pairs takes."""
+        """The KV tokens that a batch of (input tokens, output tokens) pairs takes."""
         if self.padded:
             return padded_tokens(shape_of(lengths))
         return sum(self.reserved_tokens(prompt + output) for prompt, output in lengths)

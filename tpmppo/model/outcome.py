@@ -10,7 +10,7 @@ _ROUNDING_S = 1e-9
 OOM_PENALTY = 0.5
 LIMITS = ("deadline", "ttft", "tpot")
 DEFAULT_TTFT_S = 30.0
-_DEFAULT_SLOWDOWN = 2
+_DEFAULT_SLOWDOWN = 2  # Without a limit on TPOT, assume this many times the TPOT on an idle node.
 LATENCY_PARTS = ("wait", "uplink", "batching", "inference", "downlink")
 
 
@@ -138,7 +138,7 @@ class Limits(NamedTuple):
         return tuple(name for name, time_s, limit_s in judged if answered(time_s, limit_s) is Outcome.LATE)
 
     def one_deadline_s(self, max_output_tokens: int, lone_tpot_s: float) -> float:
-        """The stated deadline, or else one that stands for the other limits, for schedulers that need one."""
+        """The stated deadline, or else TTFT + cap × TPOT. `lone_tpot_s` is the TPOT on an idle node."""
         if self.deadline_s < math.inf:
             return self.deadline_s
         ttft_s = self.ttft_s if self.ttft_s < math.inf else DEFAULT_TTFT_S

@@ -31,7 +31,7 @@ class Predictor(Protocol):
         """
 
     def expected_slack_s(self, row: int) -> float:
-        """The same with its whole output."""
+        """Like `slack_s`, but with its whole output."""
 
     def cost_s(self, row: int) -> float:
         """The node time that the request would use up."""
@@ -47,7 +47,7 @@ class Predictor(Protocol):
 
 
 def predictors(snapshot: Snapshot, margin: float = 1.0) -> list[Predictor]:
-    """One per node. Under continuous batching, `margin` stretches the delays that later arrivals add to."""
+    """One per node. Under continuous batching, `margin` multiplies the delay that other requests cause."""
     nodes = range(len(snapshot.nodes))
     if snapshot.batching == "static" or not nodes:
         return [StaticPredictor(snapshot, node) for node in nodes]

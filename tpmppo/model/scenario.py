@@ -40,7 +40,7 @@ class Cell(Section):
 
 
 class Requests(Section):
-    """Each draw is uniform. The prompt size and the SLO are drawn as a pair."""
+    """What users ask for. Each draws uniformly from these lists, taking prompt size and SLO as a pair."""
 
     input_tokens: tuple[Tokens, ...] = Field(min_length=1)
     slo_s: tuple[Positive, ...]
@@ -115,7 +115,7 @@ class Profile(Section):
 
 
 class Live(Section):
-    """What a live cell has beyond the maths. Only the simulator reads it."""
+    """A live cell's HTTP delay and its nodes' safety margin on latency, for the simulator to imitate."""
 
     call_s: NonNegative = 0.0
     margin: NonNegative = 0.0

@@ -105,7 +105,7 @@ class ReadsBacklogs:
 
 
 class Oracle(ABC):
-    """Base class of a yardstick that is told the true output lengths. It runs only in the simulator."""
+    """Base class of a baseline that is told the true output lengths. It runs only in the simulator."""
 
     @abstractmethod
     def decide_knowing(self, snapshot: Snapshot, outputs: Sequence[int]) -> Sequence[Choice]: ...

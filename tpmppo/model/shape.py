@@ -12,12 +12,12 @@ Number = TypeVar("Number", float, NDArray[np.float64])
 
 
 def cached_tokens(input_tokens: Number, output_tokens: Number) -> Number:
-    """Tokens that one request holds in the KV cache, summed over its decode steps."""
+    """The KV tokens that a request's decode steps read in all: their number × their mean context."""
     return (output_tokens - 1) * (input_tokens + output_tokens / 2)
 
 
 def attention_pairs(input_tokens: Number, prefix_tokens: Number | float = 0.0) -> Number:
-    """In a prefill, each token after the cached prefix attends to every token before it."""
+    """The token pairs in a prefill: each token after the cached prefix attends to all those before it."""
     return (input_tokens - prefix_tokens) * (input_tokens + prefix_tokens) / 2
 
 

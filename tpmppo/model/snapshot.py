@@ -11,7 +11,7 @@ from tpmppo.model.lengths import OutputLengths
 from tpmppo.model.memory import KvMemory
 from tpmppo.model.scenario import Batching, Scenario
 
-# Continuous batching has far shorter slots.
+# The slots in the arrival rate's moving average: more under continuous batching, whose slots are shorter.
 _RATE_WINDOW_SLOTS = {"static": 10, "continuous": 40}
 # After so many empty slots, the arrival rate has decayed to nothing.
 _SLOTS_REMEMBERED = 400
@@ -32,7 +32,7 @@ class Request:
             when given the whole band, and `reachable`. A wired user's take no time.
         ttft_s: Its limit on the time to its first token, counted from its arrival. Infinite if it has none.
         tpot_s: Its limit on the mean time for each later token, likewise.
-        has_deadline: False if `slo_s` only stands for those two.
+        has_deadline: False if it stated no deadline, so that `slo_s` is derived from those two limits.
         cached_tokens: How much of its prompt each node has in its prefix cache. Empty if none has any.
 
     Example:
@@ -81,12 +81,12 @@ class Running:
     generated_tokens: int
     remaining_s: float
     link: Link = WIRED
-    ttft_left_s: float = math.inf  # negative once that limit has been missed
+    ttft_left_s: float = math.inf  # Until its TTFT limit. Negative if it missed that.
     tpot_s: float = math.inf
     has_deadline: bool = True
-    decoding_s: float = 0.0  # since its first token
-    cached_tokens: int = 0  # of its prompt, which it found in the prefix cache
-    prefill_tokens: int | None = None  # still to compute, where the node can tell
+    decoding_s: float = 0.0  # The time since its first token.
+    cached_tokens: int = 0  # The part of its prompt that was in the prefix cache.
+    prefill_tokens: int | None = None  # The tokens still to prefill, if the node can tell.
 
     @property
     def deadline_s(self) -> float:
@@ -120,9 +120,9 @@ class Node:
             `max_output_tokens`, `generated_tokens`, `remaining_s` and `link`.
         uplink_backlog_s: Continuous batching: the time until earlier uploads end.
         shared_tokens: Continuous batching: the KV tokens that its requests save by sharing prefixes.
-        headroom_tokens: Continuous batching: those that a live node keeps free beyond a forecast's peak.
+        headroom_tokens: Continuous batching: the KV tokens that a live node keeps free as a margin.
         backlog: Only for the built-in routers in the simulator: a summary in place of `running`.
-        max_sequences: Continuous batching: the most that its engine runs at once. More would queue there.
+        max_sequences: Continuous batching: the most sequences that its engine runs at once.
 
     Example:
         >>> from tpmppo import Node, load_scenario
@@ -160,7 +160,7 @@ class Snapshot:
     Attributes:
         requests: Those that wait for a decision, in arrival order.
         nodes: The cell's nodes, available or not.
-        slot_s: The time between two decisions. Under continuous batching, the most.
+        slot_s: The time between two decisions. Under continuous batching, the longest such time.
         batching: "static" or "continuous".
         arrivals_per_slot: A moving average of the load.
         output_fraction: Static batching: an output's expected length, as a share of its cap.
@@ -208,7 +208,7 @@ class SnapshotBuilder:
         self._arrivals_per_slot += (arrivals - self._arrivals_per_slot) / self._slots
 
     def observe_slots(self, arrivals: int, slots: int) -> None:
-        """The same for several slots, of which only the first had any."""
+        """Observe one slot with these arrivals, and then `slots` - 1 empty ones."""
         for slot in range(min(slots, _SLOTS_REMEMBERED)):
             self.observe_slot(0 if slot else arrivals)
 

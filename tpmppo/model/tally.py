@@ -6,7 +6,7 @@ from typing import TypedDict
 
 from tpmppo.model.outcome import LIMITS, Outcome, Record, paper_reward
 
-# Older slots are summed up and dropped, so that a load that runs for days does not grow.
+# The most slots whose counts are kept. Older ones are reduced to their reward, to bound memory.
 _OPEN_SLOTS = 20_000
 
 
@@ -97,7 +97,7 @@ class Tally:
             sums["preempted"] += record.preempted
         for limit in record.missed:
             sums[limit] += 1
-        if record.rejected_after_s is not None:  # To three digits, so that a long run does not grow.
+        if record.rejected_after_s is not None:  # Rounded to three digits, to bound memory.
             self._rejections_s[float(f"{record.rejected_after_s:.3g}")] += 1
         if len(self._by_slot) > _OPEN_SLOTS:
             self._settled_reward += _reward(self._by_slot.pop(next(iter(self._by_slot))))
@@ -105,7 +105,7 @@ class Tally:
 
     @classmethod
     def pooled(cls, episodes: Iterable["Tally"]) -> "Tally":
-        """One tally whose totals are means per episode, with ratios summed before dividing."""
+        """One tally whose totals are means per episode, and whose ratios are over all their requests."""
         pool = cls()
         pool._episodes = 0
         for episode in episodes:

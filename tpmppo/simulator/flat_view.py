@@ -67,7 +67,7 @@ class FlatView:
         return np.minimum(state, np.float32(1))
 
     def mask(self, snapshot: Snapshot) -> NDArray[np.bool_]:
-        """The paper's v: per row, the valid actions. Rejecting always is one."""
+        """The valid actions of each row: the paper's v. Rejecting is always valid."""
         self.check_size(snapshot)
         mask = np.zeros((self.users, self.nodes + 1), dtype=np.bool_)
         mask[:, REJECT_ACTION] = True

@@ -15,12 +15,12 @@ class PromptBlocks(Protocol):
 
 
 class PrefixCache:
-    """A block that several requests use takes memory once."""
+    """Reference-counted blocks. Those that no request uses stay until evicted, least recently used first."""
 
     def __init__(self) -> None:
-        self.shared_tokens = 0  # the memory that sharing saves
+        self.shared_tokens = 0  # The memory saved because a block that several requests use is held once.
         self._users: Counter[int] = Counter()
-        self._unused: OrderedDict[int, int] = OrderedDict()  # the tokens of each, least recently used first
+        self._unused: OrderedDict[int, int] = OrderedDict()  # The tokens of each, oldest first.
         self._unused_tokens = 0
 
     def cached_tokens(self, prompt: PromptBlocks) -> int:
@@ -41,7 +41,7 @@ class PrefixCache:
             self._users[block] += 1
 
     def release(self, prompt: PromptBlocks) -> None:
-        """A prompt's last block is evicted before its first, which more prompts are likely to share."""
+        """Free a prompt's blocks, last first, so that its start stays longest: more prompts share that."""
         for block in reversed(prompt.blocks):
             self._users[block] -= 1
             if not self._users[block]:

@@ -11,7 +11,7 @@ log = logging.getLogger(__name__)
 
 
 class ServerLog:
-    """A full file becomes `NAME.1`, in place of the last. If none can be written, `path` is None."""
+    """A rotating log, with one backup named `NAME.1`. After a failed write it stops, and `path` is None."""
 
     def __init__(self, path: Path) -> None:
         self.path: Path | None = path

@@ -1,4 +1,4 @@
-"""A server that the node starts itself, and starts again after any fault."""
+"""An inference server as a child process of the node, which restarts it after any fault."""
 
 import asyncio
 import contextlib
@@ -23,8 +23,8 @@ from tpmppo.model.memory import KvMemory
 from tpmppo.service.server import listen
 
 LOOPBACK = "127.0.0.1"
-# vLLM is several processes, and those left behind keep the GPU's memory. So they get a process group of
-# their own, in which a shell waits on a pipe from the node and kills the group however the node ends.
+# A shell wrapper that kills the server's process group when the node's pipe closes, however the node ends.
+# vLLM is several processes, and any that is left behind keeps the GPU's memory.
 _TETHER = 'exec 3<&0; (read -r _ <&3; kill -KILL 0) >/dev/null 2>&1 & exec "$@" </dev/null 3<&-'
 _LAST_LINES = 25
 _STOP_S = 5.0
@@ -33,7 +33,7 @@ log = logging.getLogger(__name__)
 
 
 class Launch(NamedTuple):
-    """How to start a server, but for its address. `advice` is for one that exits before it has served."""
+    """A server's command, without host and port. `advice` gives a hint if it exits while starting."""
 
     kind: Kind
     title: str
@@ -77,7 +77,7 @@ class ServerProcess:
         self._reader.join(_STOP_S)
 
     def last_output(self) -> str:
-        """Its exceptions without their tracebacks, or else its last lines."""
+        """The server's last error lines, or if there are none its last lines of any kind."""
         return b"".join(self._errors or self._last_lines).decode(errors="replace").rstrip()
 
     def _read(self, output: IO[bytes]) -> None:
@@ -91,7 +91,7 @@ class ServerProcess:
 
 
 class SupervisedEngine(RemoteEngine):
-    """The server's output is shown only if it never served, since later lines may quote prompts."""
+    """An engine that runs its own server. Errors quote only its first start's output, which has no prompts."""
 
     def __init__(
         self,
@@ -144,5 +144,5 @@ def split_flags(flags: str, option: str) -> list[str]:
 
 
 def inherited_environment() -> dict[str, str]:
-    """Without the cell's settings, which hold its secret."""
+    """This process's environment without the TPMPPO_ variables, which hold the cell's secret."""
     return {key: value for key, value in os.environ.items() if not key.startswith("TPMPPO_")}

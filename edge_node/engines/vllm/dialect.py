@@ -12,7 +12,7 @@ from tpmppo.model.memory import KvMemory
 from tpmppo.protocol.inference import Endpoint, Json, read_request
 from tpmppo.protocol.internal import Usage
 
-# What /tokenize needs of a request, beside its prompt or messages, to render it as its own route would.
+# The fields that change how vLLM renders a prompt, so /tokenize must get them too.
 _TOKENIZE_FIELDS = (
     "model",
     "tools",
@@ -38,7 +38,7 @@ class VllmDialect(Dialect):
             raise EngineError(
                 f"{self._connection.title} does not list its models as vLLM does. Check its URL."
             )
-        if card.get("root") == "emulated":  # as the harness's server says
+        if card.get("root") == "emulated":  # The harness's stand-in for vLLM.
             self.name = "emulated"
         metrics = read_metrics(await self._connection.get("/metrics"))
         size_bytes = await token_bytes(card.get("root") or card["id"], metrics.cache_dtype)

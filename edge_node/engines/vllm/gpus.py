@@ -9,9 +9,11 @@ from pathlib import Path
 
 from tpmppo.errors import InputError
 
-LEAST_DRIVER, LEAST_COMPUTE_CAPABILITY = 580, 7.5  # of vLLM 0.32's builds, for CUDA 13
+LEAST_DRIVER, LEAST_COMPUTE_CAPABILITY = 580, 7.5  # What vLLM 0.32's builds for CUDA 13 need.
 _PARALLEL_SIZE = re.compile(r"(?<!\S)(?:-[tpd]p|--(?:tensor|pipeline|data)[-_]parallel[-_]size)[ =](\d+)")
 _QUERY_TIMEOUT_S = 10
+# Shares of a GPU's memory. Each server's CUDA context lies outside the share that vLLM is given.
+_USABLE_PERCENT, _CONTEXT_PERCENT = 95, 5
 
 
 def visible_gpus() -> list[str]:
@@ -31,8 +33,7 @@ def placement(node: int, servers: int, arguments: Sequence[str]) -> tuple[list[s
         )
     group = node % groups
     sharing = len(range(group, servers, groups))
-    # Each server's CUDA context lies outside its share, so every further server takes 5% off the whole.
-    share = max((95 - 5 * sharing) // sharing, 1) / 100 if sharing > 1 else None
+    share = max((_USABLE_PERCENT - _CONTEXT_PERCENT * sharing) // sharing, 1) / 100 if sharing > 1 else None
     return gpus[group * width : (group + 1) * width], share
 
 

@@ -1,6 +1,6 @@
 """What a node needs from vLLM's `/metrics`: the size of the KV cache, and the load of each rank.
 
-A data-parallel server has several ranks, each with its own cache and queue. Any other has one.
+A data-parallel server has several ranks, each with its own cache and queue. Other servers have one rank.
 """
 
 import re
@@ -73,9 +73,9 @@ def read_metrics(text: str) -> VllmMetrics:
     try:
         ranks = [_read_rank(values) for values in by_rank.values()]
         block_tokens = int(_label(cache, "block_size"))
-        # Every rank states the blocks of all ranks together, but the tokens of only one.
+        # `num_gpu_blocks` is the total over all ranks, but `kv_cache_size_tokens` is for one.
         blocks = int(_label(cache, "num_gpu_blocks")) // len(ranks) - _NULL_BLOCKS
-        # Where layers are of several kinds, a token is in several blocks, and this figure is lower.
+        # In a hybrid model a token takes a block for each kind of layer, so fewer tokens fit.
         if (stated := _label(cache, "kv_cache_size_tokens")).isdecimal():
             blocks = min(blocks, int(stated) // block_tokens)
     except (KeyError, ValueError, ArithmeticError):

@@ -20,7 +20,7 @@ _HUB_TIMEOUT_S = 5.0
 
 
 async def token_bytes(model: str, cache_dtype: str) -> int | None:
-    """`model` is a folder or a hub name."""
+    """The KV bytes per token of a model, given as a folder or a hub name. None if they cannot be found."""
     try:
         async with asyncio.timeout(_HUB_TIMEOUT_S):
             return _from_config(json.loads(_on_disk(model) or await _from_hub(model)), cache_dtype)
@@ -36,7 +36,7 @@ def _from_config(config: Json, cache_dtype: str) -> int:
     layers = config.get("num_hidden_layers") or config["n_layer"]
     heads = config.get("num_attention_heads") or config["n_head"]
     head_size = config.get("head_dim") or (config.get("hidden_size") or config["n_embd"]) // heads
-    # `auto` is the type that the model runs in, and vLLM runs 32-bit weights in 16 unless told not to.
+    # A type such as `fp8` names its width. `auto` means 16 bits: by default vLLM runs even FP32 models so.
     bits = int(width[0]) if (width := re.search(r"\d+", cache_dtype)) else 16
     return kv_bytes_per_token(layers, config.get("num_key_value_heads") or heads, head_size, 1) * bits // 8
 

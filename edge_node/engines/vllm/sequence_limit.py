@@ -1,4 +1,4 @@
-"""Noticing vLLM's `--max-num-seqs`, which it does not publish, from how its queue behaves."""
+"""Inferring vLLM's `--max-num-seqs`, which it does not publish, from how its queue behaves."""
 
 import math
 from collections import deque
@@ -7,7 +7,7 @@ from statistics import median_low
 
 from edge_node.engines.vllm.metrics import Rank
 
-_SIGHTINGS = 4
+_SIGHTINGS = 4  # How many readings must show a queue despite free memory.
 # The metrics leave out the requests that ended in the last step, so a full engine may show a few less.
 _JUST_ENDED_SHARE = 1 / 32
 _LEAST_FREE_SHARE = 0.1
@@ -15,11 +15,11 @@ FIRST_LIFETIME_S, _LONGEST_LIFETIME_S = 60.0, 960.0
 
 
 class SequenceLimit:
-    """A rank is at its limit if requests wait though its cache has room, and those that start only take
-    the places of those that end. The limit is then the most that a rank has ever run.
+    """Guesses that the limit is the most sequences that a rank has ever run, once the rank stays at that
+    number while requests wait and its cache has room.
 
-    A guess expires, since a controller that obeys it would never show it to be too low. One that is found
-    again lasts twice as long.
+    A guess expires, because a controller that obeys it would never find out that it is too low. Each time
+    that the same limit is found again, it lasts twice as long.
     """
 
     def __init__(self) -> None:
@@ -37,7 +37,7 @@ class SequenceLimit:
         prompt_tokens = sum(rank.prompt_tokens for rank in ranks)
         if not _queues_despite_room(fullest):
             self._sightings.clear()
-        elif prompt_tokens != self._prompt_tokens:  # Else the queue may be waiting for one long prefill.
+        elif prompt_tokens != self._prompt_tokens:  # If not, one long prefill may be blocking the queue.
             self._sightings.append(fullest.running)
         self._prompt_tokens = prompt_tokens
 
@@ -52,7 +52,7 @@ class SequenceLimit:
 
 
 def _queues_despite_room(rank: Rank) -> bool:
-    """Room is enough for two more sequences of the size of those that run."""
+    """Whether requests wait although the cache has room for two more sequences of the mean size."""
     if not (rank.waiting and rank.running):
         return False
     return 1 - rank.kv_usage >= max(_LEAST_FREE_SHARE, 2 * rank.kv_usage / rank.running)
