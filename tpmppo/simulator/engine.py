@@ -6,7 +6,7 @@ It has no clock of its own. The simulator drives it in virtual time, and the emu
 import heapq
 import math
 from bisect import bisect_left
-from collections import deque
+from collections import OrderedDict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import count
@@ -62,9 +62,8 @@ class ContinuousEngine(Generic[RequestT]):
         self.prefixes = PrefixCache()
         self.prompt_tokens = self.prefix_hit_tokens = self.generated_tokens = self.preemptions = 0
         self._capacity_tokens, self._max_requests = capacity_tokens, max_requests or math.inf
-        self._queue: deque[RequestT] = deque()
-        self._queued_tokens: dict[RequestT, int] = {}  # Each one's uncached tokens, when it was queued.
-        self._all_queued_tokens = 0
+        self._queue: OrderedDict[RequestT, int] = OrderedDict()  # With its uncached tokens when it joined.
+        self._queued_tokens = 0
         self._prefilling: RequestT | None = None
         self._last_step: dict[RequestT, int] = {}  # The step that ends each decoding request, oldest first.
         self._ends: list[tuple[int, int, RequestT]] = []  # The same as a heap, soonest first.
@@ -80,8 +79,7 @@ class ContinuousEngine(Generic[RequestT]):
 
     def submit(self, request: RequestT, now_s: float) -> None:
         """Queue a request. Its prompt and output must fit the cache."""
-        self._queue.append(request)
-        self._count_as_queued(request)
+        self._enqueue(request)
         if self.next_event_s == math.inf:
             self._plan(now_s)
         else:
@@ -100,8 +98,7 @@ class ContinuousEngine(Generic[RequestT]):
             if not (self._last_step or self._prefilling):
                 self._plan(now_s)
         else:
-            self._queue.remove(request)
-            self._all_queued_tokens -= self._queued_tokens.pop(request)
+            self._queued_tokens -= self._queue.pop(request)
 
     def progress(self, requests: Iterable[RequestT], now_s: float) -> Iterator[tuple[int, int]]:
         """For each request, the tokens that it has generated, and those of its prefill still to compute."""
@@ -117,7 +114,7 @@ class ContinuousEngine(Generic[RequestT]):
     def backlog_tokens(self, now_s: float) -> int:
         """The prompt tokens still to compute, for the present prefill and the queue."""
         request = self._prefilling
-        return self._all_queued_tokens + (self._prefill_left_tokens(request, now_s) if request else 0)
+        return self._queued_tokens + (self._prefill_left_tokens(request, now_s) if request else 0)
 
     def advance(self) -> list[RequestT]:
         """Move to `next_event_s`, and return the requests that finish then."""
@@ -156,10 +153,10 @@ class ContinuousEngine(Generic[RequestT]):
             newest.preempted = True
             self.preemptions += 1
             self._remove(newest)
-            self._queue.appendleft(newest)
-            self._count_as_queued(newest)
-        if self._queue and len(self._last_step) < self._max_requests and self._has_room_for(self._queue[0]):
-            self._prefill(self._queue.popleft(), now_s)
+            self._enqueue(newest)
+            self._queue.move_to_end(newest, last=False)
+        if self._queue and self._has_room_for(first := next(iter(self._queue))):
+            self._prefill(first, now_s)
         elif self._last_step:
             steps = min(self._ends[0][0] - self._step, self._free_tokens // len(self._last_step))
             if steps > 1 and self.tick_s < math.inf:
@@ -173,22 +170,23 @@ class ContinuousEngine(Generic[RequestT]):
         return self._capacity_tokens - self._context_tokens + self.prefixes.shared_tokens
 
     def _has_room_for(self, request: RequestT) -> bool:
-        """Whether the cache holds its context, and the next token of every request."""
+        """Whether a slot is free, and the cache holds its context and the next token of every request."""
         own_tokens = request.context_tokens - self.prefixes.tokens_in_use(request)
-        return own_tokens + len(self._last_step) < self._free_tokens
+        running = len(self._last_step)
+        return running < self._max_requests and own_tokens + running < self._free_tokens
 
     def _uncached_tokens(self, request: RequestT) -> int:
         return max(request.context_tokens - self.prefixes.cached_tokens(request), 1)
 
-    def _count_as_queued(self, request: RequestT) -> None:
-        self._queued_tokens[request] = self._uncached_tokens(request)
-        self._all_queued_tokens += self._queued_tokens[request]
+    def _enqueue(self, request: RequestT) -> None:
+        self._queue[request] = self._uncached_tokens(request)
+        self._queued_tokens += self._queue[request]
 
     def _prefill_left_tokens(self, request: RequestT, now_s: float) -> int:
         return round(self.latency.prompt_tokens_left(request.context_tokens, self.next_event_s - now_s))
 
     def _prefill(self, request: RequestT, now_s: float) -> None:
-        self._all_queued_tokens -= self._queued_tokens.pop(request)
+        self._queued_tokens -= self._queue.pop(request)
         context_tokens = request.context_tokens
         prefix_tokens = context_tokens - self._uncached_tokens(request)
         if not request.generated_tokens:
