@@ -91,7 +91,7 @@ class ServerProcess:
 
 
 class SupervisedEngine(RemoteEngine):
-    """An engine that runs its own server. Errors quote only its first start's output, which has no prompts."""
+    """An engine that runs its own server. Errors quote only its first start's output, before any prompt."""
 
     def __init__(
         self,
