@@ -22,18 +22,20 @@ from controller.monitoring.history import History
 from controller.monitoring.live_page import live_routes
 from controller.monitoring.metrics import ControllerMetrics
 from controller.monitoring.trace_recorder import TraceRecorder
-from controller.node_api import ApiOf, RemoteNode
+from controller.remote.leases import Leases
+from controller.remote.node import RemoteNode
 from controller.scheduling.dry_run import DryRun
 from controller.scheduling.loop import SlotLoop
 from controller.scheduling.runner import SchedulerRunner
 from controller.state.cell import CellState
-from policy import load_scheduler
+from controller.state.description import CellDescription
+from policy.registry import load_live_scheduler
 from tpmppo.model.outcome import Limits
-from tpmppo.model.scenario import Scenario
 from tpmppo.model.scheduler import Scheduler
 from tpmppo.service.app import WebSettings, service_app
 from tpmppo.service.client import HttpClient
 from tpmppo.service.server import is_loopback, serve
+from tpmppo.service.tasks import first_of
 
 _USER_PATHS = ("/schedule", "/plan", "/tokenize", "/nodes", "/v1/")
 # A very short slot must not turn a hiccup of the host into a fallback.
@@ -45,14 +47,13 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class ControllerSettings:
-    """The defaults are for a request that states no limit, and for an OpenAI call with no cap."""
+    """The defaults are for a request that states no limit, or no cap. If None, the mode has its own."""
 
-    scenario: Scenario
+    description: CellDescription
     scheduler_name: str
     scheduler: Scheduler
     plan_scheduler: Scheduler
-    secret: str
-    default_limits: Limits
+    default_limits: Limits | None
     default_max_tokens: int | None
     strict_models: bool
     web: WebSettings
@@ -67,50 +68,56 @@ class Controller(NamedTuple):
     registry: CollectorRegistry
 
 
-def build_controller(settings: ControllerSettings, api_of: ApiOf) -> Controller:
-    scenario, metrics, history = settings.scenario, ControllerMetrics(), History(time.monotonic)
-    cell = CellState(
-        scenario, time.monotonic, [metrics, history], settings.recorder.add if settings.recorder else None
-    )
+def build_controller(settings: ControllerSettings, secret: str | None = None) -> Controller:
+    """A controller with no nodes yet. `secret` is for the routes of nodes in other processes."""
+    description, cell = settings.description, CellState(settings.description, time.monotonic)
+    mode = cell.mode
+    metrics, history = ControllerMetrics(), History(cell.clock, mode.timeline_group_s)
+    cell.observers = [metrics, history, *filter(None, [settings.recorder])]
     metrics.watch(cell)
 
-    counter, shedder = TokenCounter(api_of), LoadShedder(cell.clock, lambda: cell.holding)
-    targets = Targets(cell, api_of, strict_models=settings.strict_models)
-    sizer = Sizer(scenario, counter, settings.default_max_tokens)
-    proxy = Proxy(cell, api_of, targets, sizer, shedder, settings.default_limits)
-    fallback = load_scheduler("deadline", scenario)
-    runner = SchedulerRunner(settings.scheduler, fallback, max(scenario.slot_s, _LEAST_DECISION_BUDGET_S))
-    dry_run = DryRun(cell, SchedulerRunner(settings.plan_scheduler, fallback, _PLAN_BUDGET_S))
+    counter, shedder = TokenCounter(), LoadShedder(cell.clock, lambda: cell.holding)
+    default_limits = settings.default_limits or mode.default_limits
+    default_cap = settings.default_max_tokens or mode.default_cap
+    sizer = Sizer(counter, default_cap, always_count=mode.counts_every_prompt)
+    proxy = Proxy(cell, Targets(cell, strict_models=settings.strict_models), sizer, shedder, default_limits)
+
+    fallback = load_live_scheduler("deadline", description)
+    with_fallback = partial(SchedulerRunner, fallback=fallback, inline=mode.decides_inline)
+    runner = with_fallback(settings.scheduler, budget_s=max(description.slot_s, _LEAST_DECISION_BUDGET_S))
+    dry_run = DryRun(cell, with_fallback(settings.plan_scheduler, budget_s=_PLAN_BUDGET_S))
 
     def unready_because() -> str | None:
         if cell.draining:
             return "The controller is stopping."
-        return None if cell.nodes.ready(cell.clock()) else "No node is ready. See /nodes."
+        return None if cell.nodes.ready() else "No node is ready. See /nodes."
 
     app = service_app(
         "tpmppo controller",
-        secret=settings.secret,
+        secret=secret,
         web=settings.web,
         registry=metrics.registry,
         unready_because=unready_because,
         api_key_for=lambda path: settings.api_key if path.startswith(_USER_PATHS) else None,
     )
     # The busiest routes go first, and not by include_router, which adds a layer of routing to each request.
-    app.router.routes[:0] = user_routes(cell, dry_run, counter, settings.default_limits).routes
+    app.router.routes[:0] = user_routes(cell, dry_run, counter, default_limits).routes
     app.router.routes[:0] = openai_routes(cell, proxy, counter).routes
     guarded = settings.api_key is not None
     app.include_router(live_routes(cell, history, scheduler_name=settings.scheduler_name, guarded=guarded))
-    return Controller(app, cell, SlotLoop(cell, runner, metrics, api_of), metrics.registry)
+    return Controller(app, cell, SlotLoop(cell, runner, metrics), metrics.registry)
 
 
-async def run_controller(settings: ControllerSettings, listener: socket.socket) -> None:
-    async with aclosing(HttpClient(settings.secret)) as client:
-        app, cell, slots, _ = build_controller(settings, partial(RemoteNode, client))
-        app.router.routes += node_routes(cell).routes
+async def run_controller(settings: ControllerSettings, listener: socket.socket, secret: str) -> None:
+    """Run a controller whose nodes are in other processes."""
+    app, cell, slots, _ = build_controller(settings, secret)
+    async with aclosing(HttpClient(secret)) as client:
+        leases = Leases(cell, partial(RemoteNode, client, cell.description.batching, cell.clock))
+        app.router.routes += node_routes(cell, leases).routes
         host, port = listener.getsockname()[:2]
-        log.info("Listening on %s:%d for the scenario %r", host, port, settings.scenario.name)
+        log.info("Listening on %s:%d for the scenario %r", host, port, cell.description.name)
         warn_if_unguarded(settings, listener)
-        await serve(app, listener, slots.run, slots.drain)
+        await serve(app, listener, lambda: first_of(slots.run(), leases.watch()), slots.drain)
 
 
 def warn_if_unguarded(settings: ControllerSettings, listener: socket.socket) -> None:

@@ -4,35 +4,33 @@ import asyncio
 import ipaddress
 import logging
 import socket
+from base64 import b64decode
 from collections.abc import Sequence
 from contextlib import aclosing
-from functools import partial
 
 from fastapi import FastAPI, Request, Response
 from prometheus_client import CollectorRegistry
 
-from edge_node.heartbeat import ControllerLink, keep_in_service
+from edge_node.heartbeat import ControllerLink, send_heartbeats
 from edge_node.metrics import NodeMetrics
 from edge_node.node import EdgeNode
+from tpmppo.protocol.base import Json
+from tpmppo.protocol.endpoints import ENDPOINTS
 from tpmppo.protocol.generate import GenerateAnswer, GenerateRequest
-from tpmppo.protocol.inference import Endpoint
 from tpmppo.protocol.internal import (
     ANNOUNCE_PATH,
-    ANNOUNCEMENT_HEADER,
-    COMPLETE_PATH,
     MODELS_PATH,
-    TICKET_HEADER,
+    REQUEST_HEADER,
+    RUN_PATH,
     TOKENIZE_PATH,
     Announcement,
-    Completion,
-    OfferedModels,
-    PromptTokens,
 )
 from tpmppo.service.app import WebSettings, service_app
 from tpmppo.service.client import HttpClient
 from tpmppo.service.errors import documented
 from tpmppo.service.server import serve
-from tpmppo.service.streaming import ProxyResponse, unless_client_leaves
+from tpmppo.service.streaming import ProxyResponse, Reply, unless_client_leaves
+from tpmppo.service.tasks import first_of
 from tpmppo.service.tracing import trace_headers
 
 log = logging.getLogger(__name__)
@@ -52,19 +50,26 @@ def node_app(node: EdgeNode, secret: str, web: WebSettings) -> FastAPI:
         await node.announce(announcement)
 
     @app.get(MODELS_PATH, include_in_schema=False)
-    async def models() -> OfferedModels:
-        return OfferedModels(models=await node.list_models())
+    async def models() -> list[Json]:
+        return await node.list_models()
 
     @app.post(TOKENIZE_PATH + "{endpoint:path}", include_in_schema=False)
-    async def tokenize(endpoint: Endpoint, request: Request) -> PromptTokens:
-        return PromptTokens(counts=await node.count_tokens(endpoint, await request.json()))
+    async def tokenize(endpoint: str, request: Request) -> list[int]:
+        return await node.count_tokens(ENDPOINTS[endpoint].model_validate(await request.json()))
 
-    @app.post(COMPLETE_PATH + "{endpoint:path}", include_in_schema=False)
-    async def complete(endpoint: Endpoint, request: Request) -> Response:
-        ticket, announced = request.headers.get(TICKET_HEADER, ""), request.headers.get(ANNOUNCEMENT_HEADER)
-        announcement = Announcement.model_validate_json(announced) if announced else None
-        call = Completion(ticket, endpoint, await request.json(), trace_headers(request.scope), announcement)
-        return ProxyResponse(partial(node.complete, call))
+    @app.post(RUN_PATH + "{endpoint:path}", include_in_schema=False)
+    async def run(endpoint: str, request: Request) -> Response:
+        """Answers with the stream's events, if there are any, and then with the report or an error."""
+        announcement = Announcement.model_validate_json(b64decode(request.headers[REQUEST_HEADER]))
+        node.follow(announcement)
+        body = ENDPOINTS[endpoint].model_validate(await request.json())
+        body.trace = trace_headers(request.scope)
+
+        async def answer(reply: Reply) -> None:
+            report = await node.run(announcement.requests[0], body, reply.write)
+            await reply.end(report.model_dump_json().encode(), streamed=reply.started)
+
+        return ProxyResponse(answer, lambda error: error.body.model_dump_json().encode())
 
     return app
 
@@ -75,8 +80,8 @@ def add_generate_route(app: FastAPI, nodes: Sequence[EdgeNode]) -> None:
     @app.post("/generate", tags=["users"], responses=documented(403, 409, 410, 413, 422, 502, 507))
     async def generate(body: GenerateRequest, request: Request) -> GenerateAnswer:
         """Bring a ticket from the controller's `/schedule` and the prompt, and get the greedy output."""
-        node = next((node for node in nodes if node.worker.knows(body.ticket)), nodes[0])
-        return await unless_client_leaves(request, node.generate(body))
+        node = next((node for node in nodes if body.ticket in node.worker.tickets), nodes[0])
+        return await unless_client_leaves(request.receive, node.generate(body))
 
 
 def own_url(listener: socket.socket) -> str:
@@ -103,5 +108,8 @@ async def run_node(
     log.info("%s listens at %s.", node.worker.name, url)
     async with aclosing(HttpClient(secret)) as client, aclosing(node.engine):
         link = ControllerLink(client, controller_url, node.worker.clock)
-        work = partial(keep_in_service, node, link.send, url, public_url)
+
+        async def work() -> None:
+            await first_of(send_heartbeats(node, link.send, url, public_url), node.keep_in_service())
+
         await serve(node_app(node, secret, web), listener, work, drain)

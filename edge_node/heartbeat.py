@@ -1,4 +1,4 @@
-"""The node's heartbeats, its only calls to the controller. They carry its state and its reports."""
+"""The heartbeats of a node in its own process. They are its only calls to the controller."""
 
 import asyncio
 import contextlib
@@ -9,9 +9,8 @@ from pydantic import ValidationError
 
 from edge_node.node import EdgeNode
 from tpmppo.errors import InputError
-from tpmppo.protocol.internal import HEARTBEAT_PATH, HEARTBEAT_S, LEASE_S, Heartbeat, HeartbeatAnswer
+from tpmppo.protocol.internal import HEARTBEAT_PATH, HEARTBEAT_S, LEASE_S, Heartbeat, HeartbeatAnswer, Report
 from tpmppo.service.client import NETWORK_ERRORS, HttpClient
-from tpmppo.service.tasks import first_of
 
 log = logging.getLogger(__name__)
 
@@ -26,35 +25,35 @@ _LAST_REPORTS_TIMEOUT_S = LEASE_S
 Send = Callable[[Heartbeat], Awaitable[HeartbeatAnswer | None]]
 
 
-async def keep_in_service(node: EdgeNode, send: Send, url: str, public_url: str) -> None:
-    """Watch the engine and send heartbeats, until the node has stopped."""
-    try:
-        await first_of(send_heartbeats(node, send, url, public_url), node.health.run())
-    finally:
-        node.worker.abort_all(502, "engine_failed", "The node was stopped. Ask /schedule again.")
-
-
 async def send_heartbeats(node: EdgeNode, send: Send, url: str, public_url: str) -> None:
     """Returns once the node has stopped, and the controller has its last reports or does not answer."""
-    worker = node.worker
+    worker, changed, reports = node.worker, asyncio.Event(), list[Report]()
+
+    def queue(report: Report) -> None:
+        reports.append(report)
+        changed.set()
+
+    node.on_change, worker.on_report = changed.set, queue
     stopped_at_s: float | None = None
     while True:
-        worker.changed.clear()
-        heartbeat = node.heartbeat(url, public_url)
+        changed.clear()
+        heartbeat = Heartbeat(status=node.status(url, public_url), work=node.work(), reports=list(reports))
         sent_at_s = worker.clock()
         if answer := await send(heartbeat):
-            node.heard(heartbeat, answer)
-        if heartbeat.state == "stopped":
+            del reports[: len(heartbeat.reports)]
+            for request_id in answer.cancel:
+                node.release(request_id)
+        if heartbeat.status.state == "stopped":
             stopped_at_s = stopped_at_s or sent_at_s
-            if not worker.reports:
+            if not reports:
                 return
             if worker.clock() - stopped_at_s >= _LAST_REPORTS_TIMEOUT_S:
-                log.warning("Stopping with %d outcomes still unreported.", len(worker.reports))
+                log.warning("Stopping with %d outcomes still unreported.", len(reports))
                 return
         # Send again as soon as something changes, but after a failure wait out the whole interval.
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(sent_at_s + HEARTBEAT_S - worker.clock()):
-                await (worker.changed if answer else asyncio.Event()).wait()
+                await (changed if answer else asyncio.Event()).wait()
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(sent_at_s + BUSY_GAP_S - worker.clock()):
                 await worker.idle.wait()
@@ -88,7 +87,7 @@ class ControllerLink:
                 "Give both the same --secret or --secret-file."
             )
         if response.status == 409:
-            return self._clash(heartbeat.name)
+            return self._clash(heartbeat.status.name)
         self._clashing_since_s = None
         try:
             return HeartbeatAnswer.model_validate_json(response.body if response.ok else b"")

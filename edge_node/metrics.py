@@ -9,7 +9,7 @@ from edge_node.node import EdgeNode
 
 
 class NodeMetrics(Collector):
-    """A node by itself gets its label `node` from Prometheus. Those that share a process are `labelled`."""
+    """With `labelled`, each series has the label `node`. Without it, Prometheus adds that label itself."""
 
     def __init__(self, nodes: Sequence[EdgeNode], *, labelled: bool = False) -> None:
         self._nodes, self._labelled = nodes, labelled
@@ -27,6 +27,7 @@ class NodeMetrics(Collector):
 
 def _metrics(node: EdgeNode) -> Iterator[Metric]:
     worker, health, resources = node.worker, node.health, node.worker.resources
+    work = node.work()
     engine = {"engine": node.engine.name, "model": node.engine.model}
     yield InfoMetricFamily("tpmppo_engine", "The node's engine and model.", engine)
     yield _gauge("engine_ready", "1 while the engine can serve.", health.state == "ready")
@@ -35,16 +36,16 @@ def _metrics(node: EdgeNode) -> Iterator[Metric]:
     yield _counter(
         "engine_preemptions", "Requests dropped from a full KV cache, to run again.", health.preemptions
     )
-    yield _gauge("ledger_requests", "Requests that the node holds.", len(worker.progress()))
+    yield _gauge("ledger_requests", "Requests that the node holds.", len(work.active))
     yield _gauge(
         "ledger_reserved_tokens",
         "KV cache that the node's requests use; under static batching, reserve.",
-        resources.ledger.reserved_tokens if resources else 0,
+        work.kv_reserved_tokens,
     )
     yield _counter("downlink_busy_seconds", "Time that the downlink band was in use.", worker.downlink.used_s)
     if resources is None:
         return
-    memory, correction = resources.ledger.memory, resources.correction
+    memory, correction = resources.ledger.memory, resources.speed.correction
     yield _gauge("ledger_capacity_tokens", "The size of the KV cache.", memory.capacity_tokens)
     if memory.bytes_per_token:
         yield _gauge("ledger_token_size_bytes", "KV cache that one token takes.", memory.bytes_per_token)

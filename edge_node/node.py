@@ -1,23 +1,25 @@
-"""A node as its callers see it: announcements, prompts, proxied requests and its own state."""
+"""An edge node. The controller calls it as a `NodeApi`: over HTTP, or directly under `tpmppo serve`."""
 
 import logging
 import uuid
-from collections.abc import Awaitable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager, suppress
 
-from pydantic import ValidationError
-
-from edge_node.engines.base import Engine, EngineBadRequest, EngineError, Uncountable, greedy_body
+from edge_node.engines.base import Engine, EngineBadRequest, EngineError, Uncountable, greedy_request
 from edge_node.engines.health import EngineHealth
 from edge_node.latency.calibration.profile_file import KeptProfiles
+from edge_node.serving.batching import BATCHES
 from edge_node.serving.job import Job
 from edge_node.serving.worker import Worker
 from tpmppo.model.latency import LatencyProfile, PaperLatency
+from tpmppo.model.progress import Progress
+from tpmppo.protocol.base import Json, dump_json
+from tpmppo.protocol.endpoints import InferenceRequest
+from tpmppo.protocol.endpoints.completions import CompletionRequest
 from tpmppo.protocol.generate import GenerateAnswer, GenerateRequest
-from tpmppo.protocol.inference import Endpoint, Json, dump_json, read_request
-from tpmppo.protocol.internal import Announcement, Completion, Heartbeat, HeartbeatAnswer
+from tpmppo.protocol.internal import Announcement, NodeStatus, NodeWork, Report, Write
 from tpmppo.service.errors import ApiError
-from tpmppo.service.streaming import EVENT_END, Reply
+from tpmppo.service.streaming import EVENT_END
 from tpmppo.service.tracing import REQUEST_ID
 
 log = logging.getLogger(__name__)
@@ -26,7 +28,7 @@ _LONGEST_TOKEN_CHARACTERS = 256
 
 
 class EdgeNode:
-    """The controller calls it over HTTP, or directly under `tpmppo serve`."""
+    """`on_change` is called whenever `status()` may have changed."""
 
     def __init__(
         self,
@@ -36,146 +38,157 @@ class EdgeNode:
         profiles: KeptProfiles | None = None,
     ) -> None:
         self.engine, self.worker = engine, worker
-        self.health = EngineHealth(engine, worker, latency, profiles)
+        self.on_change: Callable[[], None] = lambda: None
+        self.health = EngineHealth(engine, worker, latency, profiles, lambda: self.on_change())
         self.instance = uuid.uuid4().hex
         self._draining = False
+
+    async def keep_in_service(self) -> None:
+        """Watch the engine until cancelled."""
+        try:
+            await self.health.run()
+        finally:
+            self.worker.abort_all(502, "engine_failed", "The node was stopped. Ask /schedule again.")
+
+    def drain(self) -> None:
+        """Take no more work. Once all that was taken has ended, the node is `stopped`."""
+        self._draining = True
+        self.on_change()
 
     def unready_because(self) -> str | None:
         return "The node is shutting down." if self._draining else self.health.detail or None
 
-    async def announce(self, announcement: Announcement) -> None:
-        self.admit(announcement)
+    def status(self, url: str, public_url: str) -> NodeStatus:
+        worker, health, resources = self.worker, self.health, self.worker.resources
+        return NodeStatus(
+            name=worker.name,
+            instance=self.instance,
+            url=url,
+            public_url=public_url,
+            state=health.state if not self._draining else "draining" if worker.jobs else "stopped",
+            detail=self.unready_because() or "",
+            engine=self.engine.name,
+            model=self.engine.model,
+            models=self.engine.models,
+            latency=resources.speed.correction.latency if resources else None,
+            margin=min(resources.speed.correction.margin, worker.batch_kind.most_margin)
+            if resources
+            else 1.0,
+            memory=resources.ledger.memory if resources else None,
+            max_sequences=health.vitals.max_sequences,
+            engine_starts=health.starts,
+            hit_share=resources.speed.hits.hit_share if resources else 1.0,
+            preemptions=health.preemptions,
+        )
 
-    def admit(self, announcement: Announcement) -> None:
-        """Take all of its requests, or raise a 409."""
+    def work(self) -> NodeWork:
+        return self.worker.work()
+
+    async def run(self, progress: Progress, body: InferenceRequest, write: Write) -> Report:
+        """Serve a proxied request. A static batch has been announced before; any other is admitted now."""
+        worker = self.worker
+        if (job := worker.jobs.get(progress.id)) is None or job.interrupt:
+            self._check_ready()
+            if worker.batch_kind.exclusive:
+                raise ApiError(409, "not_announced", "This request is not in the node's batch.")
+            [job] = worker.admit([progress])
+        job.progress.streamed = bool(body.stream)
+
+        def counted(events: bytes) -> Awaitable[None]:
+            if not job.events and worker.resources:
+                worker.resources.speed.first_token(job)
+            job.events += events.count(EVENT_END)
+            return write(events)
+
+        async with worker.serving(job):
+            with self._engine_errors(body.trace[REQUEST_ID]):
+                await worker.start(job)
+                if body.stream:
+                    unsent, usage = await self.engine.stream(body, counted)
+                else:
+                    answer, usage = await self.engine.answer(body)
+                    unsent = dump_json(answer)
+            job.finished(usage)
+            await job.batch.deliver(job)
+        assert job.report is not None
+        job.report.unsent = unsent
+        return job.report
+
+    async def generate(self, request: GenerateRequest) -> GenerateAnswer:
+        """Serve a user of `/schedule`, who brings a ticket."""
+        job = self.worker.tickets.claim(request.ticket)
+        progress = job.progress
+        async with self.worker.serving(job):
+            with self._engine_errors(progress.id, invalid_status=422):
+                await self._measure(request, job)
+                body = greedy_request(request.prompt, job.output_tokens, exact=bool(request.output_tokens))
+                body.trace = {REQUEST_ID: progress.id}
+                await self.worker.start(job)
+                answer, usage = await self.engine.answer(body)
+            job.finished(usage)
+            await job.batch.deliver(job)
+        return GenerateAnswer(
+            request_id=progress.id,
+            output=answer["choices"][0]["text"],
+            input_tokens=progress.prompt_tokens[0],
+            output_tokens=job.output_tokens,
+            finish_reason=answer["choices"][0]["finish_reason"],
+            engine=self.engine.name,
+            decode_s=job.ready_s - progress.first_token_s,
+            downlink_share=job.downlink_share,
+            downlink_s=job.downlink_s,
+        )
+
+    async def announce(self, announcement: Announcement) -> None:
+        self.follow(announcement)
+        self._check_ready()
+        self.worker.expect(announcement)
+
+    def follow(self, announcement: Announcement) -> None:
+        """Take on the batching mode of the controller that sent this, unless it means an earlier process."""
         if announcement.instance != self.instance:
             raise ApiError(409, "other_instance", "This node has restarted since its last heartbeat.")
-        if reason := self.unready_because():
-            raise ApiError(409, "unready", reason)
-        self.worker.admit(announcement)
+        self.worker.batch_kind = BATCHES[announcement.batching]
+
+    def release(self, request_id: str) -> None:
+        if job := self.worker.jobs.get(request_id):
+            detail = "The controller cancelled this request. Get a new ticket from /schedule."
+            self.worker.abort(job, ApiError(409, "cancelled", detail))
 
     async def list_models(self) -> list[Json]:
         with suppress(EngineError):  # The health check deals with a faulty engine.
             await self.engine.vitals()
         return self.engine.models
 
-    async def count_tokens(self, endpoint: Endpoint, body: Json) -> list[int]:
+    async def count_tokens(self, body: InferenceRequest) -> list[int]:
         if self.health.state != "ready":
             raise ApiError(503, "unready", self.health.detail)
         try:
-            return await self.engine.count_tokens(endpoint, body)
-        except ValidationError as error:  # A chat that `/tokenize` passed on is beyond a prompt's limit.
-            raise ApiError(422, "invalid_input", error.errors()[0]["msg"]) from None
+            return await self.engine.count_tokens(body)
         except EngineError as error:
             self.health.probe_now()
             raise ApiError(502, "engine_failed", str(error)) from None
 
-    async def generate(self, request: GenerateRequest) -> GenerateAnswer:
-        """Serve a user of `/schedule`.
-
-        `serving` claims the ticket; on exit it frees the KV blocks and queues the report. `on_engine` waits
-        for the job's turn; on exit it shares out the downlink.
-        """
-        async with self.worker.serving(request.ticket) as job:
-            with self._engine_errors(job.admission.request_id, invalid_status=422):
-                await self._measure(request, job)
-                body = greedy_body(request.prompt, job.output_tokens, exact=request.output_tokens is not None)
-                async with self.worker.on_engine(job):
-                    headers = {REQUEST_ID: job.admission.request_id}
-                    answer, usage = await self.engine.answer("completions", body, headers)
-                    job.finished(usage)
-        return GenerateAnswer(
-            request_id=job.admission.request_id,
-            output=answer["choices"][0]["text"],
-            input_tokens=job.prompt_tokens[0],
-            output_tokens=job.output_tokens,
-            finish_reason=answer["choices"][0]["finish_reason"],
-            engine=self.engine.name,
-            decode_s=job.ready_at_s - (job.first_token_at_s or job.ready_at_s),
-            downlink_share=job.downlink_share,
-            downlink_s=job.downlink_s,
-        )
-
-    async def complete(self, call: Completion, reply: Reply) -> None:
-        """Serve a proxied request, in the same two blocks as `generate`."""
-        if call.announcement:
-            self.admit(call.announcement)
-        async with self.worker.serving(call.ticket) as job:
-            job.proxied, job.streamed = True, bool(read_request(call.endpoint, call.body).stream)
-
-            def write(events: bytes) -> Awaitable[None]:
-                if not job.events:
-                    self.worker.first_token(job)
-                job.events += events.count(EVENT_END)
-                return reply.write(events)
-
-            with self._engine_errors(call.headers[REQUEST_ID]):
-                async with self.worker.on_engine(job):
-                    if job.streamed:
-                        last_events, usage = await self.engine.stream(
-                            call.endpoint, call.body, call.headers, write
-                        )
-                    else:
-                        answer, usage = await self.engine.answer(call.endpoint, call.body, call.headers)
-                    job.finished(usage)
-        # The end is sent only now that the job is reported, so a client that leaves at once cannot cancel it.
-        await (reply.write(last_events, last=True) if job.streamed else reply.write_json(dump_json(answer)))
-
-    def drain(self) -> None:
-        """Take no more work. Once all that was taken has ended, the node is `stopped`."""
-        self._draining = True
-        self.worker.changed.set()
-
-    def heartbeat(self, url: str, public_url: str) -> Heartbeat:
-        worker, resources, idle = self.worker, self.worker.resources, self.worker.idle.is_set()
-        active = worker.progress()
-        return Heartbeat(
-            name=worker.name,
-            instance=self.instance,
-            url=url,
-            public_url=public_url,
-            state=self.health.state if not self._draining else "stopped" if idle else "draining",
-            detail=self.unready_because() or "",
-            engine=self.engine.name,
-            model=self.engine.model,
-            models=self.engine.models,
-            latency=resources.correction.latency if resources else None,
-            margin=worker.margin,
-            memory=resources.ledger.memory if resources else None,
-            kv_reserved_tokens=resources.ledger.reserved_tokens if resources else 0,
-            shared_tokens=resources.ledger.shared_tokens if resources else 0,
-            headroom_tokens=resources.ledger.headroom_tokens if resources else 0,
-            max_sequences=self.health.vitals.max_sequences,
-            engine_starts=self.health.starts,
-            hit_share=resources.hits.hit_share if resources else 1.0,
-            preemptions=self.health.preemptions,
-            downlink_busy_s=worker.downlink.busy_s,
-            active=active,
-            reports=list(worker.reports),
-        )
-
-    def heard(self, heartbeat: Heartbeat, answer: HeartbeatAnswer) -> None:
-        """The controller has answered this heartbeat: drop its reports, and cancel what it asks."""
-        del self.worker.reports[: len(heartbeat.reports)]
-        for request_id in answer.cancel:
-            detail = "The controller cancelled this request. Get a new ticket from /schedule."
-            self.worker.abort(request_id, ApiError(409, "cancelled", detail))
+    def _check_ready(self) -> None:
+        if reason := self.unready_because():
+            raise ApiError(409, "unready", reason)
 
     async def _measure(self, request: GenerateRequest, job: Job) -> None:
-        """Learn the job's true lengths, and hold them to its ticket."""
-        declared = job.admission
-        job.output_tokens = request.output_tokens or declared.max_output_tokens
-        if job.output_tokens > declared.max_output_tokens:
-            detail = f"output_tokens is above the ticket's max_output_tokens of {declared.max_output_tokens}."
+        """Learn the job's true lengths, and check them against its ticket."""
+        progress, cap = job.progress, job.progress.spec.max_output_tokens
+        job.output_tokens = request.output_tokens or cap
+        if job.output_tokens > cap:
+            detail = f"output_tokens is above the ticket's max_output_tokens of {cap}."
             raise ApiError(422, "invalid_input", detail)
         # Counting a huge text takes seconds, and the rest of its batch would wait.
-        [declared_tokens] = declared.prompt_tokens
+        [declared_tokens] = progress.spec.prompt_tokens
         if len(request.prompt) > _LONGEST_TOKEN_CHARACTERS * declared_tokens:
             raise _too_long("far more", declared_tokens)
-        with suppress(Uncountable):  # Then the ticket is taken at its word.
-            job.prompt_tokens = await self.engine.count_tokens("completions", {"prompt": request.prompt})
-        if job.prompt_tokens[0] > declared_tokens:
-            raise _too_long(job.prompt_tokens[0], declared_tokens)
+        with suppress(Uncountable):  # Then the ticket's count stands.
+            counts = await self.engine.count_tokens(CompletionRequest(prompt=request.prompt))
+            progress.prompt_tokens = tuple(counts)
+        if progress.prompt_tokens[0] > declared_tokens:
+            raise _too_long(progress.prompt_tokens[0], declared_tokens)
 
     @contextmanager
     def _engine_errors(self, request_id: str, invalid_status: int | None = None) -> Iterator[None]:

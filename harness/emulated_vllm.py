@@ -15,11 +15,11 @@ from collections.abc import Awaitable, Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import get_args
 
 import uvloop
 from aiohttp import web
 from aiohttp.http_exceptions import BadHttpMessage
+from pydantic import ValidationError
 
 from edge_node.engines.base import EngineBadRequest, EngineError
 from edge_node.engines.emulated.continuous import ContinuousStepper
@@ -27,8 +27,8 @@ from edge_node.engines.emulated.engine import EmulatedEngine
 from harness.cell import LOOPBACK, Cell, wait_until
 from tpmppo import load_scenario
 from tpmppo.model.latency import LatencyProfile
-from tpmppo.protocol.base import MAX_BODY_BYTES
-from tpmppo.protocol.inference import Endpoint, Json
+from tpmppo.protocol.base import MAX_BODY_BYTES, Json
+from tpmppo.protocol.endpoints import ENDPOINTS, InferenceRequest
 from tpmppo.service.server import tune_gc
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
@@ -50,14 +50,14 @@ class EmulatedVllm:
         app.router.add_get("/v1/models", self._models)
         app.router.add_post("/tokenize", self._tokenize)
         app.router.add_post("/v1/messages/count_tokens", self._count_message_tokens)
-        for endpoint in get_args(Endpoint):
+        for endpoint in ENDPOINTS:
             app.router.add_post(f"/v1/{endpoint}", partial(self._generate, endpoint))
         return app
 
-    async def _generate(self, endpoint: Endpoint, request: web.Request) -> web.StreamResponse:
-        body = await _json_object(request)
-        if not body.get("stream"):
-            answer, _ = await self._engine.answer(endpoint, body)
+    async def _generate(self, endpoint: str, request: web.Request) -> web.StreamResponse:
+        body = _read(endpoint, await _json_object(request))
+        if not body.stream:
+            answer, _ = await self._engine.answer(body)
             return web.json_response(answer)
         response = web.StreamResponse(headers={"content-type": "text/event-stream; charset=utf-8"})
 
@@ -67,19 +67,19 @@ class EmulatedVllm:
             await response.write(events)
 
         with suppress(ConnectionError):  # The client has left, and the request is aborted.
-            last_events, _ = await self._engine.stream(endpoint, body, {}, write)
+            last_events, _ = await self._engine.stream(body, write)
             await response.write_eof(last_events)
         return response
 
     async def _tokenize(self, request: web.Request) -> web.Response:
         body = await _json_object(request)
-        endpoint: Endpoint = "chat/completions" if "messages" in body else "completions"
-        count = sum(await self._engine.count_tokens(endpoint, body))
+        endpoint = "chat/completions" if "messages" in body else "completions"
+        count = sum(await self._engine.count_tokens(_read(endpoint, body)))
         context_tokens = self._memory.longest_request_tokens
         return web.json_response({"count": count, "max_model_len": context_tokens, "tokens": [0] * count})
 
     async def _count_message_tokens(self, request: web.Request) -> web.Response:
-        [count] = await self._engine.count_tokens("messages", await _json_object(request))
+        [count] = await self._engine.count_tokens(_read("messages", await _json_object(request)))
         return web.json_response({"input_tokens": count})
 
     async def _health(self, request: web.Request) -> web.Response:
@@ -126,6 +126,13 @@ async def _json_object(request: web.Request) -> Json:
         if isinstance(body := json.loads(await request.read()), dict):
             return body
     raise EngineBadRequest(400, "invalid_input", "The body must be a JSON object.")
+
+
+def _read(endpoint: str, body: Json) -> InferenceRequest:
+    try:
+        return ENDPOINTS[endpoint].model_validate(body)
+    except ValidationError as error:
+        raise EngineBadRequest(400, "invalid_input", error.errors()[0]["msg"]) from None
 
 
 @web.middleware

@@ -3,10 +3,9 @@
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from tpmppo.errors import InputError
-from tpmppo.model.scenario import Scenario
 from tpmppo.model.scheduler import BandSplitter, Oracle, Scheduler
 from .continuous.routers import CacheAware, LeastLoaded, LMetric, RoundRobin
 from .continuous.rules import ContinuousDeadline
@@ -20,6 +19,17 @@ from .static.rules import Heuristic, Random, StaticDeadline
 from .static.tp_mppo.scheduler import StaticTpMppo
 
 DEFAULT_SCHEDULER = "tp-mppo"
+
+
+class CellKind(Protocol):
+    """What a scheduler is chosen by. A `Scenario` has it, and so has a cell of attached engines."""
+
+    @property
+    def name(self) -> str: ...
+    @property
+    def batching(self) -> str: ...
+    @property
+    def weights(self) -> Path | None: ...
 
 
 class Learner(NamedTuple):
@@ -63,7 +73,7 @@ def learners(batching: str) -> dict[str, Learner]:
 
 
 def load_scheduler(
-    name: str | Path, scenario: Scenario, *, seed: int = 0, limit: int | None = None
+    name: str | Path, scenario: CellKind, *, seed: int = 0, limit: int | None = None
 ) -> Scheduler:
     """The same as `tpmppo.load_scheduler`, which documents the arguments."""
     name, batching = str(name), scenario.batching
@@ -89,7 +99,7 @@ def load_scheduler(
     )
 
 
-def load_live_scheduler(name: str, scenario: Scenario, *, limit: int | None = None) -> Scheduler:
+def load_live_scheduler(name: str, scenario: CellKind, *, limit: int | None = None) -> Scheduler:
     """The same, for a controller, which has its own solvers and cannot know an output's length."""
     scheduler = load_scheduler(name, scenario, limit=limit)
     if isinstance(scheduler, BandSplitter | Oracle):

@@ -5,7 +5,6 @@ import json
 import logging
 import shlex
 import socket
-import time
 from collections.abc import Mapping
 from contextlib import AsyncExitStack, aclosing
 from ipaddress import ip_address
@@ -15,7 +14,6 @@ from controller.app import ControllerSettings, build_controller, warn_if_unguard
 from controller.state.cell import CellState
 from edge_node.app import add_generate_route, own_url
 from edge_node.engines.base import Engine
-from edge_node.heartbeat import keep_in_service
 from edge_node.latency.calibration.profile_file import KeptProfiles
 from edge_node.metrics import NodeMetrics
 from edge_node.node import EdgeNode
@@ -23,7 +21,7 @@ from edge_node.serving.worker import DEFAULT_GRACE_S, Worker
 from testbed.cell_scenario import write_scenario
 from tpmppo.errors import InputError
 from tpmppo.model.latency import LatencyProfile
-from tpmppo.protocol.internal import Heartbeat, HeartbeatAnswer
+from tpmppo.protocol.internal import NodeStatus
 from tpmppo.service.server import serve
 from tpmppo.service.tasks import first_of
 
@@ -40,32 +38,29 @@ async def run_in_one_process(
     scenario_path: Path,
 ) -> None:
     """One node for each engine. Without a `latency`, each measures its own."""
-    nodes = {
-        name: EdgeNode(engine, Worker(name, DEFAULT_GRACE_S, time.monotonic), latency, engines[engine])
-        for name, engine in zip(settings.scenario.node_names, engines, strict=True)
-    }
-    app, cell, slots, registry = build_controller(settings, lambda registered: nodes[registered.name])
-    registry.register(NodeMetrics(list(nodes.values()), labelled=True))
-    add_generate_route(app, list(nodes.values()))
+    app, cell, slots, registry = build_controller(settings)
     url, (host, port) = own_url(listener), listener.getsockname()[:2]
     # A container's host name means nothing outside it.
     local_url = f"http://localhost:{port}" if ip_address(host).is_unspecified else url
-
-    async def send(heartbeat: Heartbeat) -> HeartbeatAnswer:
-        return cell.heartbeat(heartbeat)
+    nodes = [
+        EdgeNode(engine, Worker(f"node-{number}", DEFAULT_GRACE_S, cell.clock), latency, profiles)
+        for number, (engine, profiles) in enumerate(engines.items(), 1)
+    ]
+    for node in nodes:
+        attach(cell, node, url)
+    registry.register(NodeMetrics(nodes, labelled=True))
+    add_generate_route(app, nodes)
 
     async def describe() -> None:
-        while not (ready := cell.nodes.ready(cell.clock())):  # noqa: ASYNC110
+        while not (ready := cell.nodes.ready()):  # noqa: ASYNC110
             await asyncio.sleep(_POLL_S)
         print(
-            f"Ready. Try:\n\n{_curl_line(local_url, ready[0].heartbeat.model, settings.api_key)}\n",
-            flush=True,
+            f"Ready. Try:\n\n{_curl_line(local_url, ready[0].status.model, settings.api_key)}\n", flush=True
         )
         await _keep_scenario(scenario_path, cell)
 
     async def work() -> None:
-        in_service = (keep_in_service(node, send, url, url) for node in nodes.values())
-        await first_of(slots.run(), describe(), *in_service)
+        await first_of(slots.run(), describe(), *(node.keep_in_service() for node in nodes))
 
     log.info("The OpenAI API is at %s/v1, and the live page at %s/", local_url, local_url)
     warn_if_unguarded(settings, listener)
@@ -75,21 +70,28 @@ async def run_in_one_process(
         await serve(app, listener, work, slots.drain)
 
 
+def attach(cell: CellState, node: EdgeNode, url: str) -> None:
+    """Make a node of this process part of the cell. It tells the cell of each change as it happens."""
+    cell.nodes.add(node.status(url, url), node)
+    node.on_change = lambda: cell.nodes.update(node.status(url, url))
+    node.worker.on_report = cell.reported
+
+
 async def _keep_scenario(path: Path, cell: CellState) -> None:
-    """Each node as it was when last seen busy, since an idle one forgets its speed under load."""
-    seen: dict[str, Heartbeat] = {}
+    """Keep the cell written as a scenario. Each node is as it last was when busy, at its speed under load."""
+    seen: dict[str, NodeStatus] = {}
     while True:
-        ready = cell.nodes.ready(cell.clock())
-        if news := {node.name: node.heartbeat for node in ready if node.in_flight or node.name not in seen}:
+        ready = cell.nodes.ready()
+        if news := {node.name: node.status for node in ready if node.in_flight or node.name not in seen}:
             first, seen = not seen, seen | news
             try:
-                write_scenario(path, [seen[name] for name in cell.scenario.node_names if name in seen])
+                write_scenario(path, [seen[node.name] for node in cell.nodes if node.name in seen])
             except InputError as error:
                 log.warning("The cell is not written as a scenario. %s See --state-dir.", error)
                 await asyncio.Future()
             if first:
                 log.info("For `size` and `evaluate`, this cell is: --scenario %s", shlex.quote(str(path)))
-        joining = len(seen) < cell.scenario.cell.nodes and not cell.open_requests
+        joining = any(node.name not in seen for node in cell.nodes) and not cell.open_requests
         await asyncio.sleep(_POLL_S if joining else _REWRITE_S)
 
 

@@ -5,21 +5,26 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from fastapi import APIRouter, Request
+from pydantic import ValidationError
 
 from controller.api.token_counting import TokenCounter
+from controller.remote.leases import Leases
 from controller.scheduling.dry_run import DryRun
 from controller.state.cell import CellState
-from controller.state.prefixes import Prefix
+from controller.state.prefixes import NO_PREFIX, Prefix
 from controller.state.requests import TrackedRequest
 from tpmppo.model.channel import links_from_snr
 from tpmppo.model.outcome import NO_LIMITS, Limits
+from tpmppo.model.spec import Spec
+from tpmppo.protocol.endpoints import ENDPOINTS
 from tpmppo.protocol.generate import TokenCountAnswer, TokenizeRequest
-from tpmppo.protocol.internal import HEARTBEAT_PATH, LEASE_S, Heartbeat, HeartbeatAnswer
+from tpmppo.protocol.internal import HEARTBEAT_PATH, LEASE_S, Heartbeat, HeartbeatAnswer, NodeStatus
 from tpmppo.protocol.schedule import (
     Assigned,
     NodeInfo,
     PlanAnswer,
     PlanRequest,
+    Rejected,
     ScheduleAnswer,
     ScheduleRequest,
 )
@@ -38,14 +43,11 @@ def user_routes(cell: CellState, dry_run: DryRun, counter: TokenCounter, default
         request = _tracked(cell, body, default_limits, cell.clock())
         cell.submit(request)
         try:
-            # `SlotLoop.run` decides it. `CellState.announcement_accepted` or `CellState.reject` wakes us.
-            answer = await unless_client_leaves(http, request.wait_for_answer())
+            await unless_client_leaves(http.receive, request.settled.wait())  # `SlotLoop.run` decides it.
         except BaseException:
-            cell.abandon(request)
+            cell.cancel(request)
             raise
-        if isinstance(answer, Assigned) and request.node:
-            answer.node_url = node_url_for(http.headers.get("host", ""), request.node.heartbeat)
-        return answer
+        return answer_to(request, http.headers.get("host", ""))
 
     @router.post("/plan")
     async def plan(body: PlanRequest) -> PlanAnswer:
@@ -59,8 +61,12 @@ def user_routes(cell: CellState, dry_run: DryRun, counter: TokenCounter, default
         """Counts a prompt's tokens as the nodes' model does."""
         if isinstance(body.prompt, list):
             return TokenCountAnswer(input_tokens=len(body.prompt))
-        ready, fields = cell.nodes.ready(cell.clock()), body.model_dump(exclude_none=True)
-        [count] = await counter.count(ready, "completions" if body.prompt else "chat/completions", fields)
+        adapter = ENDPOINTS["completions" if body.prompt else "chat/completions"]
+        try:
+            asked = adapter.model_validate(body.model_dump(exclude_none=True))
+        except ValidationError as error:  # A chat's text is over the limit for a prompt.
+            raise ApiError(422, "invalid_input", error.errors()[0]["msg"]) from None
+        [count] = await counter.count(cell.nodes.ready(), asked)
         return TokenCountAnswer(input_tokens=count)
 
     @router.get("/nodes")
@@ -71,18 +77,18 @@ def user_routes(cell: CellState, dry_run: DryRun, counter: TokenCounter, default
     return router
 
 
-def node_routes(cell: CellState) -> APIRouter:
+def node_routes(cell: CellState, leases: Leases) -> APIRouter:
     """For nodes in other processes."""
     router = APIRouter()
 
     @router.post(HEARTBEAT_PATH, include_in_schema=False)
     async def heartbeat(heartbeat: Heartbeat) -> HeartbeatAnswer:
-        return cell.heartbeat(heartbeat)
+        return leases.heartbeat(heartbeat)
 
     @router.get("/targets", tags=["operations"])
     async def targets() -> list[dict[str, Any]]:
         """The nodes, for Prometheus' HTTP service discovery."""
-        urls = {node.name: urlsplit(node.heartbeat.url) for node in cell.nodes if not node.down}
+        urls = {node.name: urlsplit(node.status.url) for node in cell.nodes if not node.down}
         return [
             {"targets": [url.netloc], "labels": {"node": name, "__scheme__": url.scheme}}
             for name, url in urls.items()
@@ -91,7 +97,16 @@ def node_routes(cell: CellState) -> APIRouter:
     return router
 
 
-def node_url_for(host_header: str, node: Heartbeat) -> str:
+def answer_to(request: TrackedRequest, host_header: str) -> Assigned | Rejected:
+    """What `/schedule` tells the user of a request that is running or rejected."""
+    when = {"request_id": request.id, "slot": request.slot, "wait_s": request.wait_s}
+    if request.rejected_for or not request.node:
+        return Rejected.model_validate(when | {"reason": request.rejected_for})
+    where = {"node_url": node_url_for(host_header, request.node.status), "ticket": request.ticket}
+    return Assigned.model_validate(vars(request.plan) | when | where)
+
+
+def node_url_for(host_header: str, node: NodeStatus) -> str:
     """The published address for a user who came through a published port; else the one inside the cell."""
     try:
         host = urlsplit(f"//{host_header}").hostname
@@ -107,15 +122,14 @@ def _tracked(
     stated = Limits.stated(body.slo_s, body.ttft_s, body.tpot_s)
     limits = default_limits if stated == NO_LIMITS else stated
     prompt, cap = body.input_tokens, body.max_output_tokens
-    slo_s = cell.one_deadline_s(limits, prompt, cap)
-    request = TrackedRequest(body.user_id, [prompt], cap, limits, slo_s, arrived_s)
-    if body.session:
-        request.prefix = Prefix.of_session(body.session, prompt)
+    spec = Spec((prompt,), cap, limits, cell.one_deadline_s(limits, prompt, cap), user_id=body.user_id)
+    prefix = Prefix.of_session(body.session, prompt) if body.session else NO_PREFIX
+    request = TrackedRequest(spec, arrived_s, prefix)
     if body.channels is not None:
         _check_node_names(cell, body.channels, "channels")
         uplinks_db = [channel.uplink_snr_db for channel in body.channels.values()]
         downlinks_db = [channel.downlink_snr_db for channel in body.channels.values()]
-        links = links_from_snr(cell.scenario.radio, uplinks_db, downlinks_db)
+        links = links_from_snr(cell.description.radio, uplinks_db, downlinks_db)
         request.links = dict(zip(body.channels, links, strict=True))
     return request
 
@@ -123,7 +137,7 @@ def _tracked(
 def _check_node_names(cell: CellState, names: Collection[str], field: str) -> None:
     """A node is known if it has joined or the scenario has it."""
     unknown = {name for name in names if name not in cell.nodes}
-    if not unknown or not (unknown := unknown.difference(cell.scenario.node_names)):
+    if not unknown or not (unknown := unknown - {node.name for node in cell.description.stand_ins}):
         return
     # Just after a restart, nodes that users rightly name may have yet to send a heartbeat.
     if any(cell.nodes) or cell.clock() - cell.started_s > LEASE_S:

@@ -4,9 +4,8 @@ import asyncio
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 
-from controller.node_api import ApiOf
 from controller.state.nodes import RegisteredNode
-from tpmppo.protocol.inference import Endpoint, Json
+from tpmppo.protocol.endpoints import InferenceRequest
 from tpmppo.protocol.schedule import Reason
 from tpmppo.service.errors import ApiError
 
@@ -47,29 +46,27 @@ class LifoSemaphore:
 
 
 class TokenCounter:
-    def __init__(self, api_of: ApiOf) -> None:
-        self._api_of = api_of
+    def __init__(self) -> None:
         self._semaphore = LifoSemaphore(COUNTS_AT_ONCE, QUEUE_TIMEOUT_S)
+        self._asked_at_s: dict[str, float] = {}  # For each node, the last count that it has not answered.
 
-    async def count(self, nodes: Sequence[RegisteredNode], endpoint: Endpoint, body: Json) -> list[int]:
-        """The tokens of each prompt in a request to `endpoint`."""
+    async def count(self, nodes: Sequence[RegisteredNode], body: InferenceRequest) -> list[int]:
+        """The tokens of each prompt."""
         try:
             async with self._semaphore.acquired():
-                return await self._first_answer(nodes, endpoint, body)
+                return await self._first_answer(nodes, body)
         except TimeoutError:
             detail = "Too many prompts are waiting to be counted. Ask again later."
             raise ApiError(429, Reason.OVERLOADED, detail, _RETRY) from None
 
-    async def _first_answer(
-        self, nodes: Sequence[RegisteredNode], endpoint: Endpoint, body: Json
-    ) -> list[int]:
-        """Asks the node heard from last, and another if that one is slow, since it may have hung."""
-        unasked = sorted(nodes, key=_preference)[-_MOST_NODES_ASKED:]
+    async def _first_answer(self, nodes: Sequence[RegisteredNode], body: InferenceRequest) -> list[int]:
+        """Asks one node, and then another if that one is slow, since it may have hung."""
+        unasked = sorted(nodes, key=self._preference)[:_MOST_NODES_ASKED][::-1]
         asking: set[asyncio.Task[list[int] | ApiError | None]] = set()
         try:
             while unasked or asking:
                 if unasked:
-                    asking.add(asyncio.create_task(self._ask(unasked.pop(), endpoint, body)))
+                    asking.add(asyncio.create_task(self._ask(unasked.pop(), body)))
                 done, asking = await asyncio.wait(
                     asking, timeout=_ASK_ANOTHER_S, return_when=asyncio.FIRST_COMPLETED
                 )
@@ -83,14 +80,16 @@ class TokenCounter:
                 task.cancel()
         raise ApiError(503, Reason.NO_READY_NODE, "No node is ready to count tokens. See /nodes.", _RETRY)
 
-    async def _ask(self, node: RegisteredNode, endpoint: Endpoint, body: Json) -> list[int] | ApiError | None:
+    async def _ask(self, node: RegisteredNode, body: InferenceRequest) -> list[int] | ApiError | None:
         """The count, or what is wrong with the prompt, or None if the node is at fault."""
+        self._asked_at_s[node.name] = node.clock()
         try:
-            return await self._api_of(node).count_tokens(endpoint, body)
+            counts = await node.api.count_tokens(body)
         except ApiError as error:
             return ApiError(422, error.code, error.detail) if error.blames_the_request else None
+        self._asked_at_s.pop(node.name, None)
+        return counts
 
-
-def _preference(node: RegisteredNode) -> tuple[bool, float]:
-    """A plain OpenAI server cannot count."""
-    return node.heartbeat.engine != "openai", node.heard_s
+    def _preference(self, node: RegisteredNode) -> tuple[bool, float, int]:
+        """A plain OpenAI server cannot count, so it is last. A node that owes an answer may have hung."""
+        return node.status.engine == "openai", self._asked_at_s.get(node.name, 0.0), len(node.in_flight)

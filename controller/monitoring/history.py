@@ -3,18 +3,17 @@
 import math
 from bisect import bisect_right
 from collections import Counter, OrderedDict, defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
-from controller.state.cell import Dispatch
+from controller.state.requests import TrackedRequest
 from tpmppo.model.outcome import LATENCY_PARTS, Outcome, Record, Timing
+from tpmppo.model.progress import Progress
 from tpmppo.protocol.schedule import Reason
 
 BIN_S = 2
 BINS = 60
 MOST_BATCHES = 2_000
-# Under continuous batching, the requests that join a node within about this time are shown as one batch.
-GROUP_S = 1.0
 
 
 @dataclass(slots=True)
@@ -72,30 +71,33 @@ def _until_downlink_s(timing: Timing) -> float:
 
 
 class History:
-    """An `Observer`. `batches` is keyed by node and `first_slot`, oldest first."""
+    """An `Observer`. `batches` is keyed by node and `first_slot`, oldest first.
 
-    def __init__(self, clock: Callable[[], float]) -> None:
+    The slots that start within `group_s` of each other are shown as one batch.
+    """
+
+    def __init__(self, clock: Callable[[], float], group_s: float) -> None:
         self.batches: OrderedDict[tuple[str | None, int], BatchHistory] = OrderedDict()
-        self._clock = clock
+        self._clock, self._group_s = clock, group_s
         self._started_s = clock()
         self._bins: dict[int, Bin] = {}
         self._group_slots: list[int] = []  # the first of each group
         self._group_started_s, self._latest_slot = -math.inf, -1
 
-    def dispatched(self, dispatch: Dispatch) -> None:
-        announcement, now_s = dispatch.announcement, self._clock()
-        if announcement.batching == "continuous" and announcement.slot > self._latest_slot:
-            self._group(announcement.slot, now_s)
-        key = dispatch.node.name, self.first_slot(announcement.slot)
+    def started(self, node: str, requests: Sequence[Progress], band_s: float) -> None:
+        slot, now_s = requests[0].slot, self._clock()
+        if slot > self._latest_slot:
+            self._group(slot, now_s)
+        key = node, self.first_slot(slot)
         if not (batch := self.batches.get(key)):
             batch = self.batches[key] = BatchHistory(now_s, now_s)
             if len(self.batches) > MOST_BATCHES:
                 self.batches.popitem(last=False)
-        for request in announcement.requests:
+        for request in requests:
             batch.size += 1
             batch.uplink_s = max(batch.uplink_s, request.uplink_s)
 
-    def ended(self, record: Record, reason: Reason | None) -> None:
+    def ended(self, request: TrackedRequest | None, record: Record, reason: Reason | None) -> None:
         now = self._open_bin()
         if now not in self._bins:
             self._bins = {number: old for number, old in self._bins.items() if number >= now - BINS}
@@ -110,13 +112,13 @@ class History:
         return [self._bins.get(number) or Bin() for number in range(max(now - BINS, 0), now)]
 
     def first_slot(self, slot: int) -> int:
-        """The first slot of the batches that hold this slot's requests. A static batch has only one."""
+        """The first slot of the batches that hold this slot's requests."""
         groups = bisect_right(self._group_slots, slot)
         return self._group_slots[groups - 1] if groups else slot
 
     def _group(self, new_slot: int, now_s: float) -> None:
         self._latest_slot = new_slot
-        if now_s - self._group_started_s >= GROUP_S:
+        if now_s - self._group_started_s >= self._group_s:
             self._group_started_s = now_s
             self._group_slots = [*self._group_slots[1 - MOST_BATCHES :], new_slot]
 

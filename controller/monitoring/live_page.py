@@ -43,13 +43,13 @@ def live_routes(cell: CellState, history: History, *, scheduler_name: str, guard
 
 def page_state(cell: CellState, history: History, scheduler_name: str, guarded: bool) -> dict[str, Any]:
     """The page needs no key, so of a `guarded` cell it shows nothing that only /nodes would tell."""
-    scenario, bins, timelines = cell.scenario, history.bins(), _timelines(cell, history)
+    description, bins, timelines = cell.description, history.bins(), _timelines(cell, history)
     hidden = {"url", "detail"} if guarded else {"url"}
     return {
-        "scenario": scenario.name,
+        "scenario": description.name,
         "scheduler": scheduler_name,
-        "batching": scenario.batching,
-        "slot_s": scenario.slot_s,
+        "batching": description.batching,
+        "slot_s": description.slot_s,
         "guarded": guarded,
         "recent": _summary(bins[-RECENT_S // BIN_S :]),
         "bin_s": BIN_S,

@@ -1,6 +1,6 @@
 """The controller's Prometheus metrics. No label takes a user's text."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 from typing import TypeVar, get_args
 
@@ -9,8 +9,10 @@ from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from controller.scheduling.runner import FallbackCause
-from controller.state.cell import CellState, Dispatch
+from controller.state.cell import CellState
+from controller.state.requests import TrackedRequest
 from tpmppo.model.outcome import LATENCY_PARTS, LIMITS, Outcome, Record
+from tpmppo.model.progress import Progress
 from tpmppo.protocol.schedule import NodeState, Reason
 
 _LATENCY_S = (0.005, 0.02, 0.05, 0.1, 0.25, 0.5, 0.75, 1, 1.5, 2, 3, 4, 5, 7, 9, 12, 20, 30, 60, 120)
@@ -71,16 +73,15 @@ class ControllerMetrics:
         if cause:
             self._fallbacks[cause].inc()
 
-    def dispatched(self, dispatch: Dispatch) -> None:
-        node = dispatch.node.name
+    def started(self, node: str, requests: Sequence[Progress], band_s: float) -> None:
         if node not in self._nodes:
             self._nodes.add(node)
             for outcome in set(Outcome) - {Outcome.REJECTED}:  # From 0, as in `_series`.
                 self._assigned(node, outcome)
-        self._batch_size(node).observe(len(dispatch.announcement.requests))
-        self._uplink_busy(node).inc(dispatch.band_s)
+        self._batch_size(node).observe(len(requests))
+        self._uplink_busy(node).inc(band_s)
 
-    def ended(self, record: Record, reason: Reason | None) -> None:
+    def ended(self, request: TrackedRequest | None, record: Record, reason: Reason | None) -> None:
         self._requests[record.outcome].inc()
         if reason:
             self._rejections[reason].inc()
@@ -126,4 +127,4 @@ class _CellGauges(Collector):
                 state.add_metric([node.name, name], node.state == name)
         yield from (info, state, in_flight)
         yield GaugeMetricFamily("tpmppo_waiting_requests", "Awaiting a decision.", len(self._cell.waiting))
-        yield GaugeMetricFamily("tpmppo_slot_length_seconds", "The slot.", self._cell.scenario.slot_s)
+        yield GaugeMetricFamily("tpmppo_slot_length_seconds", "The slot.", self._cell.description.slot_s)

@@ -6,27 +6,29 @@ import math
 import secrets
 import time
 from bisect import bisect_left
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from io import FileIO
 from pathlib import Path
 
 from controller.state.prefixes import Prefix
-from controller.state.requests import Ask
+from controller.state.requests import TrackedRequest
 from tpmppo.errors import InputError
 from tpmppo.files.trace import RECORDED_BLOCK_TOKENS, RECORDED_COLUMNS, RECORDED_VERSION
 from tpmppo.model.outcome import Record
+from tpmppo.model.progress import Progress
 from tpmppo.model.scenario import MAX_TOKENS
+from tpmppo.protocol.schedule import Reason
 
 _HEADER = f"{','.join(RECORDED_COLUMNS)}\n".encode()
-_SAME_DENSITY = math.log(1.3)
-_MOST_BLOCKS = 8192  # So many fit a cell that CSV readers accept.
+_SAME_DENSITY = math.log(1.3)  # Prompts within this factor of each other count as equally dense.
+_MOST_BLOCKS = 8192  # With more, the field would be longer than CSV readers accept.
 
 log = logging.getLogger(__name__)
 
 
 class TraceRecorder:
-    """Each request is one unbuffered write as it ends, so a kill loses only those in flight."""
+    """An `Observer`. It writes each request as it ends, unbuffered, so a kill loses only those in flight."""
 
     def __init__(self, file: FileIO, limit_bytes: int) -> None:
         self._file, self._limit_bytes = file, limit_bytes
@@ -34,17 +36,21 @@ class TraceRecorder:
         self._salt = secrets.token_bytes(16)
         self._densities: list[float] = []
 
-    def add(self, ask: Ask, record: Record) -> None:
-        if self._file.closed:
+    def started(self, node: str, requests: Sequence[Progress], band_s: float) -> None:
+        pass
+
+    def ended(self, request: TrackedRequest | None, record: Record, reason: Reason | None) -> None:
+        if request is None or self._file.closed:
             return
-        answered, count = record.timing is not None, len(ask.prompt_tokens)
-        output = min(max(record.output_tokens // count, 1), ask.cap or math.inf) if answered else ""
-        cap = min(ask.cap, MAX_TOKENS) if ask.cap else ""
-        limits = ",".join(f"{limit_s:.6g}" if limit_s < math.inf else "" for limit_s in ask.limits)
+        spec, answered = request.spec, record.timing is not None
+        most = math.inf if spec.open_cap else spec.max_output_tokens
+        output = min(max(record.output_tokens // len(spec.prompt_tokens), 1), most) if answered else ""
+        cap = "" if spec.open_cap else min(spec.max_output_tokens, MAX_TOKENS)
+        limits = ",".join(f"{limit_s:.6g}" if limit_s < math.inf else "" for limit_s in spec.limits)
         rows = (
-            f"{RECORDED_VERSION},{self._epoch_s + ask.arrived_s:.4f},{prompt},{output},{cap},"
-            f"{limits},{self._hash_ids(ask.prefix, prompt)},{record.outcome}\n"
-            for prompt in ask.prompt_tokens
+            f"{RECORDED_VERSION},{self._epoch_s + request.arrived_s:.4f},{prompt},{output},{cap},"
+            f"{limits},{self._hash_ids(request.prefix, prompt)},{record.outcome}\n"
+            for prompt in (request.progress or spec).prompt_tokens
         )
         self._append("".join(rows).encode())
 
@@ -78,7 +84,10 @@ class TraceRecorder:
         return f"[{' '.join(one.hexdigest() for one in salted)}]"
 
     def _density(self, own: float) -> float:
-        """Characters a token. Similar prompts must share one, or a chat's turns would be cut apart."""
+        """The characters per token by which to cut a prompt into blocks, given its own.
+
+        Similar prompts get the same value, so that the turns of a chat have the same blocks.
+        """
         for known in self._densities:
             if abs(math.log(known / own)) < _SAME_DENSITY:
                 return known

@@ -17,7 +17,7 @@ def decisions_for(
 ) -> list[Decision]:
     """One decision per choice. `at_caps` says that the scheduler `PlansAtCaps`.
 
-    Without `predict`, the users are wired and are told no times, which may spare a forecast.
+    `predict` may be false if all users are wired and none is told its times. That saves a forecast.
     """
     if not predict and all(isinstance(choice, int) for choice in choices):
         names = (snapshot.nodes[choice].name for choice in choices if isinstance(choice, int))
@@ -56,8 +56,7 @@ def _reason(snapshot: Snapshot, nodes: Sequence[Predictor], row: int, at_caps: b
     if not any(link.reachable for link in request.links):
         fits = any(node.memory.holds(request.total_tokens) for node in snapshot.nodes)
         return Reason.UNREACHABLE if fits else Reason.DOES_NOT_FIT
-    # Continuous batching may have held it since its first slot, which is no fault of its deadline.
-    held_s = max(request.waited_s - snapshot.slot_s, 0.0) if snapshot.batching == "continuous" else 0.0
+    held_s = nodes[0].held_s(row)
     if all(node.slack_s(row) + held_s < 0 for node in nodes):
         return Reason.DEADLINE_CANNOT_BE_MET
     if not snapshot.candidates(request):

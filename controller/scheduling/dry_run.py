@@ -7,7 +7,7 @@ from controller.scheduling.runner import SchedulerRunner
 from controller.state.cell import CellState
 from controller.state.nodes import natural_order
 from controller.state.requests import TrackedRequest
-from tpmppo.model.snapshot import Node, idle_nodes
+from tpmppo.model.snapshot import Node
 from tpmppo.protocol.schedule import Decision, Reason
 
 MAX_PLANS_AT_ONCE = 32
@@ -27,19 +27,17 @@ class DryRun:
             detail = f"{MAX_PLANS_AT_ONCE} plans are already being made. Ask again later."
             raise self._cell.rejection_error(Reason.OVERLOADED, detail)
         async with self._under_way, self._runner_lock:
-            snapshot = self._cell.snapshot(requests, self._nodes(idle_names), now_s=0.0)
+            snapshot = self._cell.slots.snapshot(requests, self._nodes(idle_names), now_s=0.0)
             if idle_names is not None or not snapshot.arrivals_per_slot:
                 snapshot.arrivals_per_slot = len(requests)
             return (await self._runner.decide(snapshot))[0]
 
     def _nodes(self, idle_names: list[str] | None) -> list[Node]:
-        cell, now_s = self._cell, self._cell.clock()
-        ready = cell.nodes.ready(now_s)
+        cell, ready = self._cell, self._cell.nodes.ready()
         if idle_names is None:
-            return [node.view(now_s) for node in ready]
-        # The scenario's hardware stands in for nodes that have not joined.
-        views = {node.name: node for node in idle_nodes(cell.scenario)}
+            return [cell.mode.view(node) for node in ready]
+        views = {node.name: node for node in cell.description.stand_ins}
         shown = {*idle_names, *([node.name for node in ready] or views)}
-        views |= {node.name: view for node in cell.nodes if (view := node.idle_view())}
+        views |= {node.name: node.idle_view() for node in cell.nodes if node.has_hardware}
         names = sorted(shown & views.keys(), key=natural_order)
         return [replace(views[name], available=name in idle_names) for name in names]

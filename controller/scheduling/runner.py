@@ -22,8 +22,8 @@ from tpmppo.protocol.schedule import Decision, Reason, Rejection
 OVERRUNS_BEFORE_TAKEOVER = 3
 TAKEOVER_S = 30.0
 _LOG_EVERY_S = 10.0
-# Up to so many pairs of a waiting and a running request, a built-in scheduler needs only milliseconds.
-# It then runs on the event loop, which spares each request the wait for a thread.
+# A decision is small up to this many pairs of a waiting and a running request. It takes only milliseconds,
+# which is less than the wait for a thread would cost each request.
 _QUICK_PAIRS = 2000
 
 FallbackCause = Literal["error", "invalid_choice", "overrun", "takeover"]
@@ -32,7 +32,10 @@ log = logging.getLogger(__name__)
 
 
 class SchedulerRunner:
-    """`fallback` decides when `scheduler` fails or takes over `budget_s`. It serves one caller at a time."""
+    """`fallback` decides when `scheduler` fails or takes over `budget_s`. It serves one caller at a time.
+
+    With `inline`, a built-in scheduler makes its small decisions on the event loop.
+    """
 
     def __init__(
         self,
@@ -40,9 +43,11 @@ class SchedulerRunner:
         fallback: Scheduler,
         budget_s: float,
         clock: Callable[[], float] = time.monotonic,
+        *,
+        inline: bool = False,
     ) -> None:
         self._scheduler, self._fallback, self._budget_s, self._clock = scheduler, fallback, budget_s, clock
-        self._built_in, self._overruns = is_built_in(scheduler), 0
+        self._inline, self._overruns = inline and is_built_in(scheduler), 0
         self._takeover_until_s = self._quiet_until_s = clock()
         self._latest: Future[list[Choice]] | None = None
         self._snapshots: SimpleQueue[tuple[Snapshot, Future[list[Choice]]]] = SimpleQueue()
@@ -56,7 +61,7 @@ class SchedulerRunner:
         if not (snapshot.requests and snapshot.nodes):
             return decisions_for(snapshot, [REJECT] * len(snapshot.requests)), None
         pairs = len(snapshot.requests) * sum(len(node.running) + 1 for node in snapshot.nodes)
-        quick = self._built_in and snapshot.batching == "continuous" and pairs <= _QUICK_PAIRS
+        quick = self._inline and pairs <= _QUICK_PAIRS
         quick &= self._latest is None or self._latest.done()
         choices = self._ask_here(snapshot) if quick else await self._ask(snapshot)
 

@@ -1,165 +1,132 @@
-"""The nodes of the cell, which join by heartbeat and stay under a lease."""
+"""The nodes of the cell, as the controller knows them."""
 
-import logging
 import re
-from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
 
 from controller.state.prefixes import Prefix, PrefixIndex
-from controller.state.requests import TrackedRequest
-from controller.state.running import Sighting, running_now
 from tpmppo.model.bandwidth import SharedBand
-from tpmppo.model.channel import Link
-from tpmppo.model.latency import LatencyProfile, PaperLatency
+from tpmppo.model.latency import PaperLatency
 from tpmppo.model.memory import KvMemory
+from tpmppo.model.progress import Progress
 from tpmppo.model.scenario import Batching
-from tpmppo.model.snapshot import Node, Running
-from tpmppo.protocol.inference import Json
-from tpmppo.protocol.internal import LEASE_S, Heartbeat
+from tpmppo.model.snapshot import Node
+from tpmppo.protocol.base import Json
+from tpmppo.protocol.internal import NodeApi, NodeStatus
 from tpmppo.protocol.schedule import NodeInfo, NodeState
-from tpmppo.service.errors import ApiError
 
-FORGET_AFTER_S = 3600.0
-# vLLM's largest default. A lower limit shows itself once the engine is sent more.
+# vLLM's largest default. A node reports a lower limit once its engine has been sent more than that.
 _MOST_SEQUENCES = 1024
-
-log = logging.getLogger(__name__)
+# A node that a call did not reach gets no work for this long.
+_UNREACHABLE_S = 2.0
 
 
 @dataclass(slots=True, eq=False)
 class RegisteredNode:
-    """One node process: its last heartbeat, when that came, and its requests in flight."""
+    """A node's latest status, and what the controller has sent it. It is `down` once it has been lost."""
 
-    heartbeat: Heartbeat
-    heard_s: float
-    batching: Batching
+    status: NodeStatus
+    api: NodeApi
+    clock: Callable[[], float]
+    needs_profile: bool
     down: bool = False
-    in_flight: dict[str, TrackedRequest] = field(default_factory=dict)
+    in_flight: dict[str, Progress] = field(default_factory=dict)
     uplink: SharedBand = field(default_factory=SharedBand)
     prefixes: PrefixIndex = field(default_factory=PrefixIndex)
     predicted_free_s: float = 0.0
-    unreachable_at_s: float = -LEASE_S
+    unreachable_at_s: float = -_UNREACHABLE_S
 
     @property
     def name(self) -> str:
-        return self.heartbeat.name
+        return self.status.name
 
     @property
     def memory(self) -> KvMemory:
-        """Of a node that has been ready."""
-        assert self.heartbeat.memory is not None
-        return self.heartbeat.memory
+        """Only for a node that has been ready."""
+        assert self.status.memory is not None
+        return self.status.memory
 
     @property
     def models(self) -> dict[str, Json]:
         """The card of each model that it offers, by name."""
-        default: dict[str, Json] = {self.heartbeat.model: {}} if self.heartbeat.model else {}
-        return default | {card["id"]: card for card in self.heartbeat.models}
+        default: dict[str, Json] = {self.status.model: {}} if self.status.model else {}
+        return default | {card["id"]: card for card in self.status.models}
 
-    def state(self, now_s: float) -> NodeState:
-        heartbeat = self.heartbeat
-        if self.down or heartbeat.state == "stopped":
+    @property
+    def has_hardware(self) -> bool:
+        """Whether its speed and memory are known well enough to plan with."""
+        return bool(self.status.latency and self.status.memory) and not self._lacks_a_profile
+
+    @property
+    def ready(self) -> bool:
+        return self.status.state == "ready" and self.has_hardware and not (self.down or self._unreachable)
+
+    @property
+    def busy(self) -> bool:
+        return bool(self.in_flight or (work := self.api.work()).active or work.downlink_busy_s > 0)
+
+    @property
+    def state(self) -> NodeState:
+        if self.down or self.status.state == "stopped":
             return "down"
-        if heartbeat.state != "ready":
-            return heartbeat.state
-        if self._unusable_because(now_s) or heartbeat.latency is None or heartbeat.memory is None:
-            return "unready"
-        busy = self.in_flight or heartbeat.active or now_s < self.heard_s + heartbeat.downlink_busy_s
-        return "busy" if busy else "idle"
+        if self.ready:
+            return "busy" if self.busy else "idle"
+        return "unready" if self.status.state == "ready" else self.status.state
 
-    def ready(self, now_s: float) -> bool:
-        return self.state(now_s) in ("idle", "busy")
-
-    def info(self, now_s: float) -> NodeInfo:
-        heartbeat = self.heartbeat
-        reserved_tokens = 0 if self.down else heartbeat.kv_reserved_tokens
-        capacity_tokens = heartbeat.memory.capacity_tokens if heartbeat.memory else 0
+    def info(self, batching: Batching) -> NodeInfo:
+        status = self.status
+        reserved_tokens = 0 if self.down else self.api.work().kv_reserved_tokens
+        capacity_tokens = status.memory.capacity_tokens if status.memory else 0
         return NodeInfo(
             name=self.name,
-            state=self.state(now_s),
-            detail=self._detail(now_s),
-            engine=heartbeat.engine,
-            model=heartbeat.model,
-            batching=self.batching,
-            url=heartbeat.public_url,
+            state=self.state,
+            detail=self._detail,
+            engine=status.engine,
+            model=status.model,
+            batching=batching,
+            url=status.public_url,
             in_flight=len(self.in_flight),
             kv_reserved_tokens=reserved_tokens,
             kv_capacity_tokens=capacity_tokens,
             kv_use=reserved_tokens / max(capacity_tokens, 1),
-            preemptions=heartbeat.preemptions,
-            latency=heartbeat.latency,
+            preemptions=status.preemptions,
+            latency=status.latency,
         )
 
-    def idle_view(self) -> Node | None:
+    def idle_view(self) -> Node:
         """The node as a scheduler would see it if it were idle, with its margin in its latency."""
-        heartbeat = self.heartbeat
-        if heartbeat.latency is None or heartbeat.memory is None or self._lacks_a_profile:
-            return None
-        latency, most = (
-            heartbeat.latency.scaled(heartbeat.margin),
-            heartbeat.max_sequences or _MOST_SEQUENCES,
-        )
-        return Node(self.name, latency, heartbeat.memory, max_sequences=most)
+        status = self.status
+        assert status.latency is not None
+        most = status.max_sequences or _MOST_SEQUENCES
+        return Node(status.name, status.latency.scaled(status.margin), self.memory, max_sequences=most)
 
-    def view(self, now_s: float) -> Node:
-        """A ready node as a scheduler sees it now."""
-        node = self.idle_view()
-        assert node is not None
-        if self.batching == "continuous":
-            node.running = self._running(now_s)
-            node.uplink_backlog_s = self.uplink.backlog_s(now_s)
-            node.shared_tokens = min(self.heartbeat.shared_tokens, sum(r.cached_tokens for r in node.running))
-            node.headroom_tokens = self.heartbeat.headroom_tokens
-        elif self.state(now_s) == "busy":
-            node.available, node.free_in_s = False, max(self.predicted_free_s - now_s, 0.0)
-        return node
+    def reusable_tokens(self, prefix: Prefix, prompt_tokens: int, common_blocks: int = 0) -> int:
+        """The tokens of this prompt that it has been sent before, in the engine's whole blocks.
 
-    def cached_tokens(self, request: TrackedRequest) -> int:
-        """How much of the request's prompt the engine is likely to find in its prefix cache."""
-        blocks = max(self.prefixes.cached_blocks(request.prefix), request.common_blocks)
-        return round(self.in_whole_blocks(request.prefix.share(blocks), request) * self.heartbeat.hit_share)
-
-    def in_whole_blocks(self, share: float, request: TrackedRequest) -> int:
-        """The tokens of this share of the prompt that the engine can reuse. The last is always computed."""
-        tokens = int(share * (request.prompt_tokens[0] - 1))
-        return tokens - tokens % self.heartbeat.memory.block_tokens if self.heartbeat.memory else 0
-
-    def _running(self, now_s: float) -> tuple[Running, ...]:
-        """The requests of its last heartbeat and those sent to it since, less those that are over."""
-        listed = {progress.request_id: progress for progress in self.heartbeat.active}
-        sightings = []
-        for request in self.in_flight.values():
-            progress, seen_s = listed.pop(request.id, None), self.heard_s
-            if request.abandoned or request.admission is None:
-                continue
-            if progress is None:
-                progress, seen_s = (
-                    request.admission.progress(),
-                    request.arrived_s + request.admission.waited_s,
-                )
-                progress.cached_share *= self.heartbeat.hit_share
-            sightings.append(Sighting(progress, seen_s, request.link(self.name), request.first_token_at_s))
-        inherited = [Sighting(p, self.heard_s, Link(0.0, p.downlink_s_per_token)) for p in listed.values()]
-        assert isinstance(self.heartbeat.latency, LatencyProfile)
-        return running_now(inherited + sightings, self.heartbeat.latency, now_s)
+        The first `common_blocks` of the prefix count in any case. A prompt's last token is always computed.
+        """
+        share = prefix.share(max(self.prefixes.cached_blocks(prefix), common_blocks))
+        tokens = int(share * (prompt_tokens - 1))
+        return tokens - tokens % self.memory.block_tokens
 
     @property
     def _lacks_a_profile(self) -> bool:
-        return self.batching == "continuous" and isinstance(self.heartbeat.latency, PaperLatency)
+        return self.needs_profile and isinstance(self.status.latency, PaperLatency)
 
-    def _unusable_because(self, now_s: float) -> str | None:
-        """Why a node that says it is ready cannot be used."""
+    @property
+    def _unreachable(self) -> bool:
+        return self.clock() < self.unreachable_at_s + _UNREACHABLE_S
+
+    @property
+    def _detail(self) -> str:
+        """Why it takes no work, if it takes none."""
+        if self.down:
+            return "It was stopped." if self.status.state == "stopped" else "Its heartbeats have stopped."
         if self._lacks_a_profile:
             return "Continuous batching needs a latency profile. Give the node the controller's --scenario."
-        if now_s < self.unreachable_at_s + LEASE_S:
-            return f"The controller cannot reach it at {self.heartbeat.url}. Check the node's --url."
-        return None
-
-    def _detail(self, now_s: float) -> str:
-        if self.down:
-            return "It was stopped." if self.heartbeat.state == "stopped" else "Its heartbeats have stopped."
-        return self._unusable_because(now_s) or self.heartbeat.detail
+        if self._unreachable:
+            return f"The controller cannot reach it at {self.status.url}. Check the node's --url."
+        return self.status.detail
 
 
 def natural_order(name: str) -> list[str]:
@@ -168,11 +135,10 @@ def natural_order(name: str) -> list[str]:
 
 
 class NodeRegistry:
-    def __init__(self, batching: Batching) -> None:
+    def __init__(self, clock: Callable[[], float], *, need_profiles: bool) -> None:
         self.offered_models: set[str] = set()  # By any node, ever.
-        self._batching = batching
+        self._clock, self._need_profiles = clock, need_profiles
         self._nodes: dict[str, RegisteredNode] = {}
-        self._replaced: deque[str] = deque(maxlen=1024)
 
     def __iter__(self) -> Iterator[RegisteredNode]:
         return iter(self._nodes.values())
@@ -183,34 +149,27 @@ class NodeRegistry:
     def __getitem__(self, name: str) -> RegisteredNode:
         return self._nodes[name]
 
-    def ready(self, now_s: float) -> list[RegisteredNode]:
-        return [node for node in self if node.ready(now_s)]
+    def ready(self, names: Collection[str] | None = None) -> list[RegisteredNode]:
+        """Those that can take work, of all or of the named ones."""
+        return [node for node in self if node.ready and (names is None or node.name in names)]
 
     def most_cached_blocks(self, prefix: Prefix) -> int:
         return max((node.prefixes.cached_blocks(prefix) for node in self if not node.down), default=0)
 
-    def register(self, heartbeat: Heartbeat, now_s: float) -> tuple[RegisteredNode, RegisteredNode | None]:
-        """The heartbeat's node, and the earlier process of that name if this one replaces it."""
-        holder = self._nodes.get(heartbeat.name)
-        if holder and holder.heartbeat.instance == heartbeat.instance:
-            return holder, None
-        # Two processes cannot listen at one address, so a new one at the same address is a restart.
-        is_restart = holder and holder.heartbeat.url == heartbeat.url
-        if holder and not holder.down and (not is_restart or heartbeat.instance in self._replaced):
-            raise ApiError(
-                409,
-                "name_clash",
-                f"Another running node, at {holder.heartbeat.url}, is named {heartbeat.name!r}. "
-                "Give each node its own --name.",
-            )
-        if holder:
-            self._replaced.append(holder.heartbeat.instance)
-        log.info("Node %r joined from %s (%s engine)", heartbeat.name, heartbeat.url, heartbeat.engine)
-        nodes = self._nodes | {heartbeat.name: RegisteredNode(heartbeat, now_s, self._batching)}
+    def add(self, status: NodeStatus, api: NodeApi) -> RegisteredNode:
+        """It replaces any node of the same name."""
+        node = RegisteredNode(status, api, self._clock, self._need_profiles)
+        nodes = self._nodes | {status.name: node}
         self._nodes = {name: nodes[name] for name in sorted(nodes, key=natural_order)}
-        return self._nodes[heartbeat.name], holder
+        self.update(status)
+        return node
 
-    def expired(self, now_s: float) -> list[RegisteredNode]:
-        """The nodes whose lease has just run out. Those long gone are forgotten."""
-        self._nodes = {n.name: n for n in self if not n.down or now_s - n.heard_s < FORGET_AFTER_S}
-        return [node for node in self if not node.down and now_s - node.heard_s > LEASE_S]
+    def update(self, status: NodeStatus) -> None:
+        node = self._nodes[status.name]
+        if status.engine_starts != node.status.engine_starts:
+            node.prefixes = PrefixIndex()
+        node.status = status
+        self.offered_models.update(node.models)
+
+    def remove(self, name: str) -> None:
+        del self._nodes[name]

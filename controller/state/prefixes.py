@@ -16,7 +16,7 @@ _COMMON_BRANCHES, _LATEST_REQUESTS = 4, 64
 
 
 class Prefix(NamedTuple):
-    """A prompt as a chain of blocks. Each hash stands for all before it, and is salted for this process."""
+    """A prompt as a chain of block hashes. Each covers all the text up to its end, and is salted."""
 
     blocks: tuple[int, ...] = ()
     ends: tuple[int, ...] = ()  # of each block, in the unit of `size`
@@ -35,7 +35,7 @@ class Prefix(NamedTuple):
 
     @classmethod
     def of_session(cls, session: str, input_tokens: int) -> Self:
-        """A prompt that is never seen, but starts with the session's earlier ones."""
+        """For `/schedule`, which sees no text: each prompt of a session starts with the one before."""
         ends = range(_SESSION_BLOCK_TOKENS, input_tokens + 1, _SESSION_BLOCK_TOKENS)[:_MOST_PROMPT_BLOCKS]
         return cls(tuple(hash((session, end)) for end in ends), tuple(ends), input_tokens)
 
@@ -44,8 +44,11 @@ class Prefix(NamedTuple):
         return self.ends[blocks - 1] / self.size if blocks else 0.0
 
 
+NO_PREFIX = Prefix()
+
+
 class PrefixIndex:
-    """The blocks sent to one node. It drops them as the engine does: the least recently used, last first."""
+    """The blocks sent to one node. As in the engine, the least recently used prompt loses its end first."""
 
     def __init__(self) -> None:
         self._tokens_of: OrderedDict[int, float] = OrderedDict()
@@ -55,7 +58,7 @@ class PrefixIndex:
         return len(self._tokens_of)
 
     def cached_blocks(self, prefix: Prefix) -> int:
-        """No block outlasts the one before it, so a binary search finds the first that is missing."""
+        """How many of its first blocks are here. Later blocks are dropped first, so a binary search works."""
         return bisect_left(prefix.blocks, True, key=lambda block: block not in self._tokens_of)
 
     def add(self, prefix: Prefix, prompt_tokens: int, capacity_tokens: int) -> None:
@@ -73,17 +76,17 @@ class PrefixIndex:
 class CommonPrefixes:
     """Notices a prefix that many requests share, such as a system prompt.
 
-    That one counts as cached on every node. Each computes it once, where else all would go to the first.
+    Such a prefix counts as cached on every node. Otherwise all those requests would go to one node.
     """
 
     def __init__(self) -> None:
         self._branches: deque[int | None] = deque(maxlen=_LATEST_REQUESTS)
 
     def common_blocks(self, prefix: Prefix, cached_blocks: int) -> int:
-        """Given the most blocks of a new prompt that any node has, how many are common: those, or none."""
+        """`cached_blocks` is the most that any node has of this prompt. Returns it if common, else 0."""
         common = cached_blocks and self._branches.count(prefix.blocks[cached_blocks - 1]) >= _COMMON_BRANCHES
         return cached_blocks if common else 0
 
     def observe(self, prefix: Prefix, cached_blocks: int) -> None:
-        """For placed requests only, since a rejected one that is asked again is no new branch."""
+        """Note where a placed request leaves the cached text. A rejected one may return, so is not noted."""
         self._branches.append(prefix.blocks[cached_blocks - 1] if cached_blocks else None)

@@ -1,18 +1,15 @@
 """The engine's interface. Requests and answers are the client's own, so nothing is lost in translation."""
 
-from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
-from pydantic import BaseModel, ValidationError
-
 from tpmppo.errors import TpmppoError
 from tpmppo.model.memory import KvMemory
-from tpmppo.protocol.inference import Endpoint, Json
-from tpmppo.protocol.internal import Usage
+from tpmppo.protocol.base import Json, Usage
+from tpmppo.protocol.endpoints import InferenceRequest
+from tpmppo.protocol.endpoints.completions import CompletionRequest
+from tpmppo.protocol.internal import Write
 from tpmppo.service.errors import ApiError
-
-Write = Callable[[bytes], Awaitable[None]]
 
 # vLLM takes whatever is left unset from the model's generation_config.json.
 _GREEDY = {"temperature": 0, "repetition_penalty": 1, "presence_penalty": 0, "frequency_penalty": 0}
@@ -54,13 +51,13 @@ class Vitals:
 class Engine(Protocol):
     """`models` are its model cards, as of the last `vitals`. `model` answers a body that names none.
 
-    Cancelling `answer` or `stream` aborts the request. `headers` trace it.
+    Cancelling `answer` or `stream` aborts the request.
     """
 
     name: str
     model: str
     models: list[Json]
-    takes_token_ids: bool  # as a prompt; such an engine also runs to a cap on `ignore_eos`
+    takes_token_ids: bool  # Whether a prompt may be token ids. Such an engine also obeys `ignore_eos`.
 
     async def connect(self) -> KvMemory:
         """Learn which models the engine serves, and return its KV cache."""
@@ -68,40 +65,19 @@ class Engine(Protocol):
     async def vitals(self) -> Vitals:
         """Answers quickly, or raises EngineError."""
 
-    async def count_tokens(self, endpoint: Endpoint, body: Json) -> list[int]:
+    async def count_tokens(self, body: InferenceRequest) -> list[int]:
         """The tokens of each prompt. Raises EngineBadRequest if this body cannot be counted."""
 
-    async def answer(
-        self, endpoint: Endpoint, body: Json, headers: Mapping[str, str] | None = None
-    ) -> tuple[Json, Usage]:
+    async def answer(self, body: InferenceRequest) -> tuple[Json, Usage]:
         """The whole answer."""
 
-    async def stream(
-        self, endpoint: Endpoint, body: Json, headers: Mapping[str, str], write: Write
-    ) -> tuple[bytes, Usage]:
+    async def stream(self, body: InferenceRequest, write: Write) -> tuple[bytes, Usage]:
         """Write whole server-sent events, from the first token on. The last event is returned, unwritten."""
 
     async def aclose(self) -> None: ...
 
 
-def greedy_body(prompt: str | list[int], max_tokens: int, *, exact: bool) -> Json:
+def greedy_request(prompt: str | list[int], max_tokens: int, *, exact: bool) -> CompletionRequest:
     """A completion with no sampling. An `exact` one runs to `max_tokens`, past any end of text."""
-    return {"prompt": prompt, "max_tokens": max_tokens, "ignore_eos": exact} | _GREEDY
-
-
-def wants_usage(body: Json) -> bool | None:
-    """Whether a streamed completion or chat asks for a usage event. None if its options are invalid."""
-    try:
-        options = _Streamed.model_validate(body).stream_options
-    except ValidationError:
-        return None
-    return bool(options and options.include_usage)
-
-
-class _StreamOptions(BaseModel):
-    include_usage: bool | None = None
-    continuous_usage_stats: bool | None = None
-
-
-class _Streamed(BaseModel):
-    stream_options: _StreamOptions | None = None
+    fields = {"prompt": prompt, "max_tokens": max_tokens, "ignore_eos": exact}
+    return CompletionRequest.model_validate(fields | _GREEDY)

@@ -3,9 +3,10 @@
 import asyncio
 import contextlib
 import logging
+from collections.abc import Callable
 from typing import Literal
 
-from edge_node.engines.base import Engine, EngineBadRequest, EngineError, Vitals, greedy_body
+from edge_node.engines.base import Engine, EngineBadRequest, EngineError, Vitals, greedy_request
 from edge_node.latency.calibration.probe import calibrate
 from edge_node.latency.calibration.profile_file import KeptProfiles
 from edge_node.serving.worker import Worker
@@ -33,14 +34,15 @@ class EngineHealth:
         engine: Engine,
         worker: Worker,
         latency: PaperLatency | LatencyProfile | None,
-        profiles: KeptProfiles | None = None,
+        profiles: KeptProfiles | None,
+        on_change: Callable[[], None],
     ) -> None:
         self.state: Literal["starting", "ready", "unready"] = "starting"
         self.detail = "The engine is starting."
         self.vitals = _NO_VITALS
         self.starts = self.preemptions = 0
         self._engine, self._worker, self._given_latency = engine, worker, latency
-        self._profiles = profiles or KeptProfiles()
+        self._profiles, self._on_change = profiles or KeptProfiles(), on_change
         self._probe_wanted = asyncio.Event()
 
     def probe_now(self) -> None:
@@ -84,11 +86,12 @@ class EngineHealth:
                 async with asyncio.timeout(WATCH_S):
                     await self._probe_wanted.wait()
             asked_at_s, vitals = self._worker.clock(), await self._engine.vitals()
-            self.starts += vitals.generated_tokens < self.vitals.generated_tokens  # between two looks
+            self.starts += vitals.generated_tokens < self.vitals.generated_tokens  # It has restarted.
             new_preemptions = max(vitals.preemptions - self.vitals.preemptions, 0)
             self.vitals, self.preemptions = vitals, self.preemptions + new_preemptions
             self._worker.check_against(vitals, new_preemptions, asked_at_s)
-            prefill_s = resources.progress.longest_stall_s
+            self._on_change()
+            prefill_s = resources.speed.longest_stall_s
             stalled = prefill_s is not None and vitals.generated_tokens == tokens_when_busy
             tokens_when_busy = None if prefill_s is None else vitals.generated_tokens
             if stalled or self._probe_wanted.is_set():
@@ -101,7 +104,7 @@ class EngineHealth:
         before = await self._engine.vitals()
         try:
             async with asyncio.timeout(timeout_s):
-                await self._engine.answer("completions", greedy_body("Hi", 1, exact=True))
+                await self._engine.answer(greedy_request("Hi", 1, exact=True))
         except TimeoutError:
             if (await self._engine.vitals()).generated_tokens == before.generated_tokens:
                 raise EngineError(
@@ -113,7 +116,7 @@ class EngineHealth:
     def _become(self, state: Literal["starting", "ready", "unready"], detail: str) -> None:
         if (state, detail) != (self.state, self.detail):
             self.state, self.detail = state, detail
-            self._worker.changed.set()
+            self._on_change()
             level = logging.WARNING if state == "unready" else logging.INFO
             about = detail or f"It serves {self._engine.model} on the {self._engine.name} engine."
             log.log(level, "%s is %s. %s", self._worker.name, state, about)

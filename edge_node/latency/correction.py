@@ -19,14 +19,17 @@ _SHORTEST_S = 0.1
 _SHORTEST_PART_S = 0.02  # likewise, for a prefill or the decoding alone
 # Requests that end together measure the same moment, so only one of them enters the window.
 _SAMPLE_EVERY_S = 0.2
-# A node that seems too slow for any work gets none, so it would never be seen to recover.
+# An idle node forgets its slowdown after this long. Otherwise one that seems too slow to get any work
+# would never be seen to recover.
 _FORGET_AFTER_S = 60.0
 # A window starts with this many neutral samples, so that one odd batch cannot move its median.
 _PRIOR_SAMPLES = 2
-# A first token that takes this many times as long as predicted is put down to a queue, if there may be one.
+# A first token that is this many times later than predicted may have waited in the engine's queue.
 _QUEUED_RATIO = 2
 # In a busy vLLM a first token also waits for about this many steps of the other requests.
 _FIRST_TOKEN_STEPS = 2
+# A long prefill is taken to be at least this share of the time to its first token.
+_LEAST_PREFILL_SHARE = 0.5
 
 
 class Sample(NamedTuple):
@@ -82,7 +85,7 @@ class Correction:
 
     @property
     def slowdown(self) -> float:
-        """Of a whole request like the latest."""
+        """The slowdown of a whole request with the latest one's mix of prefill and decoding."""
         return self.decode_slowdown + self._prefill_share * (self.prefill_slowdown - self.decode_slowdown)
 
     @property
@@ -123,7 +126,7 @@ class Correction:
 
         if sample.first_token_s is not None:
             self._observe_parts(sample, sample.first_token_s)
-        # Only the whole was timed, so it speaks for its longer part.
+        # With no first token seen, the error is put down to the longer of prefill and decoding.
         elif prefill_s > decode_s and isinstance(self.base, LatencyProfile):
             self._prefill.add(self.prefill_slowdown * ratio, self.prefill_slowdown, at_s)
         else:
@@ -139,13 +142,14 @@ class Correction:
             self._prefill.value = None
 
     def _observe_parts(self, sample: Sample, first_token_s: float) -> None:
-        """A short prefill, as after a cache hit, times the call and says nothing of a long one."""
+        """The time to the first token corrects the prefill speed if the prefill was long, else `call_s`."""
         at_s, prefill_s = sample.ended_at_s, self.prefill_slowdown * sample.prefill_s
         queued = sample.may_have_queued and first_token_s > _QUEUED_RATIO * (self.call_s + prefill_s)
-        # A high slowdown must not make a prefill count as long, or it would feed on the waits of short ones.
+        # It must be long by the base model too. Otherwise a high slowdown would make short prefills count as
+        # long, and the time of their calls would raise the slowdown further.
         shortest_s = max(self.call_s, _FIRST_TOKEN_STEPS * sample.step_s, _SHORTEST_PART_S)
         if min(prefill_s, sample.prefill_s) > shortest_s and not queued:
-            observed_s = max(first_token_s - self.call_s, first_token_s / 2)
+            observed_s = max(first_token_s - self.call_s, _LEAST_PREFILL_SHARE * first_token_s)
             self._prefill.add(observed_s / sample.prefill_s, self.prefill_slowdown, at_s)
         else:
             self._call.add(max(first_token_s - prefill_s, 0.0), self.call_s, at_s)

@@ -6,9 +6,9 @@ of all requests together. So that count is shared out among the prompts that ran
 
 from edge_node.serving.job import Job
 
-# A check fades over some 10 later ones.
+# The weight that the earlier checks keep in `hit_share`, so it covers about the last 10.
 _MEMORY = 0.9
-# The controller is trusted at first, as if so many expected tokens had been hits.
+# `hit_share` starts at 1, as if this many tokens had been expected and all had been hits.
 _PRIOR_TOKENS = 256.0
 
 
@@ -24,7 +24,7 @@ class PrefixHits:
         return self._confirmed_tokens / self._expected_tokens
 
     def expect(self, job: Job) -> None:
-        job.cached_share = job.admission.cached_share * self.hit_share
+        job.progress.cached_share = job.progress.expected_share * self.hit_share
         self._unchecked.append(job)
 
     def check(self, counted_tokens: int | None, asked_at_s: float) -> None:
@@ -33,7 +33,7 @@ class PrefixHits:
             self._check_answers()
             return
         # A job that ended before any token may never have been looked up in the cache.
-        jobs = [job for job in self._unchecked if job.usage or job.events or not job.ended]
+        jobs = [job for job in self._unchecked if job.usage or job.events or not job.report]
         done = [job for job in jobs if job.prefilled_by(asked_at_s)]
         self._unchecked = [job for job in jobs if not job.prefilled_by(asked_at_s)]
         hits, expected = max(counted_tokens - self._counted_tokens, 0), _expected_tokens(done)
@@ -47,22 +47,22 @@ class PrefixHits:
 
         self._learn(expected, expected * confirmed)
         # Sharing out evenly is a guess, unless all or none were hits or the jobs are timed as one batch.
-        apart = len({job.announced_at_s for job in jobs}) > 1
+        apart = len({job.admitted_at_s for job in jobs}) > 1
         doubts = apart * min(confirmed, 1 - confirmed), apart * min(surprise, 1 - surprise)
         for job in done:
             if job.usage is None or job.usage.cached_tokens is None:
-                job.cached_share = _share(job, confirmed, surprise)
+                job.progress.cached_share = _share(job, confirmed, surprise)
                 job.doubtful_share = _share(job, *doubts)
 
     def _check_answers(self) -> None:
-        """Only what each answer states. One that states nothing leaves its expected hits in doubt."""
+        """For an engine with no count of hits. If an answer states none either, its hits stay in doubt."""
         stated = []
         for job in self._unchecked:
             if job.usage and job.usage.cached_tokens is not None:
                 stated.append((_expected_tokens([job]), job.usage.cached_tokens))
             elif job.usage:
-                job.doubtful_share = job.admission.cached_share
-        self._unchecked = [job for job in self._unchecked if not (job.usage or job.ended)]
+                job.doubtful_share = job.progress.expected_share
+        self._unchecked = [job for job in self._unchecked if not (job.usage or job.report)]
         self._learn(sum(expected for expected, _ in stated), sum(map(min, stated)))
 
     def _learn(self, expected_tokens: float, confirmed_tokens: float) -> None:
@@ -72,12 +72,12 @@ class PrefixHits:
 
 
 def _prompt_tokens(jobs: list[Job]) -> int:
-    return sum(sum(job.prompt_tokens) for job in jobs)
+    return sum(sum(job.progress.prompt_tokens) for job in jobs)
 
 
 def _expected_tokens(jobs: list[Job]) -> float:
-    return sum(job.admission.cached_share * sum(job.prompt_tokens) for job in jobs)
+    return sum(job.progress.expected_share * sum(job.progress.prompt_tokens) for job in jobs)
 
 
 def _share(job: Job, of_expected: float, of_others: float) -> float:
-    return of_others + job.admission.cached_share * (of_expected - of_others)
+    return of_others + job.progress.expected_share * (of_expected - of_others)

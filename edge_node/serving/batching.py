@@ -1,46 +1,36 @@
-"""When a request may enter the engine, and when its answer may leave: static or continuous batching."""
+"""The two batching modes on a node: when a request may enter the engine, and when its answer may leave."""
 
 import asyncio
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Protocol
+from dataclasses import dataclass
+from typing import ClassVar
 
-from edge_node.latency.correction import Correction, Sample
-from edge_node.latency.prefix_hits import PrefixHits
-from edge_node.latency.progress import ProgressEstimator
+from edge_node.latency.observer import SpeedObserver
 from edge_node.serving.downlink import Downlink
 from edge_node.serving.job import Job
 from edge_node.serving.ledger import KvLedger
 from tpmppo.model.latency import inference_s
+from tpmppo.model.scenario import Batching
 from tpmppo.model.shape import shape_of
 
 
 @dataclass(slots=True)
 class Resources:
-    """What a node's requests share. `samples` wait for the engine's next count of prefix hits."""
+    """What a node's requests share. `grace_s` is how long a batch waits for a prompt that is late."""
 
     ledger: KvLedger
-    correction: Correction
-    progress: ProgressEstimator
-    hits: PrefixHits
+    speed: SpeedObserver
     downlink: Downlink
+    grace_s: float
     clock: Callable[[], float]
-    samples: list[tuple[list[Job], Sample]] = field(default_factory=list)
-
-
-class Batcher(Protocol):
-    async def enter(self, job: Job) -> None:
-        """The job's prompt is here. Returns when the engine may have it, or raises `oom`."""
-
-    async def deliver(self, job: Job) -> None:
-        """The engine has finished the job. Returns when its downlink is solved."""
-
-    def leave(self, job: Job) -> None:
-        """The job has ended, at any stage, and its blocks are free."""
 
 
 class StaticBatch:
     """The paper's batch: it starts when all its prompts are here, and is sent when all its outputs are."""
+
+    exclusive: ClassVar[bool] = True
+    most_margin: ClassVar[float] = math.inf
 
     def __init__(self, jobs: Sequence[Job], resources: Resources) -> None:
         self._resources = resources
@@ -48,25 +38,33 @@ class StaticBatch:
         self._running, self._outputs = set[Job](), list[Job]()
         self._lengths: list[tuple[int, int]] = []
         self._started, self._sent = asyncio.Event(), asyncio.Event()
+        self._upload_s = max(job.progress.uplink_s for job in jobs)
         self._fits = resources.ledger.reserve(jobs)
+
+    def upload_s(self, job: Job) -> float:
+        return self._upload_s
 
     async def enter(self, job: Job) -> None:
         self._absent.remove(job)
         self._gathered.append(job)
         self._start_if_gathered()
-        await self._started.wait()
+        wait_s = max(job.admitted_at_s + self._upload_s - self._resources.clock(), 0.0)
+        grace = asyncio.get_running_loop().call_later(wait_s + self._resources.grace_s, self._split_off_late)
+        try:
+            await self._started.wait()
+        finally:
+            grace.cancel()
         if not self._fits:
             raise self._resources.ledger.out_of_memory()
 
     async def deliver(self, job: Job) -> None:
-        self._resources.progress.leave(job)
+        self._resources.speed.stop(job)
         self._running.remove(job)
         self._lengths += job.lengths
         self._outputs.append(job)
-        job.ready_at_s = self._resources.clock()
+        job.ready_s = job.progress.age_s
         self._send_if_finished()
-        # A stream has been sent already, and has nothing to wait for.
-        if job.first_token_at_s is None:
+        if not job.events:  # A stream has been sent already, and has nothing to wait for.
             await self._sent.wait()
 
     def leave(self, job: Job) -> None:
@@ -79,6 +77,15 @@ class StaticBatch:
             self._send_if_finished()
         elif job in self._outputs:
             self._outputs.remove(job)
+
+    def _split_off_late(self) -> None:
+        """The grace time is over, so the jobs whose prompts have not come make a batch of their own."""
+        if late := [job for job in self._absent if not job.interrupt]:
+            batch = StaticBatch(late, self._resources)
+            batch._upload_s = self._upload_s
+            for job in late:
+                job.batch = batch
+                self.leave(job)
 
     def _start_if_gathered(self) -> None:
         if self._absent or not self._gathered:
@@ -93,34 +100,51 @@ class StaticBatch:
         if self._running or not self._outputs:
             return
         self._resources.downlink.send(self._outputs)
-        correction, shape = self._resources.correction, shape_of(self._lengths)
-        latency, now_s = correction.latency, self._resources.clock()
+        speed, shape = self._resources.speed, shape_of(self._lengths)
+        latency = speed.correction.latency
+        prefill_share = latency.prefill_s(shape) / (inference_s(latency, shape) or 1.0)
         for job in self._outputs:
-            job.decode_steps = int(shape.longest_output) - 1
-            job.infer_first_token(latency.prefill_s(shape) / (inference_s(latency, shape) or 1.0))
-        # A job that was aborted took time that the prediction knows nothing of.
+            job.decode_steps, progress = int(shape.longest_output) - 1, job.progress
+            if not job.events:  # No first token was seen, so the latency model splits the batch's time.
+                progress.first_token_s = progress.started_s + prefill_share * (
+                    job.ready_s - progress.started_s
+                )
+        # If a job was aborted, the batch's time does not match its answered lengths, and teaches nothing.
         if len(self._lengths) == sum(len(job.lengths) for job in self._gathered):
-            elapsed_s, decode_s = now_s - self._gathered[0].started_at_s, correction.base.decode_s(shape)
-            self._resources.samples.append((self._gathered, Sample(now_s, elapsed_s, 0.0, decode_s)))
+            speed.batch_finished(self._gathered, shape)
         self._sent.set()
 
 
-class ContinuousBatcher:
+class ContinuousBatch:
     """Each request goes straight to the engine, and is sent by itself. A full engine queues or preempts."""
 
-    def __init__(self, resources: Resources) -> None:
+    exclusive: ClassVar[bool] = False
+    # These schedulers stretch their forecasts too. With more margin, an erratic engine gets too little work.
+    most_margin: ClassVar[float] = 1.2
+
+    def __init__(self, jobs: Sequence[Job], resources: Resources) -> None:
         self._resources = resources
 
+    def upload_s(self, job: Job) -> float:
+        return job.progress.uplink_s
+
     async def enter(self, job: Job) -> None:
-        if not self._resources.ledger.memory.holds(max(job.total_tokens)):
-            raise self._resources.ledger.out_of_memory()
+        spec, ledger = job.progress.spec, self._resources.ledger
+        if not ledger.memory.holds(max(spec.prompt_tokens) + spec.max_output_tokens):
+            raise ledger.out_of_memory()
 
     async def deliver(self, job: Job) -> None:
-        resources = self._resources
-        resources.samples.append(([job], resources.progress.finish(job)))
-        resources.downlink.send([job])
-        if job.first_token_at_s is None:
-            job.first_token_at_s = min(job.prefilled_at_s + resources.correction.call_s, job.ready_at_s)
+        speed, progress = self._resources.speed, job.progress
+        speed.finished(job)
+        self._resources.downlink.send([job])
+        if not job.events:  # The prediction of its first token left out the time of the call.
+            progress.first_token_s = min(progress.first_token_s + speed.correction.call_s, job.ready_s)
 
     def leave(self, job: Job) -> None:
         pass
+
+
+BATCHES: dict[Batching, type[StaticBatch | ContinuousBatch]] = {
+    "static": StaticBatch,
+    "continuous": ContinuousBatch,
+}

@@ -1,104 +1,106 @@
-"""One request on a node, from its announcement to its report."""
+"""A request on a node, from its admission to its report."""
 
-from dataclasses import dataclass
+from asyncio import TimerHandle
+from dataclasses import dataclass, field
+from typing import ClassVar, Protocol
 
 from tpmppo.model.outcome import Outcome, Record, Timing
-from tpmppo.protocol.internal import Admission, Report, Usage
+from tpmppo.model.progress import Progress
+from tpmppo.protocol.base import Usage
+from tpmppo.protocol.internal import Report
+from tpmppo.service.tasks import Interrupt
+
+
+class Batch(Protocol):
+    """Jobs that were admitted together. It settles when each may enter the engine, and when it is sent."""
+
+    exclusive: ClassVar[bool]  # It has the node to itself, and reserves its memory in advance.
+    most_margin: ClassVar[float]  # The most by which the controller should stretch the node's times.
+
+    def upload_s(self, job: "Job") -> float:
+        """The planned time from the job's admission until it can start."""
+
+    async def enter(self, job: "Job") -> None:
+        """The job's prompt is here. Returns when the engine may have it, or raises `oom`."""
+
+    async def deliver(self, job: "Job") -> None:
+        """The engine has finished the job. Returns when it has its share of the downlink."""
+
+    def leave(self, job: "Job") -> None:
+        """The job has ended, at any stage, and its blocks are free."""
 
 
 @dataclass(slots=True, eq=False)
 class Job:
-    """Times that end in `_at_s` are on the node's clock.
+    """What only the node needs to know of a request, beside its progress. Times count from its arrival."""
 
-    `prompt_tokens` has one item for each sequence, and `output_tokens` is their mean output. Both start as
-    the ticket's, and become the true ones as those are learned. So do `cached_share`, the part of the
-    prompt in the prefix cache, and `prefilled_at_s`. `events` counts those of its stream.
-    """
+    progress: Progress
+    admitted_at_s: float  # On the node's clock, as is the next.
+    arrived_at_s: float
+    output_tokens: int  # The cap at first, and in the end the mean output of its sequences.
+    ticket: str | None = None
+    batch: Batch = field(init=False)
+    expiry: TimerHandle | None = None  # Set if it was announced, until its prompt comes.
+    interrupt: Interrupt | None = None  # Set once its prompt has come.
 
-    admission: Admission
-    slot: int
-    announced_at_s: float
-    prompt_tokens: list[int]
-    output_tokens: int
+    events: int = 0  # Those of its stream so far.
     usage: Usage | None = None
-    cached_share: float = 0.0
-    doubtful_share: float = 0.0  # how far off `cached_share` may be
-    proxied: bool = False
-    streamed: bool = False
-    events: int = 0
-    started_at_s: float = 0.0
-    prefilled_at_s: float = 0.0
-    ended: bool = False
-    first_token_at_s: float | None = None
-    ready_at_s: float = 0.0
+    doubtful_share: float = 0.0  # How far off the progress's `cached_share` may be.
+    ready_s: float = 0.0  # When its answer could go on the downlink.
     decode_steps: int = 0
     downlink_share: float = 0.0
     downlink_s: float = 0.0
-
-    @classmethod
-    def announced(cls, admission: Admission, slot: int, now_s: float) -> "Job":
-        return cls(admission, slot, now_s, admission.prompt_tokens, admission.max_output_tokens)
-
-    @property
-    def total_tokens(self) -> list[int]:
-        """Prompt + cap of each sequence, as on the ticket."""
-        return [prompt + self.admission.max_output_tokens for prompt in self.admission.prompt_tokens]
+    report: Report | None = None  # Set as it ends.
 
     @property
     def lengths(self) -> list[tuple[int, int]]:
         """The prompt and the output of each sequence."""
-        return [(prompt, self.output_tokens) for prompt in self.prompt_tokens]
-
-    @property
-    def deadline_at_s(self) -> float:
-        return self.announced_at_s + self.admission.remaining_s
+        return [(prompt, self.output_tokens) for prompt in self.progress.prompt_tokens]
 
     def prefilled_by(self, at_s: float) -> bool:
-        """A stream's prefill is over only once its first token has been seen."""
-        return (self.ended or self.events > 0 or not self.streamed) and self.prefilled_at_s <= at_s
+        return self.arrived_at_s + self.progress.first_token_s <= at_s
 
     def finished(self, usage: Usage) -> None:
         """Take the true lengths from the engine's answer."""
-        self.usage, self.output_tokens = usage, -(-usage.output_tokens // len(self.prompt_tokens))
-        if len(self.prompt_tokens) == 1 and usage.input_tokens:
-            self.prompt_tokens = [usage.input_tokens]
+        progress = self.progress
+        self.usage, self.output_tokens = usage, -(-usage.output_tokens // len(progress.prompt_tokens))
+        self.decode_steps = max(self.output_tokens - 1, 0)
+        if len(progress.prompt_tokens) == 1 and usage.input_tokens:
+            progress.prompt_tokens = (usage.input_tokens,)
         if usage.cached_tokens is not None and usage.input_tokens:
-            self.cached_share = min(usage.cached_tokens / usage.input_tokens, 1.0)
+            progress.cached_share = min(usage.cached_tokens / usage.input_tokens, 1.0)
             self.doubtful_share = 0.0
 
-    def infer_first_token(self, prefill_share: float) -> None:
-        """An answer that is not streamed shows no first token, so the latency model splits its time."""
-        if self.first_token_at_s is None:
-            self.first_token_at_s = self.started_at_s + prefill_share * (self.ready_at_s - self.started_at_s)
-
-    def report(self, node: str, unanswered: Outcome | None) -> Report:
-        admission, usage = self.admission, None if unanswered else self.usage
-        timing = None if unanswered else self._timing()
-        missed = admission.limits.missed(timing) if timing else ()
+    def end(self, node: str, unanswered: Outcome | None) -> Report:
+        """`unanswered` is the outcome of a job that has no answer."""
+        progress, spec = self.progress, self.progress.spec
+        usage, timing = (None, None) if unanswered else (self.usage, self._timing())
+        missed = spec.limits.missed(timing) if timing else ()
         record = Record(
             unanswered or (Outcome.LATE if missed else Outcome.GOOD),
-            self.slot,
-            max(admission.prompt_tokens),
-            admission.max_output_tokens,
+            progress.slot,
+            max(spec.prompt_tokens),
+            spec.max_output_tokens,
             output_tokens=usage.output_tokens if usage else 0,
             node=node,
             timing=timing,
             missed=missed,
-            cached_tokens=int(self.cached_share * max(admission.prompt_tokens)) if timing else 0,
+            cached_tokens=int(progress.cached_share * max(spec.prompt_tokens)) if timing else 0,
         )
-        sequences = len(self.prompt_tokens)
-        return Report(request_id=admission.request_id, record=record, sequences=sequences, usage=usage)
+        sequences = len(spec.prompt_tokens)
+        self.report = Report(request_id=progress.id, record=record, sequences=sequences, usage=usage)
+        return self.report
 
     def _timing(self) -> Timing:
-        assert self.first_token_at_s is not None
-        before_engine_s = self.started_at_s - self.announced_at_s
-        uplink_s = min(self.admission.uplink_s, before_engine_s)
+        progress = self.progress
+        before_engine_s = progress.started_s - progress.wait_s
+        uplink_s = min(progress.uplink_s, before_engine_s)
         return Timing(
-            wait_s=self.admission.waited_s,
+            wait_s=progress.wait_s,
             uplink_s=uplink_s,
             batching_s=before_engine_s - uplink_s,
-            prefill_s=self.first_token_at_s - self.started_at_s,
-            decode_s=max(self.ready_at_s - self.first_token_at_s, 0.0),
+            prefill_s=progress.first_token_s - progress.started_s,
+            decode_s=max(self.ready_s - progress.first_token_s, 0.0),
             downlink_s=self.downlink_s,
             decode_steps=self.decode_steps,
         )

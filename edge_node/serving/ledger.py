@@ -1,27 +1,28 @@
 """The KV ledger: what a static batch may come to hold, or what continuous requests hold now."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 
 from edge_node.serving.job import Job
 from tpmppo.model.forecast import PEAK_DEVIATIONS
 from tpmppo.model.memory import KvMemory
 from tpmppo.service.errors import ApiError
 
-# The headroom that a preemption adds is given back over this many answers. So 1% of them is the steady state.
+# Each preemption adds headroom, which this many answers take away again. So about 1% end up preempted.
 _ANSWERS_PER_PREEMPTION = 100
-_MOST_HEADROOM = 0.3  # of the cache
+_MOST_HEADROOM = 0.3  # As a share of the cache.
+_UNIFORM_VARIANCE = 1 / 12  # Of the filled share of a request's last block, which is uniform from 0 to 1.
 
 
 class KvLedger:
-    """`shared_tokens` is how much less the engine holds than its requests' contexts. It may be negative."""
+    """The KV tokens of each job, checked against the engine's own count."""
 
     def __init__(self, memory: KvMemory) -> None:
         self.memory = memory
         self._tokens: dict[Job, int] = {}
-        self._surplus_tokens = 0  # over the engine's own count, at the last check
+        self._surplus_tokens = 0  # Our count less the engine's, at the last check.
         self._learned_headroom_tokens = 0.0
-        self._request_tokens = 0.0  # the mean, at the last preemption
+        self._request_tokens = 0.0  # The mean size of a job, at the last preemption.
 
     @property
     def reserved_tokens(self) -> int:
@@ -29,14 +30,17 @@ class KvLedger:
 
     @property
     def shared_tokens(self) -> int:
-        """Only a cached prefix can be shared, so the saving leaves with the requests that have one."""
-        cached_tokens = sum(job.cached_share * sum(job.prompt_tokens) for job in self._tokens)
+        """How many fewer tokens the engine holds than the jobs add up to. Negative if it holds more.
+
+        Jobs save memory only by sharing cached prefixes, so this is at most their cached tokens.
+        """
+        cached_tokens = sum(j.progress.cached_share * sum(j.progress.prompt_tokens) for j in self._tokens)
         return min(self._surplus_tokens, int(cached_tokens)) if self._tokens else 0
 
     @property
     def headroom_tokens(self) -> int:
-        """What to keep free beyond the forecast peak: for how full last blocks are, and after preemptions."""
-        variance = len(self._tokens) * self.memory.block_tokens**2 / 12  # Each is uniform over a block.
+        """What to keep free beyond the forecast peak: for partly filled blocks, and after preemptions."""
+        variance = len(self._tokens) * self.memory.block_tokens**2 * _UNIFORM_VARIANCE
         return round(PEAK_DEVIATIONS * math.sqrt(variance) + self._learned_headroom_tokens)
 
     def learn_headroom(self, preemptions: int, answers: int) -> None:
@@ -49,13 +53,14 @@ class KvLedger:
             max(self._learned_headroom_tokens + change_tokens, 0.0), most_tokens
         )
 
-    def follow(self, generated_tokens: Mapping[Job, int]) -> None:
+    def follow(self, jobs: Iterable[Job]) -> None:
         """Book each of these jobs' prompts, and what it has generated so far."""
-        for job, tokens in generated_tokens.items():
-            self._tokens[job] = sum(self.memory.reserved_tokens(p + tokens) for p in job.prompt_tokens)
+        for job in jobs:
+            prompts, generated = job.progress.prompt_tokens, int(job.progress.generated_tokens)
+            self._tokens[job] = sum(self.memory.reserved_tokens(prompt + generated) for prompt in prompts)
 
     def check(self, used_tokens: int, prefilled: Sequence[Job]) -> None:
-        """Compare with the engine's count, which has all of the `prefilled` jobs and some of the others."""
+        """The engine's count covers every `prefilled` job, and an unknown part of the others."""
         least_tokens, most_tokens = sum(self._tokens[job] for job in prefilled), sum(self._tokens.values())
         self._surplus_tokens = max(least_tokens - used_tokens, 0) + min(most_tokens - used_tokens, 0)
 
@@ -63,13 +68,15 @@ class KvLedger:
         """Reserve for all of the jobs or for none: whole blocks at their caps, or the paper's padded size."""
         memory = self.memory
         if memory.padded:
-            lengths = [(prompt, job.output_tokens) for job in jobs for prompt in job.admission.prompt_tokens]
+            lengths = [
+                (prompt, job.output_tokens) for job in jobs for prompt in job.progress.spec.prompt_tokens
+            ]
             longest_tokens = max(map(sum, lengths))
             each_tokens = int(memory.batch_tokens(lengths)) // len(lengths)
-            wanted = {job: each_tokens * len(job.prompt_tokens) for job in jobs}
+            wanted = {job: each_tokens * len(job.lengths) for job in jobs}
         else:
-            longest_tokens = max(max(job.total_tokens) for job in jobs)
-            wanted = {job: sum(map(memory.reserved_tokens, job.total_tokens)) for job in jobs}
+            longest_tokens = max(sum(length) for job in jobs for length in job.progress.spec.lengths)
+            wanted = {job: int(memory.batch_tokens(job.progress.spec.lengths)) for job in jobs}
         after = self._tokens | wanted
         if longest_tokens > memory.context_tokens or sum(after.values()) > memory.capacity_tokens:
             return False

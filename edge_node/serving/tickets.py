@@ -16,8 +16,8 @@ class Tickets:
     def __contains__(self, ticket: str) -> bool:
         return ticket in self._open or ticket in self._closed
 
-    def issue(self, job: Job) -> None:
-        self._open[job.admission.ticket] = job
+    def issue(self, ticket: str, job: Job) -> None:
+        job.ticket, self._open[ticket] = ticket, job
 
     def claim(self, ticket: str) -> Job:
         if job := self._open.get(ticket):
@@ -35,7 +35,8 @@ class Tickets:
 
     def close(self, job: Job, error: ApiError) -> None:
         """Whoever brings this job's ticket from now on gets the error."""
-        del self._open[job.admission.ticket]
-        self._closed[job.admission.ticket] = error.status, error.code, error.detail
+        if job.ticket:
+            del self._open[job.ticket]
+            self._closed[job.ticket] = error.status, error.code, error.detail
         if len(self._closed) > _REMEMBERED:
             self._closed.popitem(last=False)

@@ -1,15 +1,12 @@
-"""The node's requests: each is admitted once, and ends in exactly one report, whichever way it goes."""
+"""The node's jobs: each is admitted once, and ends in exactly one report, whichever way it goes."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
-from dataclasses import dataclass
 
 from edge_node.engines.base import Vitals
-from edge_node.latency.correction import Correction
-from edge_node.latency.prefix_hits import PrefixHits
-from edge_node.latency.progress import ProgressEstimator, prefill_s
-from edge_node.serving.batching import Batcher, ContinuousBatcher, Resources, StaticBatch
+from edge_node.latency.observer import SpeedObserver
+from edge_node.serving.batching import BATCHES, Resources
 from edge_node.serving.downlink import Downlink
 from edge_node.serving.job import Job
 from edge_node.serving.ledger import KvLedger
@@ -17,95 +14,76 @@ from edge_node.serving.tickets import Tickets
 from tpmppo.model.latency import LatencyProfile, PaperLatency
 from tpmppo.model.memory import KvMemory
 from tpmppo.model.outcome import Outcome
-from tpmppo.model.scenario import Batching
+from tpmppo.model.progress import Progress
 from tpmppo.protocol.generate import outcome_of_error
-from tpmppo.protocol.internal import Announcement, Report, RequestProgress
+from tpmppo.protocol.internal import Announcement, NodeWork, Report
 from tpmppo.service.errors import ApiError
+from tpmppo.service.tasks import Interrupt
 
 DEFAULT_GRACE_S = 0.25
-# A ticket outlasts the grace time by this much, if its deadline does. A static node stays busy meanwhile.
+# A ticket stays valid this much longer than the grace time, if its deadline allows.
 LATE_S = 1.5
-# A sample is dropped if cache hits that are in doubt could change its time by more than this share.
-_MOST_DOUBT = 0.1
-# Continuous schedulers stretch forecasts themselves. With more, an erratic engine's light load is rejected.
-_MOST_CONTINUOUS_MARGIN = 1.2
-
-
-@dataclass(slots=True)
-class _ActiveJob:
-    job: Job
-    batching: Batcher
-    uploaded_at_s: float  # as planned; under static batching, for its whole batch
-    expiry: asyncio.TimerHandle
-    # Set while a route serves the job; moving this timeout to the past interrupts that route.
-    interrupt: asyncio.Timeout | None = None
-    aborted_with: ApiError | None = None
 
 
 class Worker:
-    """`resources` exists once the engine has been ready. Setting `changed` asks for an early heartbeat."""
+    """`resources` exists once the engine has been ready. `batch_kind` is that of the cell's batching mode.
+
+    `on_report` gets the report of every job, except that of an answered proxied one, which its call returns.
+    """
 
     def __init__(self, name: str, grace_s: float, clock: Callable[[], float]) -> None:
-        self.name = name
-        self.clock = clock
+        self.name, self.clock = name, clock
+        self.batch_kind = BATCHES["continuous"]
         self.resources: Resources | None = None
-        self.downlink = Downlink(clock)
-        self.reports: list[Report] = []
-        self.changed, self.idle = asyncio.Event(), asyncio.Event()
+        self.downlink, self.tickets = Downlink(clock), Tickets()
+        self.jobs: dict[str, Job] = {}
+        self.on_report: Callable[[Report], None] = lambda report: None
+        self.idle = asyncio.Event()
         self.idle.set()
         self._grace_s = grace_s
-        self._tickets = Tickets()
-        self._active: dict[str, _ActiveJob] = {}
-        self._batching: Batching = "static"  # as last announced
-
-    @property
-    def margin(self) -> float:
-        """The factor by which the controller should stretch this node's times."""
-        margin = self.resources.correction.margin if self.resources else 1.0
-        return margin if self._batching == "static" else min(margin, _MOST_CONTINUOUS_MARGIN)
 
     def reset(self, latency: PaperLatency | LatencyProfile, memory: KvMemory, vitals: Vitals) -> None:
         """Start afresh on an engine that has become ready. The node must be idle."""
-        correction = Correction(latency, self.clock)
-        progress, hits = ProgressEstimator(correction, self.clock), PrefixHits(vitals.prefix_hit_tokens or 0)
-        self.resources = Resources(KvLedger(memory), correction, progress, hits, self.downlink, self.clock)
-        self._continuous = ContinuousBatcher(self.resources)
+        speed = SpeedObserver(latency, vitals.prefix_hit_tokens or 0, self.clock)
+        self.resources = Resources(KvLedger(memory), speed, self.downlink, self._grace_s, self.clock)
 
-    def admit(self, announcement: Announcement) -> None:
+    def admit(self, requests: Sequence[Progress]) -> list[Job]:
+        """Take all of these requests as one batch, or raise a 409."""
         assert self.resources is not None
-        admissions, static = announcement.requests, announcement.batching == "static"
-        if static and self._active:
+        if self.batch_kind.exclusive and self.jobs:
             raise ApiError(409, "busy", "This node is still running a batch.")
-        if any(admission.request_id in self._active for admission in admissions):
+        if any(request.id in self.jobs for request in requests):
             raise ApiError(409, "announced_twice", "This node already has one of these requests.")
-        if not admissions:
-            return
-        self._batching, now_s = announcement.batching, self.clock()
-        jobs = [Job.announced(admission, announcement.slot, now_s) for admission in admissions]
-        batching = StaticBatch(jobs, self.resources) if static else self._continuous
-        batch_upload_s = max(admission.uplink_s for admission in admissions)
+        if not requests:
+            return []
+        now_s = self.clock()
+        jobs = [Job(each, now_s, now_s - each.age_s, each.spec.max_output_tokens) for each in requests]
+        batch = self.batch_kind(jobs, self.resources)
         for job in jobs:
-            upload_s = batch_upload_s if static else job.admission.uplink_s
-            valid_s = upload_s + self._grace_s
-            valid_s = max(valid_s, min(valid_s + LATE_S, job.admission.remaining_s))
-            expiry = asyncio.get_running_loop().call_later(valid_s, self._expire, job)
-            self._active[job.admission.request_id] = _ActiveJob(job, batching, now_s + upload_s, expiry)
-            self._tickets.issue(job)
+            job.batch, self.jobs[job.progress.id] = batch, job
+        self.resources.speed.estimator.add(*requests)
         self.idle.clear()
+        return jobs
+
+    def expect(self, announcement: Announcement) -> None:
+        """Admit requests whose prompts are still to come. Each expires if its prompt is too late."""
+        for job in self.admit(announcement.requests):
+            progress = job.progress
+            valid_s = job.batch.upload_s(job) + self._grace_s
+            valid_s = max(valid_s, min(valid_s + LATE_S, progress.spec.slo_s - progress.age_s))
+            job.expiry = asyncio.get_running_loop().call_later(valid_s, self._expire, job)
+            if ticket := announcement.tickets.get(progress.id):
+                self.tickets.issue(ticket, job)
 
     @asynccontextmanager
-    async def serving(self, ticket: str) -> AsyncIterator[Job]:
-        """Claim a ticket. Leaving the block ends its job: answered, unless by an exception."""
-        job = self._tickets.claim(ticket)
-        active = self._active[job.admission.request_id]
-        active.expiry.cancel()
+    async def serving(self, job: Job) -> AsyncIterator[None]:
+        """The job's prompt is here. Leaving the block ends the job: answered, unless by an exception."""
+        if job.expiry:
+            job.expiry.cancel()
         unanswered: Outcome | None = Outcome.FAILED
         try:
-            try:
-                async with asyncio.timeout(None) as active.interrupt:
-                    yield job
-            except TimeoutError as interruption:
-                raise active.aborted_with or interruption from None
+            async with Interrupt() as job.interrupt:
+                yield
             unanswered = None
         except ApiError as error:
             unanswered = outcome_of_error(error.code)
@@ -114,94 +92,48 @@ class Worker:
             unanswered = Outcome.CANCELLED
             raise
         finally:
-            self._end(active, unanswered)
+            self._end(job, unanswered)
 
-    @asynccontextmanager
-    async def on_engine(self, job: Job) -> AsyncIterator[None]:
-        """Wait for the job's turn, run the block, which calls `job.finished`, and solve the downlink."""
+    async def start(self, job: Job) -> None:
+        """Wait until the job's batch lets it on the engine."""
         assert self.resources is not None
-        active = self._active[job.admission.request_id]
-        batching, wait_s = active.batching, max(active.uploaded_at_s - self.clock(), 0.0) + self._grace_s
-        grace = asyncio.get_running_loop().call_later(wait_s, self._start_without_absent, batching)
-        try:
-            await batching.enter(job)
-        finally:
-            grace.cancel()
-        job.started_at_s = self.clock()
-        self.resources.hits.expect(job)
-        self.resources.progress.join(job)
-        yield
-        job.decode_steps = max(job.output_tokens - 1, 0)
-        await batching.deliver(job)
+        await job.batch.enter(job)
+        self.resources.speed.start(job)
 
-    def knows(self, ticket: str) -> bool:
-        return ticket in self._tickets
-
-    def first_token(self, job: Job) -> None:
-        assert self.resources is not None
-        self.resources.progress.first_token(job)
-
-    def abort(self, request_id: str, error: ApiError) -> None:
-        active = self._active.get(request_id)
-        if active is None or active.aborted_with:
-            return
-        active.aborted_with = error
-        if active.interrupt:
-            active.interrupt.reschedule(0)
+    def abort(self, job: Job, error: ApiError) -> None:
+        if job.interrupt:
+            job.interrupt.throw(error)
         else:
-            self._tickets.close(active.job, error)
-            self._end(active, outcome_of_error(error.code))
+            self.tickets.close(job, error)
+            self._end(job, outcome_of_error(error.code))
 
     def abort_all(self, status: int, code: str, detail: str) -> None:
-        for request_id in list(self._active):
-            self.abort(request_id, ApiError(status, code, detail))
+        for job in list(self.jobs.values()):
+            self.abort(job, ApiError(status, code, detail))
 
-    def progress(self) -> list[RequestProgress]:
-        """How far each job has come. The ledger follows it."""
-        if self.resources is None:
-            return []
-        estimator, rows = self.resources.progress, {}
-        now_s = estimator.advance()
-        for job in (active.job for active in self._active.values()):
-            generated = estimator.generated_tokens(job)
-            decoding_s = max(now_s - job.prefilled_at_s, 0.0) if generated else 0.0
-            row = rows[job] = job.admission.progress(now_s - job.announced_at_s, decoding_s)
-            row.generated_tokens, row.prefill_left = generated, estimator.prefill_left(job)
-            row.cached_share = job.cached_share
-        if self._batching == "continuous":
-            self.resources.ledger.follow({job: row.generated_tokens for job, row in rows.items()})
-        return list(rows.values())
+    def work(self) -> NodeWork:
+        """How far each job has come by now. The ledger follows that, unless the batch has reserved."""
+        if self.resources is None or not self.jobs:
+            headroom_tokens = self.resources.ledger.headroom_tokens if self.resources else 0
+            return NodeWork(headroom_tokens=headroom_tokens, downlink_busy_s=self.downlink.busy_s)
+        ledger, speed = self.resources.ledger, self.resources.speed
+        speed.advance()
+        if not self.batch_kind.exclusive:
+            ledger.follow(self.jobs.values())
+        memory = ledger.reserved_tokens, ledger.shared_tokens, ledger.headroom_tokens
+        return NodeWork(dict(speed.estimator.requests), *memory, self.downlink.busy_s)
 
     def check_against(self, vitals: Vitals, new_preemptions: int, asked_at_s: float) -> None:
-        """Hold the prefix hits and the ledger to the engine's own counts, and correct the latency model."""
-        resources = self.resources
-        assert resources is not None
-        resources.hits.check(vitals.prefix_hit_tokens, asked_at_s)
-        if self._batching == "continuous" and vitals.kv_used_tokens is not None:
-            self.progress()
-            jobs = [active.job for active in self._active.values() if active.job.started_at_s]
-            resources.ledger.check(vitals.kv_used_tokens, [j for j in jobs if j.prefilled_by(asked_at_s)])
-        samples = [each for each in resources.samples if each[1].ended_at_s <= asked_at_s]
-        del resources.samples[: len(samples)]
-        resources.ledger.learn_headroom(new_preemptions, len(samples))
-        for jobs, sample in samples:
-            base, doubtful_share = resources.correction.base, max(map(_doubtful_share, jobs))
-            if doubtful_share * prefill_s(base, jobs, cached=False) <= _MOST_DOUBT * sample.elapsed_s:
-                resources.correction.observe(
-                    sample._replace(prefill_s=sample.prefill_s + prefill_s(base, jobs))
-                )
-        resources.correction.forget_stale(idle=not self._active)
-
-    def _start_without_absent(self, batch: Batcher) -> None:
-        """A prompt has waited for the grace time. Those that have not come make a batch of their own."""
+        """Correct the latency model and the ledger by the engine's own counts."""
         assert self.resources is not None
-        absent = [each for each in self._active.values() if each.batching is batch and not each.interrupt]
-        if not absent:
-            return
-        late_batch = StaticBatch([active.job for active in absent], self.resources)
-        for active in absent:
-            active.batching = late_batch
-            batch.leave(active.job)
+        ledger, answers = (
+            self.resources.ledger,
+            self.resources.speed.check(vitals.prefix_hit_tokens, asked_at_s),
+        )
+        if not self.batch_kind.exclusive and vitals.kv_used_tokens is not None:
+            self.work()
+            ledger.check(vitals.kv_used_tokens, [j for j in self.jobs.values() if j.prefilled_by(asked_at_s)])
+        ledger.learn_headroom(new_preemptions, answers)
 
     def _expire(self, job: Job) -> None:
         detail = (
@@ -209,25 +141,19 @@ class Worker:
             f"{self._grace_s:g} s (--grace-s), and up to {LATE_S:g} s more if its deadline allows. "
             "Get a new one, and call /generate once uplink_s has passed."
         )
-        self.abort(job.admission.request_id, ApiError(410, "ticket_expired", detail))
+        self.abort(job, ApiError(410, "ticket_expired", detail))
 
-    def _end(self, active: _ActiveJob, unanswered: Outcome | None) -> None:
+    def _end(self, job: Job, unanswered: Outcome | None) -> None:
         assert self.resources is not None
-        job = active.job
-        del self._active[job.admission.request_id]
-        active.expiry.cancel()
+        del self.jobs[job.progress.id]
+        if job.expiry:
+            job.expiry.cancel()
         self.resources.ledger.free(job)
-        self.resources.progress.leave(job)
-        active.batching.leave(job)
-        job.ended = True
-        self.reports.append(job.report(self.name, unanswered))
-        # The controller sees a proxied answer end, so that report can wait. A static node is wanted at once.
-        if unanswered or not job.proxied or self._batching == "static":
-            self.changed.set()
-        if not self._active:
+        self.resources.speed.stop(job)
+        self.resources.speed.estimator.remove(job.progress.id)
+        job.batch.leave(job)
+        report = job.end(self.name, unanswered)
+        if not self.jobs:
             self.idle.set()
-
-
-def _doubtful_share(job: Job) -> float:
-    """The choices of one prompt may share its prefill, and no count of hits shows whether they did."""
-    return 1.0 if len(set(job.prompt_tokens)) < len(job.prompt_tokens) else job.doubtful_share
+        if unanswered or job.ticket:
+            self.on_report(report)

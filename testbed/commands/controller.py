@@ -13,7 +13,9 @@ def controller(
     import uvloop
 
     from controller.app import run_controller
+    from controller.state.description import CellDescription
     from tpmppo import load_scenario
 
-    with options.opened(load_scenario(scenario), secret.read()) as (settings, listener):
-        uvloop.run(run_controller(settings, listener))
+    cell, key = CellDescription.of_scenario(load_scenario(scenario)), secret.read()
+    with options.opened(cell) as (settings, listener):
+        uvloop.run(run_controller(settings, listener, key))

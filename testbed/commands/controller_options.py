@@ -19,10 +19,10 @@ from testbed.commands.options import (
     positive,
 )
 from tpmppo.model.outcome import DEFAULT_TTFT_S, Limits
-from tpmppo.model.scenario import Batching, Scenario
 
 if TYPE_CHECKING:
     from controller.app import ControllerSettings
+    from controller.state.description import CellDescription
 
 _STATIC_SLO_S = 30.0
 
@@ -83,10 +83,10 @@ class RequestDefaults:
         ),
     ] = None
 
-    def limits(self, batching: Batching) -> Limits:
+    def limits(self) -> Limits | None:
         slo_s, ttft_s, tpot_s = self.default_slo_s, self.default_ttft_s, self.default_tpot_s
-        if batching == "static" and not (slo_s or ttft_s or tpot_s):
-            return Limits(_STATIC_SLO_S)
+        if not (slo_s or ttft_s or tpot_s):
+            return None
         return Limits.stated(slo_s, ttft_s or (None if slo_s else DEFAULT_TTFT_S), tpot_s)
 
 
@@ -108,7 +108,7 @@ class ControllerOptions:
     ] = 100
 
     @contextmanager
-    def opened(self, scenario: Scenario, secret: str) -> Iterator[tuple["ControllerSettings", socket.socket]]:
+    def opened(self, cell: "CellDescription") -> Iterator[tuple["ControllerSettings", socket.socket]]:
         """Load the scheduler, open the port and the trace file, and yield the settings and the socket."""
         from controller.app import ControllerSettings
         from controller.monitoring.trace_recorder import recording
@@ -116,18 +116,17 @@ class ControllerOptions:
         from tpmppo.service.server import listen
 
         name, limit = self.scheduling.scheduler, self.scheduling.limit
-        slot_scheduler, plan_scheduler = (load_live_scheduler(name, scenario, limit=limit) for _ in range(2))
+        slot_scheduler, plan_scheduler = (load_live_scheduler(name, cell, limit=limit) for _ in range(2))
         with (
             listen(self.host, self.port) as listener,
             recording(self.trace_out, self.trace_limit_mb) as recorder,
         ):
             settings = ControllerSettings(
-                scenario=scenario,
+                description=cell,
                 scheduler_name=Path(name).name,
                 scheduler=slot_scheduler,
                 plan_scheduler=plan_scheduler,
-                secret=secret,
-                default_limits=self.defaults.limits(scenario.batching),
+                default_limits=self.defaults.limits(),
                 default_max_tokens=self.defaults.default_max_tokens,
                 strict_models=self.scheduling.strict_models,
                 web=self.web.settings(),

@@ -43,17 +43,15 @@ def serve(
     remote: EngineOptions,
 ) -> None:
     """Serve the OpenAI API in front of running engines, all in one process."""
-    import secrets
     from urllib.parse import urlsplit
 
     import uvloop
 
+    from controller.state.description import CellDescription
     from edge_node.engines.base import Engine
     from edge_node.engines.remote.engine import RemoteEngine
     from edge_node.latency.calibration.profile_file import KeptProfiles, read_profile
-    from testbed.cell_scenario import BASE_SCENARIO
     from testbed.one_process import run_in_one_process
-    from tpmppo import load_scenario
 
     if engine == "openai" and not (remote.kv_tokens or remote.max_requests):
         raise InputError("--engine openai needs --max-requests or --kv-tokens.")
@@ -61,10 +59,8 @@ def serve(
     for parts in map(urlsplit, urls):
         if parts.port == port and parts.hostname in (host, "localhost", "127.0.0.1"):
             raise InputError(f"An engine is at port {port}, where this would listen. Choose another --port.")
-    scenario = load_scenario(BASE_SCENARIO).resized(nodes=len(urls)).model_copy(update={"name": "serve"})
     measured = read_profile(profile) if profile else None
-    secret = secrets.token_hex(16)  # It guards no route: the nodes are in this process.
-    with options.opened(scenario, secret) as (settings, listener):
+    with options.opened(CellDescription.of_attached_engines()) as (settings, listener):
         key, stated = remote.engine_api_key, remote.capacity()
         engines: dict[Engine, KeptProfiles] = {
             RemoteEngine(url, key, model, kind=engine, stated=stated): KeptProfiles(folder / "profiles", url)

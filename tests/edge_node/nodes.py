@@ -4,20 +4,26 @@ import asyncio
 import functools
 import itertools
 import json
+import math
 import selectors
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
+from types import SimpleNamespace
 
 import psutil
 
 from edge_node.engines.emulated.engine import EmulatedEngine
 from edge_node.node import EdgeNode
 from edge_node.serving.worker import Worker
+from tpmppo.model.channel import Link
 from tpmppo.model.latency import LatencyProfile
 from tpmppo.model.memory import KvMemory
+from tpmppo.model.outcome import Limits
+from tpmppo.model.progress import Progress
+from tpmppo.model.spec import Spec
+from tpmppo.protocol.endpoints import ENDPOINTS
 from tpmppo.protocol.generate import GenerateRequest
-from tpmppo.protocol.internal import Admission, Announcement, Completion
+from tpmppo.protocol.internal import Announcement
 from tpmppo.service.errors import ApiError
-from tpmppo.service.streaming import Reply
 
 GRACE_S = 0.25
 PROFILE = LatencyProfile(prefill_s_per_token=1e-3, step_s=0.01, cached_s_per_token=1e-6)
@@ -79,6 +85,8 @@ async def until(condition, timeout_s=60):
 async def watched(engine, latency, name="node-1", grace_s=GRACE_S):
     """A node on this engine. Whatever a test does, it must leave no request and no block behind."""
     node = EdgeNode(engine, Worker(name, grace_s, now_s), latency)
+    node.reports = []
+    node.worker.on_report = node.reports.append
     health = asyncio.create_task(node.health.run())
     try:
         yield node
@@ -98,41 +106,50 @@ async def emulated(latency=PROFILE, memory=MEMORY, name="node-1"):
         yield node
 
 
-def admission(prompt=10, cap=20, sequences=1, **changes):
-    number = next(_ids)
-    values = {"waited_s": 0.5, "remaining_s": 100, "uplink_s": 0, "downlink_s_per_token": 0} | changes
-    return Admission(
-        request_id=f"r{number}",
-        ticket=f"t{number}",
-        prompt_tokens=[prompt] * sequences,
-        max_output_tokens=cap,
-        **values,
-    )
+def admission(prompt=10, cap=20, sequences=1, remaining_s=100, cached_share=0.0, uplink_s=0.0, **changes):
+    """A request that has waited for half a second."""
+    link, slo_s = Link(0.0, changes.pop("downlink_s_per_token", 0.0)), 0.5 + remaining_s
+    limits = Limits(slo_s if changes.pop("has_deadline", True) else math.inf, **changes)
+    spec = Spec((prompt,) * sequences, cap, limits, slo_s)
+    return Progress(f"r{next(_ids)}", spec, spec.prompt_tokens, 7, 0.5, 0.5, link, uplink_s, cached_share)
 
 
-def announce(node, batching, *admissions):
-    node.admit(Announcement(instance=node.instance, slot=7, batching=batching, requests=list(admissions)))
+def ticket_of(admitted):
+    return f"ticket-{admitted.id}"
+
+
+def announce(node, batching, *admissions, instance=None):
+    tickets = {one.id: ticket_of(one) for one in admissions}
+    fields = {"batching": batching, "requests": list(admissions), "tickets": tickets}
+    with suppress(StopIteration):  # It never waits, so it needs no task.
+        node.announce(Announcement(instance=instance or node.instance, **fields)).send(None)
     return admissions
+
+
+def read(endpoint, body):
+    return ENDPOINTS[endpoint].model_validate(body)
 
 
 async def generate(node, admitted, **changes):
     """The answer or the error that a user gets, who comes once its upload is over."""
     await asyncio.sleep(admitted.uplink_s)
-    values = {"ticket": admitted.ticket, "prompt": [1] * admitted.prompt_tokens[0]} | changes
+    values = {"ticket": ticket_of(admitted), "prompt": [1] * admitted.spec.prompt_tokens[0]} | changes
     return await or_error(node.generate(GenerateRequest(**values)))
 
 
 async def complete(node, admitted, endpoint, body):
-    """The pieces of the body that the node sends for a proxied request, and the error that ends it."""
-    sent = []
+    """The pieces of the body that the node gives for a proxied request, and the error that ends it."""
+    sent, body = [], read(endpoint, {"max_tokens": admitted.spec.max_output_tokens} | body)
+    body.trace = {"x-request-id": "mine"}
 
-    async def send(message):
-        sent.extend([message["body"]] if "body" in message else [])
+    async def write(events):
+        sent.append(events)
 
-    body, headers = {"max_tokens": admitted.max_output_tokens} | body, {"x-request-id": "mine"}
-    return sent, await or_error(
-        node.complete(Completion(admitted.ticket, endpoint, body, headers), Reply(send))
-    )
+    if isinstance(report := await or_error(node.run(admitted, body, write)), ApiError):
+        return sent, report
+    if not any(each is report for each in node.reports):
+        node.reports.append(report)
+    return [*sent, report.unsent], None
 
 
 def chunks_of(sent):
@@ -148,12 +165,15 @@ async def or_error(awaitable):
 
 
 def beat(node):
-    return node.heartbeat("http://node", "http://node")
+    """The node's status and its work, as one object."""
+    work = node.work()
+    fields = {name: getattr(work, name) for name in work.__slots__} | {"active": list(work.active.values())}
+    return SimpleNamespace(**dict(node.status("http://node", "http://node")), **fields)
 
 
 def records(node):
-    assert len({report.request_id for report in node.worker.reports}) == len(node.worker.reports)
-    return {report.request_id: report.record for report in node.worker.reports}
+    assert len({report.request_id for report in node.reports}) == len(node.reports)
+    return {report.request_id: report.record for report in node.reports}
 
 
 def outcomes(node):

@@ -4,6 +4,7 @@ import asyncio
 import json
 import signal
 import socket
+from base64 import b64encode
 from contextlib import asynccontextmanager
 
 import httpx
@@ -15,10 +16,10 @@ from edge_node.app import node_app
 from edge_node.engines.emulated.engine import EmulatedEngine
 from harness.cell import Cell, Metrics
 from testbed.cli import app
-from tests.edge_node.nodes import admission, announce, outcomes, real_time, until, watched
+from tests.edge_node.nodes import admission, outcomes, real_time, until, watched
 from tpmppo.model.latency import LatencyProfile
 from tpmppo.model.memory import KvMemory
-from tpmppo.protocol.internal import TICKET_HEADER
+from tpmppo.protocol.internal import REQUEST_HEADER, Announcement, Report
 from tpmppo.service import streaming
 from tpmppo.service.app import WebSettings
 from tpmppo.service.gate import bearer
@@ -50,28 +51,31 @@ async def served():
 
 
 def streamed(node, cap, **changes):
-    (one,) = announce(node, "continuous", admission(10, cap))
+    announcement = Announcement(instance=node.instance, batching="continuous", requests=[admission(10, cap)])
+    headers = {REQUEST_HEADER: b64encode(announcement.model_dump_json().encode()).decode()}
     body = {"prompt": "x", "stream": True, "max_tokens": cap} | changes
-    return {"url": "/internal/complete/completions", "json": body, "headers": {TICKET_HEADER: one.ticket}}
+    return {"url": "/internal/run/completions", "json": body, "headers": headers}
 
 
 @real_time
 async def test_only_the_secret_opens_the_internal_routes():
     async with served() as (_, client):
-        for path in ("announce", "tokenize/completions", "complete/completions"):
+        for path in ("announce", "tokenize/completions", "run/completions"):
             answer = await client.post(f"/internal/{path}", json={}, headers=bearer("wrong"))
             assert answer.status_code == 401
         answer = await client.post("/internal/tokenize/completions", json={"prompt": "12345"})
-        assert answer.json() == {"counts": [2]}
+        assert answer.json() == [2]
 
 
 @real_time
-async def test_a_stream_ends_with_done_and_an_error_before_its_first_token_is_a_plain_error():
+async def test_a_stream_ends_with_its_report_and_an_error_before_its_first_token_is_a_plain_error():
     async with served() as (node, client):
         answer = await client.post(**streamed(node, 3))
-        *events, done, _ = answer.text.split("\n\n")
+        *events, last = answer.text.split("\n\n")
+        report = Report.model_validate_json(last)
         endings = [json.loads(event[6:])["choices"][0]["finish_reason"] for event in events]
-        assert (endings, done, outcomes(node)) == ([None, None, "length"], "data: [DONE]", ["good"])
+        assert (endings, report.unsent) == ([None, None, "length"], b"data: [DONE]\n\n")
+        assert (report.record.outcome, node.reports) == ("good", [])
         answer = await client.post(**streamed(node, 3, prompt=""))
         assert (answer.status_code, answer.json()["code"]) == (400, "invalid_input")
 
@@ -90,8 +94,8 @@ async def test_a_stream_that_cannot_go_on_frees_its_blocks_and_does_not_look_who
             assert 0 < metrics("tpmppo_ledger_reserved_tokens") < ENDLESS
             if fault == "engine":
                 node.worker.abort_all(502, "engine_failed", "")
-                last = (await answer.aread()).split(b"\n\n")[-2]
-                assert json.loads(last[6:])["error"]["code"] == "engine_failed"
+                last = (await answer.aread()).split(b"\n\n")[-1]
+                assert json.loads(last)["code"] == "engine_failed"
             if fault == "slow":
                 await until(node.worker.idle.is_set)
                 with pytest.raises(httpx.RemoteProtocolError):

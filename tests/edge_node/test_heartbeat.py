@@ -26,7 +26,7 @@ class Controller:
         return HttpAnswer(self.status, b"{}")
 
     def times_told(self, one):
-        return [at_s for at_s, beat in self.heard for r in beat.reports if r.request_id == one.request_id]
+        return [at_s for at_s, beat in self.heard for r in beat.reports if r.request_id == one.id]
 
 
 @asynccontextmanager
@@ -70,7 +70,7 @@ async def test_an_outcome_is_repeated_until_a_heartbeat_is_answered(status, dela
         await until(lambda: len(controller.times_told(one)) == 3)
         controller.status, controller.delay_s = 200, 0
         await asyncio.sleep(10)
-        assert (len(controller.times_told(one)), node.worker.reports) == (4, [])
+        assert (len(controller.times_told(one)), controller.heard[-1][1].reports) == (4, [])
 
 
 @virtual_time
@@ -113,7 +113,7 @@ async def test_a_draining_node_stops_after_its_last_report_or_soon_without_a_con
         ended_s = now_s()
         await task
         assert now_s() - ended_s <= (0 if status else LEASE_S + 2 * HEARTBEAT_S)
-        assert [beat.state for _, beat in (controller.heard[0], controller.heard[-1])] == [
+        assert [beat.status.state for _, beat in (controller.heard[0], controller.heard[-1])] == [
             "draining",
             "stopped",
         ]

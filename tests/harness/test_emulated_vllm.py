@@ -10,7 +10,7 @@ from edge_node.engines.emulated.lengths import length_marker
 from edge_node.engines.remote.engine import RemoteEngine
 from harness.cell import Cell, Metrics, wait_until
 from harness.emulated_vllm import emulated_vllms
-from tests.edge_node.nodes import real_time
+from tests.edge_node.nodes import read, real_time
 from tpmppo import load_scenario
 
 
@@ -45,15 +45,15 @@ async def test_a_node_takes_it_for_vllm(url):
             sent.append(events)
 
         before = await engine.vitals()
-        _, usage = await engine.stream("chat/completions", body, {}, write)
+        _, usage = await engine.stream(read("chat/completions", body), write)
         assert b"".join(sent).count(b"data: ") == usage.output_tokens == 5
         assert (await engine.vitals()).generated_tokens == before.generated_tokens + 5
         for endpoint in ("chat/completions", "messages"):
-            assert await engine.count_tokens(endpoint, body) == [usage.input_tokens]
+            assert await engine.count_tokens(read(endpoint, body)) == [usage.input_tokens]
         with pytest.raises(EngineBadRequest, match="maximum context length"):
-            await engine.stream("chat/completions", body | {"max_tokens": 10**6}, {}, write)
+            await engine.stream(read("chat/completions", body | {"max_tokens": 10**6}), write)
         with pytest.raises(EngineError, match="404"):
-            await engine.answer("completions", {"prompt": "Hi", "model": "other"})
+            await engine.answer(read("completions", {"prompt": "Hi", "model": "other"}))
 
 
 def test_hits_are_always_in_the_metrics_and_in_the_usage_only_with_the_flag(cell, url):

@@ -48,7 +48,7 @@ def test_users_ask_what_the_simulators_ask_and_sigterm_ends_them_cleanly(cell, t
     for number, demands in enumerate(place_users(load_scenario(cell.scenario).resized(users=3), 5), 1):
         own = [record for record in records if record["user_id"] == f"user-{number}"]
         for record, demand in zip(own, demands, strict=False):
-            asked = demand.input_tokens, demand.max_output_tokens, demand.slo_s
+            asked = demand.input_tokens, demand.max_output_tokens, demand.spec.slo_s
             assert (record["input_tokens"], record["max_output_tokens"], record["slo_s"]) == asked
             assert record["output_tokens"] == demand.output_tokens * (record["outcome"] in ("good", "late"))
 

@@ -9,6 +9,7 @@ import subprocess
 import openai
 import pytest
 
+from controller.state.batching import ContinuousMode, StaticMode
 from edge_node.engines.emulated.lengths import length_marker
 from harness.cell import Cell, clean_environment, run_tpmppo, wait_until
 from harness.emulated_vllm import emulated_vllms
@@ -160,7 +161,8 @@ def test_bad_arguments_get_a_quick_error(arguments, named):
 
 
 def test_the_default_limits():
-    assert RequestDefaults(None, None, None).limits("static") == Limits(30)
-    assert RequestDefaults(None, None, None).limits("continuous") == Limits(ttft_s=30)
-    assert RequestDefaults(120, None, None).limits("continuous") == Limits(120)
-    assert RequestDefaults(None, None, 0.05).limits("continuous") == Limits(ttft_s=30, tpot_s=0.05)
+    assert RequestDefaults(None, None, None).limits() is None
+    assert StaticMode.default_limits == Limits(30)
+    assert ContinuousMode.default_limits == Limits(ttft_s=30)
+    assert RequestDefaults(120, None, None).limits() == Limits(120)
+    assert RequestDefaults(None, None, 0.05).limits() == Limits(ttft_s=30, tpot_s=0.05)

@@ -13,10 +13,10 @@ import httpx
 import openai
 import pytest
 
-from controller.api.openai.sizing import PromptEstimate, PromptEstimator
+from controller.api.openai.estimates import PromptEstimate, PromptEstimator
 from harness.cell import clean_environment, wait_until
 from harness.vllm import ROOT, START_S, TINY_LLAMA
-from tpmppo.protocol.inference import CompletionRequest
+from tpmppo.protocol.endpoints.completions import CompletionRequest
 
 pytestmark = pytest.mark.vllm
 streamed_or_not = pytest.mark.parametrize("stream", [False, True])

@@ -8,7 +8,7 @@ import httpx
 import psutil
 import pytest
 
-from edge_node.engines.base import greedy_body
+from edge_node.engines.base import greedy_request
 from edge_node.latency.calibration.profile_file import read_profile
 from harness.cell import Cell, run_tpmppo, wait_until
 from harness.vllm import CPU_SETTINGS, START_S, TINY_LLAMA, engine_metrics
@@ -57,7 +57,7 @@ def new_prompt():
 
 
 def ask_directly(url, prompt, cap, *, exact):
-    body = greedy_body(prompt, cap, exact=exact)
+    body = greedy_request(prompt, cap, exact=exact).sent
     return (
         httpx.post(f"{url}/v1/completions", json=body, timeout=300, trust_env=False).raise_for_status().json()
     )

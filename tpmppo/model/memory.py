@@ -61,3 +61,11 @@ class KvMemory:
         if self.padded:
             return padded_tokens(shape_of(lengths))
         return sum(self.reserved_tokens(prompt + output) for prompt, output in lengths)
+
+
+def fits(memory: KvMemory, prompt_tokens: Sequence[int], cap: int) -> bool:
+    """Whether an empty node holds these sequences: each within its context, and all within its cache."""
+    if not memory.holds(max(prompt_tokens) + cap):
+        return False
+    lengths = [(prompt, cap) for prompt in prompt_tokens]
+    return len(lengths) == 1 or memory.batch_tokens(lengths) <= memory.capacity_tokens

@@ -33,6 +33,9 @@ class Predictor(Protocol):
     def expected_slack_s(self, row: int) -> float:
         """Like `slack_s`, but with its whole output."""
 
+    def held_s(self, row: int) -> float:
+        """The part of the request's wait that earlier decisions caused, by holding it."""
+
     def cost_s(self, row: int) -> float:
         """The node time that the request would use up."""
 
@@ -72,6 +75,9 @@ class StaticPredictor:
     def expected_slack_s(self, row: int) -> float:
         return self._snapshot.requests[row].remaining_s - self.cost_s(row)
 
+    def held_s(self, row: int) -> float:
+        return 0.0
+
     def cost_s(self, row: int) -> float:
         batch = Batch(self._snapshot, self._node).adding(self._snapshot.requests[row])
         return batch.span_s if batch.fits else math.inf
@@ -107,6 +113,10 @@ class ContinuousPredictor:
 
     def expected_slack_s(self, row: int) -> float:
         return self._expected_slacks_s[row]
+
+    def held_s(self, row: int) -> float:
+        snapshot = self._forecast.snapshot
+        return max(snapshot.requests[row].waited_s - snapshot.slot_s, 0.0)
 
     def cost_s(self, row: int) -> float:
         return self._costs_s[row]

@@ -198,13 +198,14 @@ class Snapshot:
 class SnapshotBuilder:
     """Builds the snapshots of a controller or an episode, and keeps what they share: load and lengths."""
 
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, batching: Batching, slot_s: float, output_fraction: float) -> None:
         self.lengths = OutputLengths()
-        self._scenario, self._slots, self._arrivals_per_slot = scenario, 0, 0.0
+        self._batching, self._slot_s, self._output_fraction = batching, slot_s, output_fraction
+        self._slots, self._arrivals_per_slot = 0, 0.0
 
     def observe_slot(self, arrivals: int) -> None:
         """Fold one slot's arrivals into a moving average: all that a live controller knows of the load."""
-        self._slots = min(self._slots + 1, _RATE_WINDOW_SLOTS[self._scenario.batching])
+        self._slots = min(self._slots + 1, _RATE_WINDOW_SLOTS[self._batching])
         self._arrivals_per_slot += (arrivals - self._arrivals_per_slot) / self._slots
 
     def observe_slots(self, arrivals: int, slots: int) -> None:
@@ -213,6 +214,5 @@ class SnapshotBuilder:
             self.observe_slot(0 if slot else arrivals)
 
     def build(self, requests: Iterable[Request], nodes: Iterable[Node]) -> Snapshot:
-        scenario = self._scenario
-        known = self._arrivals_per_slot, scenario.requests.mean_output_fraction, self.lengths
-        return Snapshot(tuple(requests), tuple(nodes), scenario.slot_s, scenario.batching, *known)
+        known = self._arrivals_per_slot, self._output_fraction, self.lengths
+        return Snapshot(tuple(requests), tuple(nodes), self._slot_s, self._batching, *known)

@@ -1,7 +1,7 @@
 """What all messages share: strictness, limits and the shape of an error."""
 
 import json
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
@@ -9,18 +9,19 @@ from tpmppo.model.scenario import MAX_TOKENS
 
 MAX_BODY_BYTES = 16 * 2**20
 MAX_NESTING = 64
-MAX_JSON_PARTS = 2_000_000  # Keys and values: parsed, each takes far more room than in the body.
+MAX_JSON_PARTS = 2_000_000  # Keys and values. Each takes far more memory once it is parsed.
 MAX_PROMPT_CHARACTERS = 4_000_000
 MAX_PROMPT_TOKENS = 1_000_000
 MAX_NAME_CHARACTERS = 128
 MAX_PLAN_REQUESTS = 2_000
 MAX_SLO_S = 7 * 86_400
+_ENCODER = json.JSONEncoder(ensure_ascii=False, separators=(",", ":"))
 
+Json = dict[str, Any]
 NodeName = Annotated[str, Field(min_length=1, max_length=MAX_NAME_CHARACTERS)]
 TokenCount = Annotated[int, Field(gt=0, le=MAX_TOKENS)]
-Seconds = Annotated[float, Field(ge=0)]
 # Every list stops at its first bad item: an error for each of a million would take gigabytes.
-JsonObjects = Annotated[list[dict[str, Any]], Field(fail_fast=True)]
+JsonObjects = Annotated[list[Json], Field(fail_fast=True)]
 Prompt = (
     Annotated[str, Field(min_length=1, max_length=MAX_PROMPT_CHARACTERS)]
     | Annotated[
@@ -30,8 +31,25 @@ Prompt = (
 )
 
 
+class Usage(NamedTuple):
+    """The engine's own token counts for a request, summed over its sequences."""
+
+    input_tokens: int
+    output_tokens: int
+    cached_tokens: int | None = None  # The input tokens found in the prefix cache, if the engine says.
+
+    @property
+    def total_tokens(self) -> int:
+        return self.input_tokens + self.output_tokens
+
+
+def dump_json(value: object) -> bytes:
+    """JSON that Python reads back as it was, even with NaN or a lone surrogate in it."""
+    return _ENCODER.encode(value).encode(errors="backslashreplace")
+
+
 def forwardable(fields: object) -> object:
-    """For free-form JSON that is passed on: Python parses NaN and lone surrogates, but can't send them."""
+    """A validator for free-form JSON that is passed on. Python reads values that JSON does not allow."""
     try:
         json.dumps(fields, allow_nan=False, ensure_ascii=False, default=repr).encode()
     except ValueError:

@@ -1,180 +1,139 @@
-"""Between the controller and its nodes. Only durations cross the wire, so no clocks need to agree."""
+"""Between the controller and its nodes: what it asks of a node, and what a node tells it."""
 
-from typing import Literal, NamedTuple
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
+from typing import Literal, Protocol
 
-from pydantic import Field
+from pydantic import ConfigDict, Field
 
 from tpmppo.model.latency import LatencyProfile, PaperLatency
 from tpmppo.model.memory import KvMemory
-from tpmppo.model.outcome import Limits, Record
+from tpmppo.model.outcome import Record
+from tpmppo.model.progress import Progress
 from tpmppo.model.scenario import Batching
-from tpmppo.protocol.base import Message, NodeName, Seconds
-from tpmppo.protocol.inference import Endpoint, Json
+from tpmppo.protocol.base import Json, Message, NodeName, Usage
+from tpmppo.protocol.endpoints import InferenceRequest
 
 INTERNAL = "/internal/"
 # On the controller.
 HEARTBEAT_PATH = f"{INTERNAL}heartbeat"
-# On a node.
+# On a node. The last two are followed by an endpoint's name, and take that endpoint's own body.
 ANNOUNCE_PATH = f"{INTERNAL}announce"
 MODELS_PATH = f"{INTERNAL}models"
-# These two are followed by an `Endpoint`, and take that endpoint's own body.
 TOKENIZE_PATH = f"{INTERNAL}tokenize/"
-COMPLETE_PATH = f"{INTERNAL}complete/"
-TICKET_HEADER = "x-tpmppo-ticket"
-# Under continuous batching a proxied request brings its own announcement, which saves a call.
-ANNOUNCEMENT_HEADER = "x-tpmppo-announcement"
+RUN_PATH = f"{INTERNAL}run/"
+# With a call to `RUN_PATH`: an `Announcement` of that one request, in base64.
+REQUEST_HEADER = "x-tpmppo-request"
 
 HEARTBEAT_S = 0.25
 LEASE_S = 2.0
 
-
-class Usage(NamedTuple):
-    """The engine's own counts for a request, summed over its prompts and over its sequences."""
-
-    input_tokens: int
-    output_tokens: int
-    cached_tokens: int | None = None  # of the input, if the engine says
-
-    @property
-    def total_tokens(self) -> int:
-        return self.input_tokens + self.output_tokens
+Write = Callable[[bytes], Awaitable[None]]
+# A limit that a request has not stated is infinite, as is the time of an event that has not happened.
+_WITH_INFINITY = ConfigDict(allow_inf_nan=True, ser_json_inf_nan="constants")
 
 
 class Report(Message):
-    """How a request ended. Every heartbeat repeats it until one is answered."""
+    """How a request ended on its node.
+
+    `unsent` is the end of a proxied answer, or all of it if it is not streamed. The caller sends it, so
+    that a client which leaves as soon as it has its answer is not taken to have cancelled.
+    """
+
+    model_config = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64")
 
     request_id: str
     record: Record
     sequences: int = 1
     usage: Usage | None = None
+    unsent: bytes = b""
 
 
-class RequestProgress(Message):
-    """A request that the node has been told of and has not ended."""
-
-    request_id: str
-    prompt_tokens: list[int]
-    max_output_tokens: int
-    generated_tokens: int
-    remaining_s: float
-    downlink_s_per_token: Seconds = 0.0
-    has_deadline: bool = True
-    ttft_left_s: float | None = None  # as of its first token, once it has one
-    tpot_s: float | None = None
-    decoding_s: Seconds = 0.0  # since its first token
-    cached_share: float = 0.0  # of its prompt, in the prefix cache
-    prefill_left: float = 1.0  # the share of its prefill that is still to come
-
-
-class Heartbeat(Message):
-    """All that the controller knows of a node, so that a restarted controller needs nothing else.
-
-    A node has one heartbeat under way at a time, and sends the next early when a request ends.
-    `engine_starts` grows when the engine starts afresh, with an empty prefix cache. `hit_share` is the part
-    of the expected prefix hits that the engine has confirmed. `shared_tokens` is as in `Node`.
-    `instance` is new for each process. `latency` and `memory` are set once the node has been ready;
-    `latency` is already corrected, and `margin` (at least 1) covers its observed spread.
-    `models` are the engine's model cards, and `model` answers the requests that name none of them.
-    """
+class NodeStatus(Message):
+    """What a node is, and how fast. `latency` and `memory` are None until it has first been ready."""
 
     name: NodeName
-    instance: str
+    instance: str  # New for each process.
     url: str
     public_url: str
     state: Literal["starting", "ready", "unready", "draining", "stopped"]
     detail: str = ""
     engine: str
-    model: str
-    models: list[Json] = Field(default_factory=list)
-    latency: PaperLatency | LatencyProfile | None = None
-    margin: float = 1.0
+    model: str  # It answers the requests that name none of `models`.
+    models: list[Json] = Field(default_factory=list)  # The engine's model cards.
+    latency: PaperLatency | LatencyProfile | None = None  # Corrected by what the node has observed.
+    margin: float = 1.0  # The factor on `latency` that covers its observed spread.
     memory: KvMemory | None = None
+    max_sequences: int | None = None
+    engine_starts: int = 0  # Each start empties the prefix cache.
+    hit_share: float = 1.0  # The share of the expected prefix hits that the engine has confirmed.
+    preemptions: int = 0  # By the engine, since the node started.
+
+
+@dataclass(slots=True)
+class NodeWork:
+    """What a node is doing at one moment. `shared_tokens` and `headroom_tokens` are as in `tpmppo.Node`."""
+
+    active: dict[str, Progress] = field(default_factory=dict)
     kv_reserved_tokens: int = 0
     shared_tokens: int = 0
-    headroom_tokens: int = 0  # to keep free, beyond the forecast peak
-    max_sequences: int | None = None
-    engine_starts: int = 0
-    hit_share: float = 1.0
-    preemptions: int = 0  # by the engine, since the node started
-    downlink_busy_s: Seconds = 0.0
-    active: list[RequestProgress] = Field(default_factory=list)
+    headroom_tokens: int = 0
+    downlink_busy_s: float = 0.0
+
+
+class Announcement(Message):
+    """One slot's requests for one node, which takes all of them or none.
+
+    A user of `/schedule` then brings the prompt with a ticket. A static batch is announced even if it has no
+    such user, because its node must know whom to wait for.
+    """
+
+    model_config = _WITH_INFINITY
+
+    instance: str
+    batching: Batching
+    requests: list[Progress] = Field(default_factory=list)
+    tickets: dict[str, str] = Field(default_factory=dict)  # By request id.
+
+
+class NodeApi(Protocol):
+    """A node as the controller calls it, in its own process or in another.
+
+    A call that fails raises ApiError: with the status 409 if the node cannot take work now, and with the
+    code `unreachable` if no node has answered.
+    """
+
+    async def run(self, progress: Progress, body: InferenceRequest, write: Write) -> Report:
+        """Serve a proxied request, and pass its stream to `write`. Cancelling the call aborts the request."""
+
+    async def announce(self, announcement: Announcement) -> None: ...
+
+    def release(self, request_id: str) -> None:
+        """The controller no longer waits for this request. If the node still has it, it drops it."""
+
+    def work(self) -> NodeWork: ...
+
+    async def count_tokens(self, body: InferenceRequest) -> list[int]:
+        """The tokens of each prompt."""
+
+    async def list_models(self) -> list[Json]:
+        """The model cards that its engine lists at this moment."""
+
+
+class Heartbeat(Message):
+    """The whole state of a node in another process, so that a restarted controller needs nothing else.
+
+    Every heartbeat repeats the `reports` until one is answered.
+    """
+
+    model_config = _WITH_INFINITY
+
+    status: NodeStatus
+    work: NodeWork = Field(default_factory=NodeWork)
     reports: list[Report] = Field(default_factory=list)
 
 
 class HeartbeatAnswer(Message):
-    """`cancel` names active requests that nobody waits for any more."""
+    """`cancel` names the node's requests that nobody waits for any more."""
 
     cancel: list[str] = Field(default_factory=list)
-
-
-class Admission(Message):
-    """One request of an announcement: its ticket, its size, its limits and its radio times.
-
-    `prompt_tokens` has one item for each sequence, and the cap is each sequence's. `cached_share` is the
-    part of the prompt that the controller expects to be in the engine's prefix cache.
-    """
-
-    request_id: str
-    ticket: str
-    prompt_tokens: list[int]
-    max_output_tokens: int
-    waited_s: Seconds
-    remaining_s: float
-    uplink_s: Seconds
-    downlink_s_per_token: Seconds
-    has_deadline: bool = True  # else `remaining_s` only stands for the other two limits
-    ttft_s: float | None = None
-    tpot_s: float | None = None
-    cached_share: float = 0.0
-
-    @property
-    def limits(self) -> Limits:
-        deadline_s = self.waited_s + self.remaining_s if self.has_deadline else None
-        return Limits.stated(deadline_s, self.ttft_s, self.tpot_s)
-
-    def progress(self, age_s: float = 0.0, decoding_s: float = 0.0) -> RequestProgress:
-        """The request `age_s` after its announcement, with the engine's part left to fill in."""
-        return RequestProgress(
-            request_id=self.request_id,
-            prompt_tokens=self.prompt_tokens,
-            max_output_tokens=self.max_output_tokens,
-            generated_tokens=0,
-            remaining_s=self.remaining_s - age_s,
-            downlink_s_per_token=self.downlink_s_per_token,
-            has_deadline=self.has_deadline,
-            ttft_left_s=self.ttft_s and self.ttft_s - self.waited_s - age_s + decoding_s,
-            tpot_s=self.tpot_s,
-            decoding_s=decoding_s,
-            cached_share=self.cached_share,
-        )
-
-
-class Announcement(Message):
-    """A slot's requests for one node. The node takes all of them (204) or none (409)."""
-
-    instance: str
-    slot: int
-    batching: Batching
-    requests: list[Admission] = Field(default_factory=list)
-
-
-class Completion(NamedTuple):
-    """A proxied request on its way to a node. `headers` trace it."""
-
-    ticket: str
-    endpoint: Endpoint
-    body: Json
-    headers: dict[str, str]
-    announcement: Announcement | None = None
-
-
-class OfferedModels(Message):
-    """The cards that a node's engine lists at this moment."""
-
-    models: list[Json]
-
-
-class PromptTokens(Message):
-    """The tokens of each prompt of a request."""
-
-    counts: list[int]

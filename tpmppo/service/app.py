@@ -10,9 +10,9 @@ from fastapi.middleware.cors import CORSMiddleware
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
 from starlette.exceptions import HTTPException
 
-from tpmppo.protocol.internal import INTERNAL
 from tpmppo.service.errors import ApiError, answer_error, documented
 from tpmppo.service.gate import Gate
+from tpmppo.service.root_path import RootPath
 
 # What a page from another origin may read of an answer's headers.
 _EXPOSED = "x-request-id x-tpmppo-node x-tpmppo-wait-s x-tpmppo-reason x-should-retry retry-after"
@@ -29,15 +29,16 @@ class WebSettings:
 def service_app(
     title: str,
     *,
-    secret: str,
+    secret: str | None,
     web: WebSettings,
     registry: CollectorRegistry,
     unready_because: Callable[[], str | None],
     api_key_for: Callable[[str], str | None] = lambda path: None,
 ) -> FastAPI:
-    """An app with probes, metrics and uniform errors, whose `/internal/` routes need the secret."""
+    """An app with probes, metrics and uniform errors, whose `/internal/` routes, if any, need the secret."""
     app = FastAPI(title=title, version=version("tpmppo"), redoc_url=None, root_path=web.root_path)
-    app.add_middleware(Gate, key_for=lambda path: secret if path.startswith(INTERNAL) else api_key_for(path))
+    app.add_middleware(Gate, secret=secret, api_key_for=api_key_for)
+    app.add_middleware(RootPath)
     if web.allowed_origins:  # Outside the gate: a preflight has no key, and errors need the headers too.
         app.add_middleware(
             CORSMiddleware,

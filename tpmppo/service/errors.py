@@ -10,20 +10,13 @@ from starlette.exceptions import HTTPException
 from starlette.types import Scope
 
 from tpmppo.errors import TpmppoError
-from tpmppo.protocol.base import ErrorBody
-from tpmppo.protocol.inference import Json, dump_json
+from tpmppo.protocol.base import ErrorBody, dump_json
+from tpmppo.protocol.endpoints import ENDPOINTS, InferenceRequest
+from tpmppo.service.root_path import route_path
 from tpmppo.service.tracing import REQUEST_ID, request_id
 
-_OPENAI_TYPES = {401: "authentication_error", 429: "rate_limit_error"}
-_ANTHROPIC_TYPES = _OPENAI_TYPES | {404: "not_found_error", 413: "request_too_large"}
 _MOST_FIELDS_NAMED = 5
 _JSON = "application/json"
-
-
-def route_path(scope: Scope) -> str:
-    """The path without the prefix of `--root-path`, which a reverse proxy may or may not have cut off."""
-    path, root = str(scope["path"]), scope.get("root_path", "")
-    return path.removeprefix(root) if f"{path}/".startswith(f"{root}/") else path
 
 
 @dataclass(eq=False)
@@ -44,33 +37,20 @@ class ApiError(TpmppoError):
         """Whether the request itself is invalid, so that no other node would serve it."""
         return self.code in ("invalid_input", "context_length_exceeded", "too_large")
 
+    @property
+    def body(self) -> ErrorBody:
+        return ErrorBody.model_construct(code=self.code, detail=self.detail, param=self.param)
+
     def response(self, scope: Scope) -> Response:
+        """Under `/v1/` it has the shape of the endpoint that its path starts with, or else OpenAI's."""
         path, status = route_path(scope), self.status
         if path.startswith("/v1/"):
-            body = self._anthropic_body() if path.startswith("/v1/messages") else self._openai_body()
+            adapters = (kind for name, kind in ENDPOINTS.items() if path.startswith(f"/v1/{name}"))
+            body = next(adapters, InferenceRequest).error_body(status, self.body)
             status = 400 if status == 422 else status
         else:
-            body = {"code": self.code, "detail": self.detail} | ({"param": self.param} if self.param else {})
+            body = self.body.model_dump(exclude_none=True)
         return Response(dump_json(body), status, self.headers | {REQUEST_ID: request_id(scope)}, _JSON)
-
-    def event(self, scope: Scope) -> bytes:
-        """The error as the last event of a stream."""
-        body = self._openai_body()
-        if scope["path"].endswith("/messages"):
-            body = self._anthropic_body()
-        elif scope["path"].endswith("/responses"):  # Its fields are at the top; clients raise on `error`.
-            body |= body["error"] | {"type": "error"}
-        return b"%sdata: %s\n\n" % (b"event: error\n" if "type" in body else b"", dump_json(body))
-
-    def _openai_body(self) -> Json:
-        usual = "server_error" if self.status >= 500 else "invalid_request_error"
-        kind = _OPENAI_TYPES.get(self.status, usual)
-        return {"error": {"message": self.detail, "type": kind, "param": self.param, "code": self.code}}
-
-    def _anthropic_body(self) -> Json:
-        usual = "api_error" if self.status >= 500 else "invalid_request_error"
-        kind = _ANTHROPIC_TYPES.get(self.status, usual)
-        return {"type": "error", "error": {"type": kind, "message": self.detail, "code": self.code}}
 
 
 def documented(*statuses: int) -> dict[int | str, dict[str, Any]]:
@@ -103,7 +83,7 @@ def _routes_hint(request: Request) -> str:
 
 
 def _describe(errors: Sequence[Any]) -> str:
-    """Names fields but never repeats values, which may be prompts, or NaN."""
+    """The fields at fault, without their values: a value may be a prompt, or NaN, which JSON cannot hold."""
     lines = []
     for error in errors[:_MOST_FIELDS_NAMED]:
         if error["type"] == "json_invalid":

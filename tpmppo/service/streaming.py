@@ -2,14 +2,16 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from typing import TypeVar
 
-from fastapi import Request, Response
+from fastapi import Response
 from starlette.types import Receive, Scope, Send
 
+from tpmppo.protocol.internal import Write
 from tpmppo.service.errors import ApiError
 from tpmppo.service.gate import OUTER_SEND
-from tpmppo.service.tasks import first_of
+from tpmppo.service.tasks import Interrupt
 
 T = TypeVar("T")
 
@@ -17,17 +19,25 @@ EVENT_END = b"\n\n"
 # How long writes may be blocked, summed over a stream. They block only once the sockets' buffers are full.
 SLOW_READER_TIMEOUT_S = 3.0
 _SLOW_READER_SAMPLES = 6
+# A client is watched from this long after its request on. A quicker answer saves the cost of a task.
+_WATCH_AFTER_S = 0.02
 _STREAM_HEADERS = {"content-type": "text/event-stream; charset=utf-8", "cache-control": "no-cache"}
 
 
-async def pass_on(
-    read: Callable[[], Awaitable[bytes]],
-    write: Callable[[bytes], Awaitable[None]],
-    keep: Callable[[bytes], bytes] = bytes,
-) -> None:
-    """Write what `keep` leaves of a stream, in whole server-sent events, so that an error event can follow.
+class ClientLeft(ApiError):
+    """The client has closed its connection or stopped reading, so nobody gets this error."""
 
-    This runs for every token, so it has no generator, and usually copies nothing.
+    def __init__(self) -> None:
+        super().__init__(499, "client_left", "The client closed the connection.")
+
+
+async def pass_on(
+    read: Callable[[], Awaitable[bytes]], write: Write, keep: Callable[[bytes], bytes] = bytes
+) -> bytes:
+    """Write what `keep` leaves of a stream, and return whatever follows its last whole event.
+
+    Only whole server-sent events are written, so that an error event can follow at any time. This runs for
+    every token, so it has no generator, and usually copies nothing.
     """
     partial = b""
     while events := await read():
@@ -36,39 +46,47 @@ async def pass_on(
             events += end
         if events := keep(events):
             await write(events)
+    return partial
 
 
 class Reply:
     """The answer to one client, as a stream or whole.
 
     Nothing is sent before the first write, so a failure up to then can still be a plain HTTP error.
-    `on_start` is shown what that write brings. `send_body` may skip middleware that reads only headers.
+    `on_start` is called with the first bytes. `send_body` may skip middleware that reads only headers.
     """
 
     def __init__(self, send: Send, send_body: Send | None = None) -> None:
         self.headers: dict[str, str] = {}
         self.on_start: Callable[[bytes], None] | None = None
-        self.started = self.finished = self._writing = False
+        self.started = self._writing = False
         self._send, self._send_body = send, send_body or send
 
     async def write(self, events: bytes, *, last: bool = False) -> None:
         """Send whole server-sent events."""
         if not self.started:
             await self._start(_STREAM_HEADERS, events)
-        self._writing, self.finished = True, last
+        self._writing = True
         await self._send_body({"type": "http.response.body", "body": events, "more_body": not last})
         self._writing = False
 
-    async def write_json(self, body: bytes) -> None:
-        """Send an answer that is not streamed."""
-        await self._start({"content-type": "application/json", "content-length": str(len(body))}, body)
-        await self.write(body, last=True)
+    async def end(self, rest: bytes, *, streamed: bool | None) -> None:
+        """Send the last of a stream, or a whole answer in JSON."""
+        if not streamed:
+            await self._start({"content-type": "application/json", "content-length": str(len(rest))}, rest)
+        await self.write(rest, last=True)
 
-    async def wait_for_slow_reader(self) -> None:
-        """Return once writes have been blocked for too long. It samples, so that no token needs a timer."""
+    async def wait_until_unread(self, receive: Receive) -> None:
+        """Return once the client has left, or has blocked our writes for too long.
+
+        Blocked writes are sampled, so that no token needs a timer.
+        """
         blocked = 0
         while blocked < _SLOW_READER_SAMPLES:
-            await asyncio.sleep(SLOW_READER_TIMEOUT_S / _SLOW_READER_SAMPLES)
+            with suppress(TimeoutError):
+                async with asyncio.timeout(SLOW_READER_TIMEOUT_S / _SLOW_READER_SAMPLES):
+                    await receive()  # The body has been read, so this can only be the disconnect.
+                    return
             blocked += self._writing
 
     async def _start(self, content_headers: dict[str, str], body: bytes) -> None:
@@ -82,29 +100,42 @@ class Reply:
 class ProxyResponse(Response):
     """A response that `serve` writes. `serve` is cancelled if the client leaves or reads too slowly.
 
-    An ApiError becomes an HTTP error before the first write, and the stream's last event after it.
+    An ApiError becomes an HTTP error before the first write. After it, `last_words` gives the stream's end.
     """
 
-    def __init__(self, serve: Callable[[Reply], Awaitable[None]]) -> None:
-        super().__init__()
-        self._serve = serve
+    def __init__(
+        self, serve: Callable[[Reply], Awaitable[None]], last_words: Callable[[ApiError], bytes]
+    ) -> None:
+        self._serve, self._last_words, self.background = serve, last_words, None
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         reply = Reply(send, scope.get(OUTER_SEND))
+        with suppress(ClientLeft):
+            await unless_client_leaves(lambda: reply.wait_until_unread(receive), self._answer(reply))
+
+    async def _answer(self, reply: Reply) -> None:
         try:
-            # The body has been read, so the next message can only be the disconnect.
-            await first_of(self._serve(reply), receive(), reply.wait_for_slow_reader())
+            await self._serve(reply)
         except ApiError as error:
             if not reply.started:
                 error.headers = reply.headers | error.headers
                 raise
-            await first_of(reply.write(error.event(scope), last=True), reply.wait_for_slow_reader())
+            await reply.write(self._last_words(error), last=True)
 
 
-async def unless_client_leaves(request: Request, awaitable: Awaitable[T]) -> T:
-    """The awaitable's result. If the client leaves first, it is cancelled and the route ends."""
-    result = asyncio.ensure_future(awaitable)
-    await first_of(result, request.receive())
-    if result.cancelled():
-        raise ApiError(499, "client_left", "The client closed the connection.")
-    return result.result()
+async def unless_client_leaves(leaving: Callable[[], Awaitable[object]], work: Awaitable[T]) -> T:
+    """The result of `work`. If `leaving` returns first, the work is cancelled and ClientLeft is raised."""
+    watchers: list[asyncio.Future[object]] = []
+
+    def watch() -> None:
+        watchers.append(asyncio.ensure_future(leaving()))
+        watchers[0].add_done_callback(lambda _: interrupt.throw(ClientLeft()))
+
+    timer = asyncio.get_running_loop().call_later(_WATCH_AFTER_S, watch)
+    try:
+        async with Interrupt() as interrupt:
+            return await work
+    finally:
+        timer.cancel()
+        for watcher in watchers:
+            watcher.cancel()

@@ -3,6 +3,7 @@
 import asyncio
 import signal
 from collections.abc import Awaitable
+from typing import Any, Self
 
 
 async def first_of(*awaitables: Awaitable[object]) -> None:
@@ -16,6 +17,33 @@ async def first_of(*awaitables: Awaitable[object]) -> None:
         await asyncio.gather(*tasks, return_exceptions=True)
     for task in done:
         task.result()
+
+
+class Interrupt:
+    """An `async with` block that another task can break off, with the error that the block then raises."""
+
+    def __init__(self) -> None:
+        self._timeout = asyncio.timeout(None)
+        self._error: Exception | None = None
+        self._open = False
+
+    def throw(self, error: Exception) -> None:
+        """Only the first call counts, and only while the block runs."""
+        if self._open:
+            self._open, self._error = False, error
+            self._timeout.reschedule(0)
+
+    async def __aenter__(self) -> Self:
+        await self._timeout.__aenter__()
+        self._open = True
+        return self
+
+    async def __aexit__(self, *raised: Any) -> None:
+        self._open = False
+        try:
+            await self._timeout.__aexit__(*raised)
+        except TimeoutError as expiry:
+            raise self._error or expiry from None
 
 
 def stop_signals() -> asyncio.Queue[int]:

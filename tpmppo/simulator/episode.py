@@ -69,7 +69,10 @@ class Episode:
     """
 
     def __init__(self, scenario: Scenario, users: Sequence[User], *, every_slot: bool = False) -> None:
-        self.scenario, self.snapshots = scenario, SnapshotBuilder(scenario)
+        self.scenario = scenario
+        self.snapshots = SnapshotBuilder(
+            scenario.batching, scenario.slot_s, scenario.requests.mean_output_fraction
+        )
         self.slot, self.now_s = 0, 0.0
         self.records: list[Record] = []
         self._users, self._every_slot, self._brief = users, every_slot, False

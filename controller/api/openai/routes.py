@@ -6,7 +6,7 @@ from typing import Any
 
 from fastapi import APIRouter, Request, Response
 
-from controller.api.openai.limits import LIMIT_PARAMETERS
+from controller.api.openai.headers import LIMIT_PARAMETERS
 from controller.api.openai.proxy import Proxy
 from controller.api.openai.schemas import (
     ContextManagement,
@@ -17,7 +17,8 @@ from controller.api.openai.schemas import (
 )
 from controller.api.token_counting import TokenCounter
 from controller.state.cell import CellState
-from tpmppo.protocol.inference import ChatRequest, CompletionRequest, MessagesRequest, ResponsesRequest
+from tpmppo.protocol.endpoints import ENDPOINTS, InferenceRequest
+from tpmppo.protocol.endpoints.messages import MessagesRequest
 from tpmppo.service.errors import ApiError
 from tpmppo.service.streaming import ProxyResponse
 
@@ -32,27 +33,22 @@ def openai_routes(cell: CellState, proxy: Proxy, counter: TokenCounter) -> APIRo
     router = APIRouter(prefix="/v1", tags=["OpenAI"], responses=_ANSWERS)
     created = int(time.time())
 
-    @router.post("/completions", openapi_extra=LIMIT_PARAMETERS)
-    async def completions(body: CompletionRequest, http: Request) -> Response:
-        return ProxyResponse(partial(proxy.serve, body, http))
+    def add_endpoint(adapter: type[InferenceRequest]) -> None:
+        async def infer(body: InferenceRequest, http: Request) -> Response:
+            serve = partial(proxy.serve, body, http.scope)
+            return ProxyResponse(serve, lambda error: body.error_event(error.status, error.body))
 
-    @router.post("/chat/completions", openapi_extra=LIMIT_PARAMETERS)
-    async def chat_completions(body: ChatRequest, http: Request) -> Response:
-        return ProxyResponse(partial(proxy.serve, body, http))
+        infer.__annotations__["body"], infer.__doc__ = adapter, adapter.__doc__  # FastAPI reads these.
+        name = adapter.endpoint.replace("/", "_")
+        router.post(f"/{adapter.endpoint}", name=name, openapi_extra=LIMIT_PARAMETERS)(infer)
 
-    @router.post("/responses", openapi_extra=LIMIT_PARAMETERS)
-    async def responses(body: ResponsesRequest, http: Request) -> Response:
-        return ProxyResponse(partial(proxy.serve, body, http))
-
-    @router.post("/messages", openapi_extra=LIMIT_PARAMETERS)
-    async def messages(body: MessagesRequest, http: Request) -> Response:
-        """Anthropic's Messages API."""
-        return ProxyResponse(partial(proxy.serve, body, http))
+    for adapter in ENDPOINTS.values():
+        add_endpoint(adapter)
 
     @router.post("/messages/count_tokens")
-    async def count_tokens(body: MessagesRequest, http: Request) -> MessageTokens:
+    async def count_tokens(body: MessagesRequest) -> MessageTokens:
         target = await proxy.targets.find(body)
-        [count] = await counter.count(target.ready, "messages", target.addressed(await http.json()))
+        [count] = await counter.count(target.ready, body)
         unedited = ContextManagement(original_input_tokens=count)
         return MessageTokens(input_tokens=count, context_management=unedited)
 
@@ -60,9 +56,9 @@ def openai_routes(cell: CellState, proxy: Proxy, counter: TokenCounter) -> APIRo
     async def models() -> ModelList:
         cards: dict[str, ModelCard] = {}
         # The largest node comes last, and so gives each card its limit.
-        for node in sorted(cell.nodes.ready(cell.clock()), key=lambda n: n.memory.longest_request_tokens):
+        for node in sorted(cell.nodes.ready(), key=lambda n: n.memory.longest_request_tokens):
             for name, card in node.models.items():
-                usual = {"id": name, "created": created, "owned_by": node.heartbeat.engine}
+                usual = {"id": name, "created": created, "owned_by": node.status.engine}
                 limit = {"max_model_len": node.memory.longest_request_tokens}
                 cards[name] = ModelCard.model_validate(usual | card | limit)
         return ModelList(data=list(cards.values()))

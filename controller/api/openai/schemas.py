@@ -1,4 +1,4 @@
-"""The answers that the controller makes itself. Requests are read in `tpmppo/protocol/inference.py`."""
+"""The answers that the controller makes itself. Requests are read in `tpmppo/protocol/endpoints/`."""
 
 from typing import Literal
 

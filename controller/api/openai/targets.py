@@ -2,39 +2,29 @@
 
 import asyncio
 import math
-import re
 from collections import OrderedDict
 from contextlib import suppress
 from dataclasses import dataclass
 
-from controller.node_api import ApiOf
 from controller.state.cell import CellState
 from controller.state.nodes import RegisteredNode
-from tpmppo.model.channel import WIRED, Link
-from tpmppo.protocol.inference import InferenceRequest, Json, ResponsesRequest
+from tpmppo.protocol.endpoints import InferenceRequest
 from tpmppo.protocol.schedule import Reason
 from tpmppo.service.errors import ApiError
 
 _REMEMBERED_RESPONSES = 50_000
 _REMEMBERED_UNKNOWN_NAMES = 1024
 _LOOKUP_TIMEOUT_S = 1.0
-_FIRST_ID = re.compile(rb'"id": ?"([^"]{1,256})"')
 
 
 @dataclass(slots=True)
 class Target:
-    """`model` is None for any model, and `links` for any node. `history_tokens` precede the prompt there."""
+    """`model` and `nodes` are as in a `Spec`. `history_tokens` are those of the response continued."""
 
     model: str | None
+    nodes: frozenset[str] | None
     ready: list[RegisteredNode]
-    links: dict[str, Link] | None
     history_tokens: int
-
-    def addressed(self, body: Json) -> Json:
-        """The body without an unknown model's name, so that the node's default model answers."""
-        if self.model or not isinstance(body.get("model"), str | None):
-            return body
-        return {key: value for key, value in body.items() if key != "model"}
 
 
 @dataclass(slots=True)
@@ -48,12 +38,12 @@ class StoredResponse:
 class ModelLookup:
     """Asks the nodes for their models when a request has a name that is new to the controller.
 
-    An adapter is often used the moment it is loaded, before a heartbeat lists it. Without a lookup,
+    A LoRA adapter is often used the moment it is loaded, before its node reports it. Without a lookup,
     its name would count as unknown, and the base model would answer.
     """
 
-    def __init__(self, cell: CellState, api_of: ApiOf) -> None:
-        self._cell, self._api_of = cell, api_of
+    def __init__(self, cell: CellState) -> None:
+        self._cell = cell
         self._lock, self._started_s = asyncio.Lock(), -math.inf
         self._asked_for: OrderedDict[int, None] = OrderedDict()  # Hashes, since a name may be huge.
 
@@ -64,7 +54,7 @@ class ModelLookup:
         async with self._lock:  # One lookup serves all the names that arrived before it started.
             if self._started_s <= arrived_s and hash(name) not in self._asked_for:
                 started_s = cell.clock()
-                await asyncio.gather(*map(self._ask, cell.nodes.ready(started_s)))
+                await asyncio.gather(*map(self._ask, cell.nodes.ready()))
                 self._started_s = started_s
             self._asked_for[hash(name)] = None
             if len(self._asked_for) > _REMEMBERED_UNKNOWN_NAMES:
@@ -73,43 +63,49 @@ class ModelLookup:
     async def _ask(self, node: RegisteredNode) -> None:
         with suppress(ApiError, TimeoutError):
             async with asyncio.timeout(_LOOKUP_TIMEOUT_S):
-                self._cell.models_listed(node, await self._api_of(node).list_models())
+                models = await node.api.list_models()
+            if not node.down:
+                self._cell.nodes.update(node.status.model_copy(update={"models": models}))
 
 
 class Targets:
     """With `strict_models`, a name that no node has ever offered is an error, and does not mean any model."""
 
-    def __init__(self, cell: CellState, api_of: ApiOf, *, strict_models: bool) -> None:
+    def __init__(self, cell: CellState, *, strict_models: bool) -> None:
         self._cell, self._strict_models = cell, strict_models
-        self._lookup = ModelLookup(cell, api_of)
+        self._lookup = ModelLookup(cell)
         self._responses: OrderedDict[str, StoredResponse] = OrderedDict()
 
     async def find(self, body: InferenceRequest) -> Target:
-        """Raises ApiError if no such node is ready."""
+        """Raises ApiError if no such node is ready.
+
+        An unknown model's name is removed from the body, so that a node's default model answers.
+        """
         cell, name = self._cell, body.model if isinstance(body.model, str) else ""
         await self._lookup.look_up(name)
         model = name if name in cell.nodes.offered_models else None
-        nodes = [node for node in cell.nodes if model is None or model in node.models]
+        nodes = frozenset(node.name for node in cell.nodes if model in node.models) if model else None
         if stored := self._previous_response(body):
-            nodes = [node for node in nodes if node.name == stored.node]
-        if not (ready := [node for node in nodes if node.ready(cell.clock())]):
+            nodes = frozenset({stored.node}) if nodes is None else nodes & {stored.node}
+        if not (ready := cell.nodes.ready(nodes)):
             wanted = " that has the previous response" if stored else f" with {model!r}" if model else ""
             raise cell.rejection_error(Reason.NO_READY_NODE, f"No node{wanted} is ready. See /nodes.", 503)
         if name and not model and self._strict_models:
             detail = f"The model `{name[:256]}` does not exist. /v1/models lists those that do."
             raise ApiError(404, "model_not_found", detail, param="model")
-        links = {node.name: WIRED for node in nodes} if model or stored else None
-        return Target(model, ready, links, stored.tokens if stored else 0)
+        if not model and isinstance(body.model, str | None):
+            body.sent.pop("model", None)
+        return Target(model, nodes, ready, stored.tokens if stored else 0)
 
-    def remember_response(self, answer: bytes, stored: StoredResponse) -> None:
-        """`answer` is a whole response or the start of its stream. Both give the response's id first."""
-        if found := _FIRST_ID.search(answer):
-            self._responses[found[1].decode(errors="replace")] = stored
+    def remember(self, body: InferenceRequest, stored: StoredResponse, answer_start: bytes) -> None:
+        """Note which node keeps this answer, if a later request can continue it."""
+        if stored_id := body.stored_id(answer_start):
+            self._responses[stored_id] = stored
             if len(self._responses) > _REMEMBERED_RESPONSES:
                 self._responses.popitem(last=False)
 
     def _previous_response(self, body: InferenceRequest) -> StoredResponse | None:
-        if not isinstance(body, ResponsesRequest) or (previous := body.previous_response_id) is None:
+        if (previous := body.previous_id) is None:
             return None
         if previous not in self._responses:
             detail = f"Response with id '{previous[:256]}' not found. Send the whole conversation as input."

@@ -6,8 +6,10 @@ import uuid
 from abc import ABC, abstractmethod
 from functools import cached_property
 
-from tpmppo.protocol.inference import CompletionRequest, Endpoint, InferenceRequest, Json, dump_json
-from tpmppo.protocol.internal import Usage
+from tpmppo.protocol.base import Json, Usage
+from tpmppo.protocol.endpoints.base import InferenceRequest
+from tpmppo.protocol.endpoints.base import server_sent_event as _event
+from tpmppo.protocol.endpoints.completions import CompletionRequest
 
 _WORDS = ("Emulated", " output,", " from", " no", " real", " model.")
 
@@ -18,11 +20,6 @@ def _text(tokens: range) -> str:
 
 def _counts(usage: Usage) -> Json:
     return {"input_tokens": usage.input_tokens, "output_tokens": usage.output_tokens}
-
-
-def _event(data: Json) -> bytes:
-    name = f"event: {data['type']}\n".encode() if "type" in data else b""
-    return name + b"data: " + dump_json(data) + b"\n\n"
 
 
 class EmulatedAnswer(ABC):
@@ -214,7 +211,7 @@ class _AnthropicMessage(EmulatedAnswer):
         return usage
 
 
-ANSWERS: dict[Endpoint, type[EmulatedAnswer]] = {
+ANSWERS: dict[str, type[EmulatedAnswer]] = {
     "completions": _Choices,
     "chat/completions": _Choices,
     "responses": _Response,

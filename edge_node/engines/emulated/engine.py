@@ -1,12 +1,11 @@
 """An engine with no model. It takes the modelled time, and answers with fixed text."""
 
-from collections.abc import Mapping
 from contextlib import ExitStack
 from typing import Annotated, Any
 
 from pydantic import BaseModel, Field, NonNegativeInt, PositiveInt, ValidationError, model_validator
 
-from edge_node.engines.base import EngineBadRequest, EngineError, Vitals, Write, wants_usage
+from edge_node.engines.base import EngineBadRequest, EngineError, Vitals
 from edge_node.engines.emulated.answers import ANSWERS, EmulatedAnswer
 from edge_node.engines.emulated.continuous import ContinuousStepper
 from edge_node.engines.emulated.lengths import block_ids, count_tokens, marked_length, seeded_length
@@ -14,16 +13,10 @@ from edge_node.engines.emulated.stepper import EmulatedRequest, PaddedStepper
 from tpmppo.files.trace import BLOCK_TOKENS
 from tpmppo.model.latency import LatencyProfile, PaperLatency
 from tpmppo.model.memory import KvMemory
-from tpmppo.protocol.base import JsonObjects, Prompt, forwardable
-from tpmppo.protocol.inference import (
-    COMPLETION_DEFAULT_CAP,
-    CompletionRequest,
-    Endpoint,
-    InferenceRequest,
-    Json,
-    read_request,
-)
-from tpmppo.protocol.internal import Usage
+from tpmppo.protocol.base import Json, JsonObjects, Prompt, Usage, forwardable
+from tpmppo.protocol.endpoints import InferenceRequest
+from tpmppo.protocol.endpoints.completions import CompletionRequest
+from tpmppo.protocol.internal import Write
 
 _TICK_S = 0.02
 
@@ -60,55 +53,48 @@ class EmulatedEngine:
     async def vitals(self) -> Vitals:
         return self.stepper.vitals()
 
-    async def count_tokens(self, endpoint: Endpoint, body: Json) -> list[int]:
-        return [count_tokens(prompt) for prompt in read_request(endpoint, body).prompts]
+    async def count_tokens(self, body: InferenceRequest) -> list[int]:
+        return [count_tokens(prompt) for prompt in body.prompts]
 
-    async def answer(
-        self, endpoint: Endpoint, body: Json, headers: Mapping[str, str] | None = None
-    ) -> tuple[Json, Usage]:
-        answer = self._answer_to(self._checked(endpoint, body), body)
-        await self._run(answer, None)
+    async def answer(self, body: InferenceRequest) -> tuple[Json, Usage]:
+        await self._run(answer := self._answer_to(body), None)
         return answer.whole(), answer.usage
 
-    async def stream(
-        self, endpoint: Endpoint, body: Json, headers: Mapping[str, str], write: Write
-    ) -> tuple[bytes, Usage]:
-        answer = self._answer_to(self._checked(endpoint, body), body)
-        await self._run(answer, write)
-        return answer.last_events(with_usage=bool(wants_usage(body))), answer.usage
+    async def stream(self, body: InferenceRequest, write: Write) -> tuple[bytes, Usage]:
+        await self._run(answer := self._answer_to(body), write)
+        return answer.last_events(with_usage=body.asking_for_usage() is body), answer.usage
 
     async def aclose(self) -> None:
         pass
 
-    def _checked(self, endpoint: Endpoint, body: Json) -> InferenceRequest:
+    def _check(self, request: InferenceRequest) -> None:
         """It refuses what a real engine would, as far as it reads a request."""
-        if body.get("model", self.model) != self.model and isinstance(body["model"], str):
+        if isinstance(request.model, str) and request.sent.get("model", self.model) != self.model:
             raise EngineError(f"The engine has only the model {self.model!r} (404).")
+        if request.endpoint not in ANSWERS:
+            raise EngineBadRequest(501, "invalid_input", f"/v1/{request.endpoint} needs a real engine.")
         try:
-            _Readable.model_validate(body)
-            request = read_request(endpoint, body)
+            _Readable.model_validate(request.sent)
         except ValidationError as error:
             first = error.errors()[0]
             raise _invalid(f"{first['loc'][0] if first['loc'] else 'body'}: {first['msg']}") from None
-        if not (all(request.prompts) if endpoint == "completions" else request.turns):
+        if not (all(request.prompts) if isinstance(request, CompletionRequest) else request.turns):
             raise _invalid("Give a prompt or messages.")
-        cap = (body.get("max_tokens") or 0) if endpoint == "messages" else request.cap
+        cap = request.cap if request.cap_field else request.sent.get("max_tokens") or 0
         if cap == 0 and not (isinstance(request, CompletionRequest) and request.echo):
             raise _invalid("max_tokens must be at least 1.")
-        return request
 
-    def _answer_to(self, request: InferenceRequest, body: Json) -> EmulatedAnswer:
+    def _answer_to(self, request: InferenceRequest) -> EmulatedAnswer:
         """The answer to come. It runs to the cap, unless there is none or the prompt ends in a marker."""
-        cap = request.cap
-        if cap is None and request.endpoint == "completions":
-            cap = COMPLETION_DEFAULT_CAP
+        self._check(request)
+        cap = request.implied_cap if request.cap is None else request.cap
         prompt_tokens = self._fitted_prompts(request, cap or 1)
         output_tokens = (
             self.stepper.memory.longest_request_tokens - max(prompt_tokens) if cap is None else cap
         )
         last_prompt, stops = request.prompts[-1], False
         natural_tokens = marked_length(last_prompt) or (seeded_length(last_prompt) if cap is None else None)
-        if natural_tokens and not body.get("ignore_eos"):
+        if natural_tokens and not request.sent.get("ignore_eos"):
             natural_tokens = max(natural_tokens, request.min_tokens or 0)
             output_tokens, stops = min(natural_tokens, output_tokens), natural_tokens <= output_tokens
         return ANSWERS[request.endpoint](

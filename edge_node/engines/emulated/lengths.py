@@ -8,7 +8,8 @@ from itertools import accumulate
 
 from tpmppo.files.trace import BLOCK_TOKENS
 from tpmppo.model.memory import whole_blocks
-from tpmppo.protocol.inference import TextOrIds, dump_json
+from tpmppo.protocol.base import dump_json
+from tpmppo.protocol.endpoints.base import TextOrIds
 
 CHARACTERS_PER_TOKEN = 4
 # Natural lengths are log-normal, and about as long as a chat model's answers.

@@ -1,25 +1,17 @@
-"""Reading what an engine answers, in each of its APIs: errors, usage, and the events of its streams."""
+"""Reading what an engine answers: its errors, and the events of its streams."""
 
 import json
 import re
+from functools import cache
 
 from edge_node.engines.base import EngineBadRequest, EngineError
-from tpmppo.protocol.inference import Json
-from tpmppo.protocol.internal import Usage
+from tpmppo.protocol.base import Json, Usage
+from tpmppo.protocol.endpoints import InferenceRequest
 from tpmppo.service.streaming import EVENT_END
 
 SEE_ITS_LOG = "See its log."
-_OPENING_EVENTS = ("response.created", "response.in_progress")
-_CLOSING_EVENTS = ("response.completed", "response.incomplete", "response.failed", "message_stop")
 _DONE = b"[DONE]" + EVENT_END
-# A token's event holds none of these JSON strings, and passes without being parsed. The one quote in front
-# lets the search skip ahead, which makes it ten times as fast as plain alternatives.
-_NOT_IN_A_TOKEN = "error", "abort", "output_tokens", *_OPENING_EVENTS, *_CLOSING_EVENTS
-_WORTH_READING = re.compile(
-    rb'"(?:choices": ?\[\]|finish_reason": ?"|%b)' % "|".join(_NOT_IN_A_TOKEN).encode()
-)
 _TOO_LONG = re.compile("maximum context length|exceeds the available context size")
-_COMMENT = re.compile(b"\n:")
 _LONGEST_MESSAGE = 20_000
 _ADVICE = {
     401: "Give its API key with --engine-api-key.",
@@ -45,31 +37,14 @@ def error_for(status: int, text: str | bytes, subject: str) -> EngineError | Eng
     return EngineBadRequest(status, code, _encodable(message), param=param)
 
 
-def checked_answer(answer: Json) -> Json:
-    """A whole answer or an event. An engine that is shutting down answers 200, with what it had so far."""
+def checked_answer(adapter: type[InferenceRequest], answer: Json) -> Json:
+    """A whole answer or an event, unless it shows that the engine has failed."""
     if (error := answer.get("error")) or answer.get("type") == "error":
         code = (error or answer).get("code")
         raise error_for(code if isinstance(code, int) else 500, json.dumps(answer), "The engine")
-    endings = {choice.get("finish_reason") for choice in answer.get("choices", ())} | {answer.get("status")}
-    if endings & {"abort", "error", "failed", "cancelled"}:
+    if adapter.gave_up(answer):
         raise EngineError(f"The engine gave up in mid-request. {SEE_ITS_LOG}")
     return answer
-
-
-def read_usage(usage: Json) -> Usage:
-    """Only the Responses API states cached tokens without `--enable-prompt-tokens-details`."""
-    if "completion_tokens" in usage:
-        input_tokens, output_tokens = usage.get("prompt_tokens", 0), usage["completion_tokens"]
-        cached = (usage.get("prompt_tokens_details") or {}).get("cached_tokens")
-    elif details := usage.get("input_tokens_details"):
-        input_tokens, output_tokens = usage["input_tokens"], usage["output_tokens"]
-        cached = details.get("cached_tokens")
-    else:
-        # Anthropic's `input_tokens` leaves out the tokens of the prefix cache.
-        inputs = "input_tokens", "cache_read_input_tokens", "cache_creation_input_tokens"
-        input_tokens, output_tokens = sum(usage.get(name) or 0 for name in inputs), usage["output_tokens"]
-        cached = usage.get("cache_read_input_tokens")
-    return Usage(int(input_tokens), int(output_tokens), None if cached is None else int(cached))
 
 
 class EventFilter:
@@ -79,15 +54,17 @@ class EventFilter:
     Keep-alive comments are dropped, and with `hide_usage` so is the usage event.
     """
 
-    def __init__(self, *, hide_usage: bool) -> None:
-        self._hide_usage = hide_usage
+    def __init__(self, adapter: type[InferenceRequest], *, hide_usage: bool) -> None:
+        self._adapter, self._hide_usage = adapter, hide_usage
+        self._find_notable = _notable_pattern(adapter).search
         self._usage: Json = {}
         self._opening = self._closing = b""
 
     def filter(self, events: bytes) -> bytes:
-        if _WORTH_READING.search(events) or events.endswith(_DONE) or _COMMENT.search(b"\n" + events):
+        """The events of tokens pass without being parsed."""
+        if self._find_notable(events) or events.endswith(_DONE) or events[0:1] == b":" or b"\n:" in events:
             events = b"".join(e + EVENT_END for e in events.split(EVENT_END) if self._passes(e))
-        if events and self._opening:
+        if self._opening and events:
             events, self._opening = self._opening + events, b""
         return events
 
@@ -95,21 +72,30 @@ class EventFilter:
         """The events that are still to be sent, and the stream's usage."""
         if not (self._closing and self._usage):
             raise EngineError(f"The engine's stream ended early. {SEE_ITS_LOG}")
-        return self._opening + self._closing, read_usage(self._usage)
+        return self._opening + self._closing, self._adapter.read_usage(self._usage)
 
     def _passes(self, event: bytes) -> bool:
+        adapter = self._adapter
         if not (data := (b"\n" + event).partition(b"\ndata:")[2].strip()):
             return False
-        chunk = {} if data == b"[DONE]" else checked_answer(json.loads(data))
-        answer = checked_answer(chunk.get("response") or chunk.get("message") or {}) or chunk
+        chunk = {} if data == b"[DONE]" else checked_answer(adapter, json.loads(data))
+        if (answer := adapter.answer_in(chunk)) is not chunk:
+            checked_answer(adapter, answer)
         self._usage |= answer.get("usage") or {}
-        if not chunk or chunk.get("type") in _CLOSING_EVENTS:
+        if not chunk or chunk.get("type") in adapter.closing_events:
             self._closing += event + EVENT_END
-        elif chunk.get("type") in _OPENING_EVENTS:
+        elif chunk.get("type") in adapter.opening_events:
             self._opening += event + EVENT_END
         else:
             return not (self._hide_usage and chunk.get("choices") == [])
         return False
+
+
+@cache
+def _notable_pattern(adapter: type[InferenceRequest]) -> re.Pattern[bytes]:
+    """One quote before all alternatives lets the search skip from quote to quote, ten times as fast."""
+    strings = "error", *adapter.notable_strings, *adapter.opening_events, *adapter.closing_events
+    return re.compile(f'"(?:{"|".join(strings)})'.encode())
 
 
 def _encodable(text: str) -> str:

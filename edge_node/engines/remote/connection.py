@@ -12,7 +12,7 @@ import aiohttp
 
 from edge_node.engines.base import EngineBadRequest, EngineDown, EngineError
 from edge_node.engines.remote.answers import SEE_ITS_LOG, error_for
-from tpmppo.protocol.inference import Json, dump_json
+from tpmppo.protocol.base import Json, dump_json
 from tpmppo.service.client import HttpClient
 
 # For routes that do no inference. Each is tried twice, so one slow moment is not a fault.

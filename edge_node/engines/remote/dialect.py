@@ -5,8 +5,8 @@ from typing import NamedTuple
 from edge_node.engines.base import EngineBadRequest, EngineError, Uncountable, Vitals
 from edge_node.engines.remote.connection import Connection
 from tpmppo.model.memory import KvMemory
-from tpmppo.protocol.inference import COMPLETION_DEFAULT_CAP, Endpoint, Json, read_request
-from tpmppo.protocol.internal import Usage
+from tpmppo.protocol.base import Json, Usage
+from tpmppo.protocol.endpoints import InferenceRequest
 
 
 class StatedCapacity(NamedTuple):
@@ -21,7 +21,7 @@ NOT_STATED = StatedCapacity()
 
 
 class Dialect:
-    """One lasts from a connection to the next fault, since the server may come back with other settings."""
+    """It is made anew after each fault, since the server may come back with other settings."""
 
     name = "openai"
     takes_token_ids = False
@@ -31,7 +31,7 @@ class Dialect:
         self._max_requests = stated.max_requests
 
     async def memory(self, card: Json) -> KvMemory:
-        """Of the model with this card. A size of 0 bytes a token stands for an unknown one."""
+        """The KV cache of the model with this card. Its `bytes_per_token` is 0 if that is unknown."""
         kv_tokens, context_tokens, max_requests = self._stated
         if not context_tokens and isinstance(card.get("max_model_len"), int):
             context_tokens = card["max_model_len"]
@@ -46,24 +46,18 @@ class Dialect:
         """`progress` is the node's own count, which stands in for the tokens that the engine has made."""
         return Vitals(None, progress, prefix_hit_tokens=None, max_sequences=self._max_requests)
 
-    async def count_tokens(self, endpoint: Endpoint, body: Json) -> list[int]:
-        prompts = read_request(endpoint, body).prompts
-        if any(isinstance(prompt, str) for prompt in prompts):
-            raise Uncountable("This engine has no route that counts a prompt's tokens.")
-        return list(map(len, prompts))
+    async def count_tokens(self, body: InferenceRequest) -> list[int]:
+        if any(isinstance(prompt, str) for prompt in body.prompts):
+            raise Uncountable("This engine has no route that counts such a request's tokens.")
+        return list(map(len, body.prompts))
 
-    def capped(self, endpoint: Endpoint, body: Json) -> Json:
-        """The body, held to the cap that it was planned with. Servers differ on a missing or negative one."""
-        cap = read_request(endpoint, body).cap
-        if "n_predict" in body or (cap or 0) < 0:
+    def capped(self, body: InferenceRequest) -> InferenceRequest:
+        """The body with the cap that it was planned with, as servers differ on a missing or negative one."""
+        if "n_predict" in body.sent or (body.cap or 0) < 0:
             detail = "Set the length with a max_tokens above 0, or leave it out."
             raise EngineBadRequest(400, "invalid_input", detail, param="max_tokens")
-        return (
-            body | {"max_tokens": COMPLETION_DEFAULT_CAP}
-            if cap is None and endpoint == "completions"
-            else body
-        )
+        return body.capped(body.implied_cap)
 
-    def whole_usage(self, usage: Usage, endpoint: Endpoint, body: Json) -> Usage:
-        """An answer's usage, mended where the server states only a part."""
+    def whole_usage(self, usage: Usage, body: InferenceRequest) -> Usage:
+        """An answer's usage, completed where the server states only a part."""
         return usage

@@ -4,20 +4,22 @@ import json
 import logging
 import math
 import time
-from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import AbstractAsyncContextManager, suppress
 from dataclasses import replace
 from typing import Literal
 
-from edge_node.engines.base import EngineError, Vitals, Write, wants_usage
-from edge_node.engines.remote.answers import EventFilter, checked_answer, read_usage
+from aiohttp import ClientResponse
+
+from edge_node.engines.base import EngineError, Vitals
+from edge_node.engines.remote.answers import EventFilter, checked_answer
 from edge_node.engines.remote.connection import Connection
 from edge_node.engines.remote.dialect import NOT_STATED, Dialect, StatedCapacity
 from edge_node.engines.remote.llama_cpp import LlamaCppDialect
 from edge_node.engines.vllm.dialect import VllmDialect
 from tpmppo.model.memory import KvMemory
-from tpmppo.protocol.inference import Endpoint, Json
-from tpmppo.protocol.internal import Usage
+from tpmppo.protocol.base import Json, Usage
+from tpmppo.protocol.endpoints import InferenceRequest
+from tpmppo.protocol.internal import Write
 from tpmppo.service.streaming import pass_on
 
 Kind = Literal["auto", "vllm", "llama-cpp", "openai"]
@@ -85,45 +87,45 @@ class RemoteEngine:
             raise EngineError(f"{self._connection.title} no longer has the model {self.model!r}.")
         return vitals
 
-    async def count_tokens(self, endpoint: Endpoint, body: Json) -> list[int]:
-        return await self._dialect.count_tokens(endpoint, body)
+    async def count_tokens(self, body: InferenceRequest) -> list[int]:
+        return await self._dialect.count_tokens(body)
 
-    async def answer(
-        self, endpoint: Endpoint, body: Json, headers: Mapping[str, str] | None = None
-    ) -> tuple[Json, Usage]:
-        capped = self._dialect.capped(endpoint, body)
+    async def answer(self, body: InferenceRequest) -> tuple[Json, Usage]:
         self._unstreamed += 1
         try:
-            async with self._connection.call(f"/v1/{endpoint}", capped, headers) as response:
-                answer = checked_answer(json.loads(await response.read()))
+            async with self._call(body) as response:
+                answer = checked_answer(type(body), json.loads(await response.read()))
                 self._progress += 1
-                return answer, self._dialect.whole_usage(read_usage(answer["usage"]), endpoint, body)
+                return answer, self._dialect.whole_usage(body.read_usage(answer["usage"]), body)
         finally:
             self._unstreamed -= 1
 
-    async def stream(
-        self, endpoint: Endpoint, body: Json, headers: Mapping[str, str], write: Write
-    ) -> tuple[bytes, Usage]:
-        # The other two APIs always send their usage. Invalid options are left for the engine to refuse.
-        if hide_usage := endpoint.endswith("completions") and wants_usage(body) is False:
-            body = body | {"stream_options": {"include_usage": True}}
-        capped, events = self._dialect.capped(endpoint, body), EventFilter(hide_usage=hide_usage)
+    async def stream(self, body: InferenceRequest, write: Write) -> tuple[bytes, Usage]:
+        asking = body.asking_for_usage()
+        events = EventFilter(type(body), hide_usage=asking is not body)
 
         def counted(received: bytes) -> bytes:
             passed = events.filter(received)
             self._progress += len(passed)
             return passed
 
-        async with self._connection.call(f"/v1/{endpoint}", capped, headers) as response:
+        async with self._call(asking) as response:
             await pass_on(response.content.readany, write, counted)
             closing, usage = events.end()
-            return closing, self._dialect.whole_usage(usage, endpoint, body)
+            return closing, self._dialect.whole_usage(usage, body)
+
+    def _call(self, body: InferenceRequest) -> AbstractAsyncContextManager[ClientResponse]:
+        return self._connection.call(f"/v1/{body.endpoint}", self._dialect.capped(body).sent, body.trace)
 
     async def aclose(self) -> None:
         await self._connection.aclose()
 
     def _trusted_progress(self) -> int:
-        """An answer that is not streamed shows none. It is trusted, but not through a long silence."""
+        """A count that grows while the engine makes tokens, for a server that publishes none.
+
+        An unstreamed answer shows nothing until it is whole. So while one is open the count grows anyway,
+        until the engine has sent nothing at all for `TRUSTED_S`.
+        """
         now_s = time.monotonic()
         if self._progress != self._last_progress:
             self._trusted_until_s = math.inf

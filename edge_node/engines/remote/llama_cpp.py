@@ -9,12 +9,12 @@ import json
 
 import numpy as np
 
-from edge_node.engines.base import EngineBadRequest, EngineDown, EngineError, Uncountable, greedy_body
+from edge_node.engines.base import EngineBadRequest, EngineDown, EngineError, Uncountable, greedy_request
 from edge_node.engines.remote.dialect import Dialect
 from tpmppo.model.memory import KvMemory
+from tpmppo.protocol.base import Json, Usage
+from tpmppo.protocol.endpoints.base import InferenceRequest, TextOrIds
 from tpmppo.protocol.generate import random_prompt
-from tpmppo.protocol.inference import Endpoint, Json, read_request
-from tpmppo.protocol.internal import Usage
 
 # Without --parallel the server has this many slots, and they share one context. No route says so.
 _DEFAULT_SLOTS = 4
@@ -41,31 +41,25 @@ class LlamaCppDialect(Dialect):
         shared = not self._stated.kv_tokens and slots == _DEFAULT_SLOTS and not await self._holds_two(context)
         return KvMemory(self._stated.kv_tokens or (context if shared else slots * context), 0, context)
 
-    async def count_tokens(self, endpoint: Endpoint, body: Json) -> list[int]:
-        ask, request = self._connection.tokenize, read_request(endpoint, body)
-        if request.has_media or endpoint == "responses":
+    async def count_tokens(self, body: InferenceRequest) -> list[int]:
+        ask, prompts = self._connection.tokenize, body.prompts
+        if body.has_media or body.endpoint not in ("completions", "chat/completions", "messages"):
             raise Uncountable("llama.cpp has no route that counts such a request.")
-        if endpoint == "messages":
-            return [await ask("/v1/messages/count_tokens", body, "input_tokens", int)]
-        prompts = (
-            request.prompts
-            if endpoint == "completions"
-            else [await ask("/apply-template", body, "prompt", str)]
-        )
-        return [
-            len(
-                await ask("/tokenize", {"content": p, "add_special": True}, "tokens", list)
-                if isinstance(p, str)
-                else p
-            )
-            for p in prompts
-        ]
+        if body.endpoint == "messages":
+            return [await ask("/v1/messages/count_tokens", body.sent, "input_tokens", int)]
+        if body.endpoint == "chat/completions":
+            prompts = [await ask("/apply-template", body.sent, "prompt", str)]
 
-    def whole_usage(self, usage: Usage, endpoint: Endpoint, body: Json) -> Usage:
-        """Of several outputs it states only one's, which stands for each."""
-        request = read_request(endpoint, body)
-        prompts = len(request.prompts)
-        if (sequences := prompts * request.sequences_per_prompt) == 1:
+        async def tokenized(text: str) -> TextOrIds:
+            ids: list[int] = await ask("/tokenize", {"content": text, "add_special": True}, "tokens", list)
+            return ids
+
+        return [len(await tokenized(prompt) if isinstance(prompt, str) else prompt) for prompt in prompts]
+
+    def whole_usage(self, usage: Usage, body: InferenceRequest) -> Usage:
+        """It states the usage of only one of several sequences, so the others are taken to be the same."""
+        prompts = len(body.prompts)
+        if (sequences := prompts * body.sequences_per_prompt) == 1:
             return usage
         return Usage(prompts * usage.input_tokens, sequences * usage.output_tokens, None)
 
@@ -75,7 +69,7 @@ class LlamaCppDialect(Dialect):
             return False
         rng = np.random.default_rng()
         prompts = [random_prompt(rng, context_tokens // 2 + _TRIAL_OUTPUT_TOKENS) for _ in range(2)]
-        body = greedy_body("", _TRIAL_OUTPUT_TOKENS, exact=True) | {"prompt": prompts}
+        body = greedy_request("", _TRIAL_OUTPUT_TOKENS, exact=True).sent | {"prompt": prompts}
         try:
             async with asyncio.timeout(_TRIAL_TIMEOUT_S), self._connection.call("/v1/completions", body):
                 return True

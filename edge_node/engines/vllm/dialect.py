@@ -9,8 +9,8 @@ from edge_node.engines.vllm.metrics import read_metrics
 from edge_node.engines.vllm.model_shape import token_bytes
 from edge_node.engines.vllm.sequence_limit import SequenceLimit
 from tpmppo.model.memory import KvMemory
-from tpmppo.protocol.inference import Endpoint, Json, read_request
-from tpmppo.protocol.internal import Usage
+from tpmppo.protocol.base import Json, Usage
+from tpmppo.protocol.endpoints import InferenceRequest
 
 # The fields that change how vLLM renders a prompt, so /tokenize must get them too.
 _TOKENIZE_FIELDS = (
@@ -50,29 +50,26 @@ class VllmDialect(Dialect):
         metrics = read_metrics(await self._connection.get("/metrics"))
         return metrics.vitals(self._sequence_limit.observe(metrics.ranks, time.monotonic()))
 
-    async def count_tokens(self, endpoint: Endpoint, body: Json) -> list[int]:
-        if endpoint == "messages":
-            return [await self._count("/v1/messages/count_tokens", body, "input_tokens")]
-        request = read_request(endpoint, body)
-        options = {key: body[key] for key in _TOKENIZE_FIELDS if key in body}
-        if endpoint == "completions":
+    async def count_tokens(self, body: InferenceRequest) -> list[int]:
+        if body.endpoint == "messages":
+            return [await self._count("/v1/messages/count_tokens", body.sent, "input_tokens")]
+        options = {key: body.sent[key] for key in _TOKENIZE_FIELDS if key in body.sent}
+        if body.endpoint not in ("chat/completions", "responses"):
             return [
                 await self._count("/tokenize", options | {"prompt": p}) if isinstance(p, str) else len(p)
-                for p in request.prompts
+                for p in body.prompts
             ]
-        if endpoint == "responses" and (request.tools or not all(map(_is_plain_message, request.turns))):
+        if body.endpoint == "responses" and (body.tools or not all(map(_is_plain_message, body.turns))):
             raise Uncountable("vLLM has no route that counts such a response.")
-        chat = {"messages": request.turns, "chat_template_kwargs": _template_options(body)}
+        chat = {"messages": body.turns, "chat_template_kwargs": _template_options(body.sent)}
         return [await self._count("/tokenize", options | chat)]
 
-    def capped(self, endpoint: Endpoint, body: Json) -> Json:
+    def capped(self, body: InferenceRequest) -> InferenceRequest:
         return body
 
-    def whole_usage(self, usage: Usage, endpoint: Endpoint, body: Json) -> Usage:
-        """Of a completion with several prompts, vLLM states the cached tokens of only one."""
-        prompt = body.get("prompt")
-        several = isinstance(prompt, list) and len(prompt) > 1 and not isinstance(prompt[0], int)
-        return usage._replace(cached_tokens=None) if several else usage
+    def whole_usage(self, usage: Usage, body: InferenceRequest) -> Usage:
+        """With several prompts, vLLM states the cached tokens of only one, so they count as unknown."""
+        return usage._replace(cached_tokens=None) if len(body.prompts) > 1 else usage
 
     async def _count(self, path: str, body: Json, field: str = "count") -> int:
         return int(await self._connection.tokenize(path, body, field, int))

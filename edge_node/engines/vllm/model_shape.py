@@ -10,7 +10,7 @@ from pathlib import Path
 import httpx
 
 from tpmppo.model.memory import kv_bytes_per_token
-from tpmppo.protocol.inference import Json
+from tpmppo.protocol.base import Json
 from tpmppo.service.gate import bearer
 
 log = logging.getLogger(__name__)

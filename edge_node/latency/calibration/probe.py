@@ -5,20 +5,19 @@ import logging
 import math
 from collections.abc import Callable, Coroutine, Sequence
 from contextlib import aclosing
-from functools import partial
 from statistics import fmean
 
 import numpy as np
 
-from edge_node.engines.base import Engine, EngineBadRequest, EngineError, greedy_body
+from edge_node.engines.base import Engine, EngineBadRequest, EngineError, greedy_request
 from edge_node.engines.remote.engine import RemoteEngine
 from edge_node.latency.calibration.fit import Measurement, fit_profile
 from tpmppo.errors import InputError
 from tpmppo.model.latency import LatencyProfile
 from tpmppo.model.memory import KvMemory
+from tpmppo.protocol.base import Usage
+from tpmppo.protocol.endpoints import InferenceRequest
 from tpmppo.protocol.generate import random_prompt, random_text
-from tpmppo.protocol.inference import Json
-from tpmppo.protocol.internal import Usage
 
 log = logging.getLogger(__name__)
 
@@ -148,7 +147,7 @@ def _shrunk(memory: KvMemory, size: int, input_tokens: int, output_tokens: int) 
 async def _time_batch(engine: Engine, size: int, input_tokens: int, output_tokens: int) -> Measurement:
     bodies = _bodies(engine, size, input_tokens, output_tokens)
     started_s = _now_s()
-    usages = await _together(partial(engine.answer, "completions"), bodies)
+    usages = await _together(engine.answer, bodies)
     return Measurement(size, *_mean_lengths(usages), _now_s() - started_s)
 
 
@@ -159,13 +158,13 @@ async def _time_phases(
     first_tokens_s: list[float] = []
     ends_s: list[float] = []
 
-    async def stream(body: Json) -> tuple[object, Usage]:
+    async def stream(body: InferenceRequest) -> tuple[object, Usage]:
         events_s = []
 
         async def note(_: bytes) -> None:
             events_s.append(_now_s())
 
-        ending = await engine.stream("completions", body | {"stream": True}, {}, note)
+        ending = await engine.stream(body.with_fields({"stream": True}), note)
         ends_s.append(_now_s())
         first_tokens_s.append(min(events_s, default=ends_s[-1]))
         return ending
@@ -184,12 +183,14 @@ async def _time_phases(
     )
 
 
-def _bodies(engine: Engine, size: int, input_tokens: int, output_tokens: int) -> list[Json]:
+def _bodies(engine: Engine, size: int, input_tokens: int, output_tokens: int) -> list[InferenceRequest]:
     rng = np.random.default_rng()  # Unseeded: the prefix cache may hold an earlier calibration's prompts.
     if engine.takes_token_ids:
-        return [greedy_body(random_prompt(rng, input_tokens), output_tokens, exact=True) for _ in range(size)]
+        return [
+            greedy_request(random_prompt(rng, input_tokens), output_tokens, exact=True) for _ in range(size)
+        ]
     texts = (random_text(rng, max(input_tokens - _TEMPLATE_TOKENS, 1)) for _ in range(size))
-    return [greedy_body(text, output_tokens, exact=True) for text in texts]
+    return [greedy_request(text, output_tokens, exact=True) for text in texts]
 
 
 def _mean_lengths(usages: Sequence[Usage]) -> tuple[int, int]:
@@ -199,7 +200,8 @@ def _mean_lengths(usages: Sequence[Usage]) -> tuple[int, int]:
 
 
 async def _together(
-    send: Callable[[Json], Coroutine[None, None, tuple[object, Usage]]], bodies: Sequence[Json]
+    send: Callable[[InferenceRequest], Coroutine[None, None, tuple[object, Usage]]],
+    bodies: Sequence[InferenceRequest],
 ) -> list[Usage]:
     try:
         async with asyncio.timeout(_BATCH_TIMEOUT_S), asyncio.TaskGroup() as batch:

@@ -4,7 +4,7 @@ import httpx
 import pytest
 
 from tpmppo.protocol.base import MAX_BODY_BYTES, MAX_JSON_PARTS, MAX_PLAN_REQUESTS
-from tpmppo.protocol.internal import ANNOUNCE_PATH, COMPLETE_PATH, HEARTBEAT_PATH, TOKENIZE_PATH
+from tpmppo.protocol.internal import ANNOUNCE_PATH, HEARTBEAT_PATH, RUN_PATH, TOKENIZE_PATH
 
 ASKED = {"user_id": "u", "input_tokens": 256, "max_output_tokens": 64, "slo_s": 5}
 CHANNEL = {"uplink_snr_db": 18.5, "downlink_snr_db": 25.0}
@@ -114,7 +114,7 @@ def test_the_api_key_guards_the_user_routes_and_is_no_secret(cell):
             assert stranger.post(path, json={}).status_code == 401
         assert {stranger.get(path).status_code for path in ("/nodes", "/v1/models")} == {401}
         assert {stranger.get(path).status_code for path in ("/", "/metrics", "/readyz", "/docs")} == {200}
-    internal = [cell.nodes["node-1"].url + path for path in (ANNOUNCE_PATH, TOKENIZE_PATH, COMPLETE_PATH)]
+    internal = [cell.nodes["node-1"].url + path for path in (ANNOUNCE_PATH, TOKENIZE_PATH, RUN_PATH)]
     for url in (cell.url + HEARTBEAT_PATH, *internal):
         assert cell.client.post(url, json={}).status_code == 401
 

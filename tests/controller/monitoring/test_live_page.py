@@ -2,8 +2,9 @@
 
 import pytest
 
-from controller.monitoring.history import BIN_S, BINS, GROUP_S, MOST_BATCHES
+from controller.monitoring.history import BIN_S, BINS, MOST_BATCHES
 from controller.monitoring.live_page import TIMELINE_S
+from controller.state.batching import ContinuousMode
 from tests.controller.monitoring.watched import Watched
 from tpmppo.model.outcome import Outcome, Record, Timing
 from tpmppo.protocol.schedule import Reason
@@ -57,7 +58,7 @@ def test_a_batch_whose_request_moved_does_not_run_for_ever(watched):
 def test_recent_figures_cover_whole_bins_since_the_start(watched):
     for wait_s, request in zip((0.25, 0.75), watched.dispatch(2), strict=True):
         watched.end(request, Outcome.GOOD, Timing(wait_s, 0.25, 0, 0.5, 1, 0.125, 7))
-    watched.history.ended(Record(Outcome.REJECTED, 0, 8, 8), Reason.NO_IDLE_NODE)
+    watched.history.ended(None, Record(Outcome.REJECTED, 0, 8, 8), Reason.NO_IDLE_NODE)
     assert not any(watched.state()["recent"].values())
 
     watched.now_s += 2 * BIN_S
@@ -89,7 +90,7 @@ def test_under_continuous_batching_the_arrivals_of_a_second_share_a_bar():
     watched, requests = Watched("chat-h100"), []
     for _ in range(96):
         requests += watched.dispatch(1)
-        watched.now_s += GROUP_S / 64
+        watched.now_s += ContinuousMode.timeline_group_s / 64
         watched.beat()
     for request in requests[:70]:
         watched.end(request, Outcome.GOOD, TIMING)

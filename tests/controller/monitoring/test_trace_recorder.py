@@ -7,11 +7,12 @@ import pytest
 
 from controller.monitoring.trace_recorder import recording
 from controller.state.prefixes import Prefix
-from controller.state.requests import Ask
+from controller.state.requests import TrackedRequest
 from policy import load_scheduler
 from tpmppo import Outcome, Record, TpmppoError, load_scenario
 from tpmppo.files.trace import read_trace
 from tpmppo.model.outcome import Limits, Timing
+from tpmppo.model.spec import Spec
 from tpmppo.simulator.episode import run_users
 from tpmppo.simulator.replay import as_episode, trace_arrivals
 
@@ -23,7 +24,8 @@ def add(recorder, at_s, prompt, output=None, cap=None, texts=(), sequences=1):
     timing = Timing(0, 0, 0, 0, 0, 0, 0) if output else None
     record = Record(Outcome.GOOD if output else Outcome.REJECTED, 0, 0, 0, output or 0, timing=timing)
     prefix = Prefix.of_text("model", *texts) if texts else Prefix()
-    recorder.add(Ask(at_s, [prompt] * sequences, cap, LIMITS, prefix), record)
+    spec = Spec((prompt,) * sequences, cap or 4096, LIMITS, 30.0, open_cap=cap is None)
+    recorder.ended(TrackedRequest(spec, at_s, prefix), record, None)
 
 
 @pytest.fixture

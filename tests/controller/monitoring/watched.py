@@ -5,31 +5,27 @@ from prometheus_client import generate_latest
 from controller.monitoring.history import History
 from controller.monitoring.live_page import page_state
 from controller.monitoring.metrics import ControllerMetrics
-from controller.state.cell import CellState
-from controller.state.requests import TrackedRequest
 from harness.cell import Metrics
-from tpmppo.files.scenario import load_scenario
-from tpmppo.model.outcome import Limits, Record
-from tpmppo.protocol.internal import Heartbeat, Report
+from tests.controller.core import Core
+from tpmppo.model.outcome import Record
+from tpmppo.protocol.internal import Report
 from tpmppo.protocol.schedule import Planned
 
 
-class Watched:
+class Watched(Core):
     def __init__(self, scenario="paper"):
+        super().__init__(scenario)
         self.now_s = 100.0
-        self.history, self._metrics = History(lambda: self.now_s), ControllerMetrics()
-        self.cell = CellState(load_scenario(scenario), lambda: self.now_s, [self.history, self._metrics])
+        self.history = History(self.cell.clock, self.cell.mode.timeline_group_s)
+        self._metrics = ControllerMetrics()
+        self.cell.observers = [self.history, self._metrics]
         self.beat()
 
     def beat(self, *reports):
-        names = dict.fromkeys(["name", "instance", "url", "public_url", "engine", "model", "detail"], "n")
-        hardware = {"latency": self.cell.scenario.latency, "memory": self.cell.scenario.memory}
-        self.cell.heartbeat(Heartbeat(**names, **hardware, state="ready", reports=list(reports)))
+        super().beat("n", reports, **dict.fromkeys(["url", "public_url", "engine", "model", "detail"], "n"))
 
     def dispatch(self, size):
-        requests = [TrackedRequest("user", [8], 8, Limits(5), 5, self.now_s) for _ in range(size)]
-        for request in requests:
-            self.cell.submit(request)
+        requests = [self.ask(8, 8, slo_s=5) for _ in range(size)]
         plan = Planned(node="n", uplink_share=1 / size, uplink_s=0.25, predicted_e2e_s=2)
         self.cell.announcement_accepted(*self.cell.commit(self.cell.close_slot(), [plan] * size))
         return requests

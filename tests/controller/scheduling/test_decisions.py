@@ -12,7 +12,9 @@ def reasons(scenario_name, scheduler, requests):
     """The status or the reason of each (prompt, cap, SLO, time waited), in one slot of an idle cell."""
     scenario = load_scenario(scenario_name)
     waiting = [Request(*request, (WIRED,) * scenario.cell.nodes) for request in requests]
-    snapshot = SnapshotBuilder(scenario).build(waiting, idle_nodes(scenario))
+    snapshot = SnapshotBuilder(
+        scenario.batching, scenario.slot_s, scenario.requests.mean_output_fraction
+    ).build(waiting, idle_nodes(scenario))
     if isinstance(scheduler, str):
         scheduler = load_scheduler(scheduler, scenario)
         decisions = decisions_for(

@@ -1,17 +1,18 @@
 import re
 from dataclasses import replace
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 
 from controller.api.routes import node_url_for
-from controller.state.nodes import FORGET_AFTER_S
+from controller.remote.leases import FORGET_AFTER_S
 from controller.state.requests import MAX_WAITING, MAX_WAITING_PER_USER, TRANSITIONS, State
-from tests.controller.core import Core, heartbeat, report
+from tests.controller.core import ENGINE_FAILED, REFUSED, UNREACHED, Core, answer, report, running, status
 from tpmppo import Outcome
 from tpmppo.model.channel import Link
 from tpmppo.model.outcome import Limits
-from tpmppo.protocol.internal import HEARTBEAT_S, LEASE_S, RequestProgress
+from tpmppo.protocol.internal import HEARTBEAT_S, LEASE_S
 from tpmppo.service.errors import ApiError
 
 
@@ -80,7 +81,7 @@ def test_a_silent_node_fails_its_requests_and_its_late_report_is_not_counted(cor
     request = core.ask()
     core.serve_slot()
     core.now_s += LEASE_S + 0.1
-    core.cell.expire_leases()
+    core.leases.expire()
     assert core.states() == {"node-1": "down"}
     core.beat(reports=[report(request.id)])
     assert (core.ended_as, core.states()) == (["failed"], {"node-1": "idle"})
@@ -98,7 +99,7 @@ def test_a_request_that_a_node_neither_lists_nor_reports_is_written_off(core):
 def test_a_node_long_gone_is_forgotten(core):
     for _ in range(2):
         core.now_s += FORGET_AFTER_S
-        core.cell.expire_leases()
+        core.leases.expire()
     assert core.states() == {}
 
 
@@ -116,7 +117,7 @@ def test_a_batch_that_its_node_never_got_goes_to_another(core):
     core.beat("node-2")
     core.ask()
     [dispatch] = core.decide()
-    core.cell.announcement_failed(dispatch, refused=False)
+    core.cell.announcement_failed(dispatch, UNREACHED)
     core.serve_slot()
     assert [answer.node for answer in core.answers] == ["node-2"]
     assert "cannot reach it at http://node-1" in core.cell.node_infos()[0].detail
@@ -128,12 +129,12 @@ both_modes = pytest.mark.parametrize("scenario", ["paper", "trace-a100"])
 def announcements(core, request, refusing):
     """Runs slots until the request has its answer. `refusing(node, number)` says which get a 409."""
     made = []
-    while not request.answer:
+    while not answer(request):
         core.now_s += core.scenario.slot_s
         for dispatch in core.decide():
             made.append(dispatch.node.name)
             if refusing(dispatch.node.name, len(made)):
-                core.cell.announcement_failed(dispatch, refused=True)
+                core.cell.announcement_failed(dispatch, REFUSED)
             else:
                 core.cell.announcement_accepted(dispatch)
     return made
@@ -144,7 +145,7 @@ def test_a_lone_node_that_refuses_one_announcement_is_tried_again(scenario):
     (core := Core(scenario)).beat()
     request = core.ask(slo_s=60)
     assert announcements(core, request, lambda node, number: number == 1) == ["node-1"] * 2
-    assert (request.answer.node, core.ended_as) == ("node-1", [])
+    assert (request.node.name, core.ended_as) == ("node-1", [])
     assert core.now_s <= 3 * core.scenario.slot_s + 2 * HEARTBEAT_S
 
 
@@ -231,12 +232,31 @@ def test_the_documented_state_diagram_is_the_table():
 
 def test_a_user_who_leaves_is_cancelled_here_or_on_the_node(core):
     early, late = core.ask(), core.ask()
-    core.cell.abandon(early)
-    core.serve_slot()
-    core.cell.abandon(late)
-    assert core.beat().cancel == [late.id]
+    core.cell.cancel(early)
+    core.decide()
+    core.cell.cancel(late)
+    assert core.beat(active=[late.progress]).cancel == [late.id]
     core.beat(reports=[report(late.id, Outcome.CANCELLED)])
     assert (core.ended_as, core.cell.open_requests) == (["cancelled", "cancelled"], 0)
+
+
+def test_a_user_with_a_ticket_is_still_served_by_a_node_that_was_silent_for_a_while(core):
+    request = core.ask()
+    core.serve_slot()
+    core.now_s += LEASE_S + 0.1
+    core.leases.expire()
+    assert (core.beat(active=[request.progress]).cancel, core.states()) == ([], {"node-1": "busy"})
+
+
+@both_modes
+def test_a_request_goes_only_to_the_nodes_that_it_names(scenario):
+    core = Core(scenario)
+    for name in ("node-1", "node-2", "node-3"):
+        core.beat(name)
+    for _ in range(3):
+        core.ask(slo_s=60, nodes=frozenset({"node-2"}))
+    core.serve_slot()
+    assert [each.node for each in core.answers] == ["node-2"] * 3
 
 
 def test_a_moved_request_waits_for_a_busy_node_and_is_counted_once(core):
@@ -244,13 +264,13 @@ def test_a_moved_request_waits_for_a_busy_node_and_is_counted_once(core):
     core.serve_slot()
     core.beat("node-2", downlink_busy_s=1.0)
     core.beat(reports=[report(request.id, Outcome.FAILED)])
-    core.cell.retry(request)
+    core.cell.retry(request, ENGINE_FAILED)
     core.serve_slot()
     assert request.state is State.WAITING
     core.now_s += 1.0
     core.serve_slot()
-    core.beat("node-2", reports=[report(request.id)])
-    assert ([answer.node for answer in core.answers], core.ended_as) == (["node-1", "node-2"], ["good"])
+    core.cell.answered(request, report(request.id))
+    assert ([each.node for each in core.answers], core.ended_as) == (["node-1", "node-2"], ["good"])
 
 
 @pytest.mark.parametrize(("users", "room"), [(1, MAX_WAITING_PER_USER), (100, MAX_WAITING)])
@@ -265,9 +285,7 @@ def test_the_queue_is_bounded(core, users, room):
 
 def test_under_continuous_batching_the_scheduler_sees_what_runs_with_the_margin():
     core = Core("trace-a100")
-    inherited = RequestProgress(
-        request_id="old", prompt_tokens=[9], max_output_tokens=99, generated_tokens=5, remaining_s=3
-    )
+    inherited = running(9, 99, generated=5, remaining_s=3)
     core.beat(active=[inherited], margin=2.0, headroom_tokens=70, max_sequences=6)
     core.ask()
     core.serve_slot()
@@ -289,7 +307,7 @@ def test_under_continuous_batching_the_scheduler_sees_what_runs_with_the_margin(
     ],
 )
 def test_the_node_address_fits_how_the_controller_was_reached(core, host, published):
-    node = heartbeat(core.scenario, public_url="http://edge.example:8101")
+    node = status(core.scenario, public_url="http://edge.example:8101")
     assert node_url_for(host, node) == (node.public_url if published else node.url)
 
 
@@ -314,25 +332,22 @@ def test_an_upload_that_waits_for_the_band_uses_it_no_longer_than_one_that_does_
 
 def test_a_request_that_limits_only_its_tpot_is_not_held_for_ever():
     core = Core("trace-a100")
-    running = RequestProgress(
-        request_id="old", prompt_tokens=[9], max_output_tokens=4000, generated_tokens=5, remaining_s=999
-    )
     core.ask(cap=3000, limits=Limits(tpot_s=0.05))
     for core.now_s, ended_as in ((0, []), (29, []), (31, ["no_capacity"])):
-        core.beat(active=[running], max_sequences=1)
+        core.beat(active=[running(9, 4000, generated=5, remaining_s=999)], max_sequences=1)
         core.serve_slot()
         assert core.ended_as == ended_as
 
 
-def test_a_proxied_request_carries_its_announcement_and_one_that_never_arrives_marks_the_node():
+def test_a_proxied_request_needs_no_announcement_and_one_that_never_arrives_marks_the_node():
     core = Core("trace-a100")
     core.beat()
-    requests = [core.ask(proxied=True) for _ in range(2)]
-    assert [(d.carried, len(d.announcement.requests)) for d in core.decide()] == [(True, 1)] * 2
-    for request in requests:
-        core.cell.announcement_accepted(request.dispatch)
-    core.cell.abandon(requests[0])
+    left, lost = (core.ask(proxied=True) for _ in range(2))
+    assert (core.decide(), left.state, lost.state, lost.ticket) == ([], State.RUNNING, State.RUNNING, "")
+    call = lost.node.api._calls[lost.id] = Mock()
+    core.cell.cancel(left)
     for core.now_s in (1, 2.5, 2.75):
         core.beat()
-    assert (core.ended_as, requests[1].node_lost.is_set()) == (["cancelled"], True)
+    assert core.ended_as == ["cancelled"]
+    core.cell.retry(lost, *call.throw.call_args.args)
     assert core.states() == {"node-1": "unready"}

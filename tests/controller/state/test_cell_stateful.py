@@ -6,9 +6,8 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
-from controller.scheduling.decisions import decisions_for
 from controller.state.requests import State
-from tests.controller.core import Core, report
+from tests.controller.core import ENGINE_FAILED, REFUSED, UNREACHED, Core, report
 from tpmppo import Outcome
 from tpmppo.protocol.internal import LEASE_S
 
@@ -46,7 +45,7 @@ class Controller(RuleBasedStateMachine):
     @rule(seconds=st.sampled_from([0.1, 0.3, LEASE_S]))
     def time_passes(self, seconds):
         self.core.now_s += seconds
-        self.cell.expire_leases()
+        self.core.leases.expire()
 
     @rule(count=st.integers(1, 4), proxied=st.booleans(), slo_s=st.sampled_from([0.01, 4.0, 60.0]))
     def users_ask(self, count, proxied, slo_s):
@@ -63,11 +62,10 @@ class Controller(RuleBasedStateMachine):
             if not at_once:
                 return
         slot, self.slot = self.slot, None
-        decisions = decisions_for(slot.snapshot, self.core.scheduler.decide(slot.snapshot))
-        for dispatch in self.cell.commit(slot, decisions):
+        for dispatch in self.core.decide(slot):
             assert not dispatch.node.down
             self.dispatches.append(dispatch)
-            self.announced += [(dispatch.node.name, r.request_id) for r in dispatch.announcement.requests]
+        self.announced += [(r.node.name, r.id) for r in slot.requests if r.node]
 
     @precondition(lambda self: self.dispatches)
     @rule(number=picks, result=st.sampled_from(["accepted", "accepted", "refused", "unreached"]))
@@ -76,7 +74,7 @@ class Controller(RuleBasedStateMachine):
         if result == "accepted":
             self.cell.announcement_accepted(dispatch)
         else:
-            self.cell.announcement_failed(dispatch, refused=result == "refused")
+            self.cell.announcement_failed(dispatch, REFUSED if result == "refused" else UNREACHED)
 
     @precondition(lambda self: self.announced)
     @rule(number=picks, outcome=outcomes, copies=st.integers(1, 2))
@@ -87,26 +85,29 @@ class Controller(RuleBasedStateMachine):
     @precondition(lambda self: self.requests)
     @rule(number=picks)
     def a_user_leaves(self, number):
-        self.cell.abandon(pick(self.requests, number))
+        self.cell.cancel(pick(self.requests, number))
 
     @rule()
     def the_proxy_retries_its_requests(self):
         for request in self.requests:
-            if (
-                request.proxied
-                and not request.abandoned
-                and request.state in (State.RUNNING, State.INTERRUPTED)
-            ):
-                self.cell.retry(request)
+            if request.proxied and request.state is State.RUNNING:
+                self.cell.retry(request, ENGINE_FAILED)
+
+    @precondition(lambda self: self.requests)
+    @rule(number=picks)
+    def a_call_returns_its_report(self, number):
+        if (request := pick(self.requests, number)).proxied and request.state is State.RUNNING:
+            self.cell.answered(request, report(request.id))
 
     @invariant()
     def each_request_is_in_one_place_or_counted_once(self):
         states = [request.state for request in self.requests]
         assert len(self.core.ended_as) == states.count(State.ENDED) == len(states) - self.cell.open_requests
         assert len(self.cell.waiting) == states.count(State.WAITING)
-        in_flight = sum(node.in_flight for node in self.cell.node_infos())
+        in_flight = sum(len(node.in_flight) for node in {r.node for r in self.requests if r.node})
         assert in_flight == states.count(State.ANNOUNCING) + states.count(State.RUNNING)
-        assert not any(node.in_flight for node in self.cell.node_infos() if node.state == "down")
+        on_lost_nodes = [r for r in self.requests if r.node and r.node.down and r.state is not State.ENDED]
+        assert all(r.proxied and r.state is State.RUNNING for r in on_lost_nodes)  # Until its call ends.
 
     def teardown(self):
         if not hasattr(self, "cell"):
@@ -117,7 +118,7 @@ class Controller(RuleBasedStateMachine):
             self.time_passes(2 * LEASE_S)  # Longer than any back-off.
             self.close_or_commit_a_slot(at_once=True)
         assert len(self.core.ended_as) == len(self.requests)
-        assert all(request.abandoned or request.answer for request in self.requests)
+        assert all(request.settled.is_set() for request in self.requests)
         assert not any(node.in_flight or node.kv_reserved_tokens for node in self.cell.node_infos())
 
 

@@ -31,14 +31,14 @@ class Chats(Core):
         self._running.append(request)
         if len(self._running) > self._at_once:
             ended = self._running.pop(0)
-            self.beat(ended.node.name, reports=[report(ended.id)])
+            self.cell.answered(ended, report(ended.id))
         self.now_s += 0.25
-        return request.answer.node
+        return request.node.name
 
     def cached_tokens(self, prompt):
         request = self.ask(len(prompt) // 4, prefix=Prefix.of_text(None, prompt))
         [seen] = self.cell.close_slot().snapshot.requests
-        self.cell.abandon(request)
+        self.cell.cancel(request)
         return seen.cached_tokens
 
 

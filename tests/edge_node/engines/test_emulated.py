@@ -12,11 +12,11 @@ import pytest
 from edge_node.engines.base import EngineBadRequest
 from edge_node.engines.emulated.engine import EmulatedEngine
 from edge_node.engines.emulated.lengths import length_marker
-from edge_node.engines.remote.answers import read_usage
-from tests.edge_node.nodes import chunks_of, now_s, virtual_time
+from tests.edge_node.nodes import chunks_of, now_s, read, virtual_time
 from tpmppo.model.latency import LatencyProfile, inference_s
 from tpmppo.model.memory import KvMemory
 from tpmppo.model.shape import shape_of
+from tpmppo.protocol.endpoints import ENDPOINTS
 from tpmppo.simulator.engine import ContinuousEngine
 from tpmppo.simulator.users import ActiveRequest, SimulatedRequest, deadline_spec
 
@@ -76,7 +76,7 @@ async def test_every_request_fares_as_in_the_simulator(seed):
             writes_s.append(now_s())
 
         body = {"prompt": prompt, "max_tokens": request.output_tokens}
-        _, usage = await engine.stream("completions", body, {}, write)
+        _, usage = await engine.stream(read("completions", body), write)
         return writes_s[0], writes_s[-1], usage.cached_tokens
 
     emulated, simulated = await asyncio.gather(*map(play, requests)), simulate(requests)
@@ -92,7 +92,7 @@ async def test_every_request_fares_as_in_the_simulator(seed):
 async def test_a_static_batch_takes_the_profiles_time():
     engine, lengths = new_engine(), [(300, 40), (20, 100), (700, 1)]
     bodies = [{"prompt": [prompt] * prompt, "max_tokens": output} for prompt, output in lengths]
-    await asyncio.gather(*(engine.answer("completions", body) for body in bodies))
+    await asyncio.gather(*(engine.answer(read("completions", body)) for body in bodies))
     assert now_s() == pytest.approx(inference_s(PROFILE, shape_of(lengths)))
 
 
@@ -100,7 +100,7 @@ async def test_a_static_batch_takes_the_profiles_time():
 async def test_shared_blocks_take_memory_once_and_an_abort_frees_the_rest():
     engine = new_engine()
     bodies = [chat("s" * 4 * 1024 + own, max_tokens=2000) for own in "ab"]
-    tasks = [asyncio.create_task(engine.answer(CHAT, body)) for body in bodies]
+    tasks = [asyncio.create_task(engine.answer(read(CHAT, body))) for body in bodies]
     await asyncio.sleep(PROFILE.fixed_s + PROFILE.prompt_s(1025, 0) + PROFILE.step_s)
     for used_tokens, task in zip((1024 + 2 * 16, 1024 + 16), tasks, strict=True):
         assert (await engine.vitals()).kv_used_tokens == used_tokens
@@ -114,8 +114,8 @@ async def test_shared_blocks_take_memory_once_and_an_abort_frees_the_rest():
 @virtual_time
 async def test_an_aborted_prefill_does_not_hold_up_the_next():
     engine = new_engine()
-    long = asyncio.create_task(engine.answer("completions", {"prompt": [1] * 3000, "max_tokens": 1}))
-    short = asyncio.create_task(engine.answer("completions", {"prompt": [2] * 10, "max_tokens": 1}))
+    long = asyncio.create_task(engine.answer(read("completions", {"prompt": [1] * 3000, "max_tokens": 1})))
+    short = asyncio.create_task(engine.answer(read("completions", {"prompt": [2] * 10, "max_tokens": 1})))
     await asyncio.sleep(0.01)
     long.cancel()
     await short
@@ -126,7 +126,7 @@ async def test_an_aborted_prefill_does_not_hold_up_the_next():
 async def test_a_one_slot_engine_says_so_and_runs_its_requests_in_turn():
     engine = EmulatedEngine("model", PROFILE, MEMORY, max_requests=1)
     body = {"prompt": [1] * 100, "max_tokens": 50}
-    await asyncio.gather(*(engine.answer("completions", body) for _ in range(3)))
+    await asyncio.gather(*(engine.answer(read("completions", body)) for _ in range(3)))
     assert now_s() == pytest.approx(3 * inference_s(PROFILE, shape_of([(100, 50)])) - 2 * PROFILE.fixed_s)
     assert (await engine.vitals()).max_sequences == 1
 
@@ -141,7 +141,7 @@ async def test_aborts_at_any_stage_stop_no_other_request_and_leave_nothing_behin
         prompt = [block for block in active.blocks for _ in range(512)] + [0] * (active.input_tokens % 512)
         body = {"prompt": prompt, "max_tokens": active.output_tokens}
         with suppress(TimeoutError):
-            return await asyncio.wait_for(engine.answer("completions", body), patience_s)
+            return await asyncio.wait_for(engine.answer(read("completions", body)), patience_s)
 
     requests = shared_prefix_traffic(seed)
     patiences_s = [rng.choice([None, 10 ** rng.uniform(-3.5, 1.2)]) for _ in requests]
@@ -158,19 +158,19 @@ async def test_aborts_at_any_stage_stop_no_other_request_and_leave_nothing_behin
 async def test_every_api_shows_a_later_turns_cached_tokens(endpoint):
     engine = new_engine()
     for text, cached_tokens in (("a" * 4 * 1100, 0), ("a" * 4 * 1600, 1024), ("b" + "a" * 4 * 1600, 0)):
-        answer, usage = await engine.answer(endpoint, chat(text, prompt=text, input=text, max_tokens=1))
+        answer, usage = await engine.answer(read(endpoint, chat(text, prompt=text, input=text, max_tokens=1)))
         assert usage.cached_tokens == cached_tokens
         shown = answer["usage"]
         details = shown.get("prompt_tokens_details") or shown.get("input_tokens_details") or {}
         assert details.get("cached_tokens", shown.get("cache_read_input_tokens")) == cached_tokens
-        assert read_usage(shown).input_tokens == usage.input_tokens
+        assert ENDPOINTS[endpoint].read_usage(shown).input_tokens == usage.input_tokens
 
 
 @virtual_time
 async def test_without_prefix_caching_a_repeated_prompt_is_computed_again():
     engine = EmulatedEngine("model", PROFILE, MEMORY)
     for _ in range(2):
-        answer, _ = await engine.answer("completions", {"prompt": [1] * 1100, "max_tokens": 1})
+        answer, _ = await engine.answer(read("completions", {"prompt": [1] * 1100, "max_tokens": 1}))
     assert now_s() == pytest.approx(2 * (PROFILE.fixed_s + PROFILE.prompt_s(1100, 0)))
     assert "prompt_tokens_details" not in answer["usage"]
 
@@ -178,7 +178,7 @@ async def test_without_prefix_caching_a_repeated_prompt_is_computed_again():
 @virtual_time
 async def test_a_chat_with_no_cap_stops_at_a_length_that_its_prompt_seeds():
     async def ending(engine, text):
-        answer, usage = await engine.answer(CHAT, chat(text))
+        answer, usage = await engine.answer(read(CHAT, chat(text)))
         return usage.output_tokens, answer["choices"][0]["finish_reason"]
 
     first, again = [
@@ -188,7 +188,7 @@ async def test_a_chat_with_no_cap_stops_at_a_length_that_its_prompt_seeds():
     assert (first, set(reasons)) == (again, {"stop"})
     assert min(lengths) < 100 < 512 < max(lengths)
     assert await ending(new_engine(replace(MEMORY, context_tokens=5)), "0") == (4, "length")
-    response, usage = await new_engine().answer("responses", {"input": "0"})
+    response, usage = await new_engine().answer(read("responses", {"input": "0"}))
     assert (usage.output_tokens, response["status"]) == (lengths[0], "completed")
 
 
@@ -212,8 +212,8 @@ async def test_an_answer_ends_at_its_cap_or_its_marker_streamed_or_not(endpoint,
     async def write(events):
         sent.append(events)
 
-    answer, usage = await engine.answer(endpoint, body)
-    await engine.stream(endpoint, body, {}, write)
+    answer, usage = await engine.answer(read(endpoint, body))
+    await engine.stream(read(endpoint, body), write)
     [whole], pieces = answer["choices"], [chunk["choices"][0] for chunk in chunks_of(sent)]
     assert (usage.output_tokens, whole["finish_reason"]) == (output_tokens, reason)
     assert [piece["finish_reason"] for piece in pieces] == [None] * (output_tokens - 1) + [reason]
@@ -225,7 +225,7 @@ async def test_an_answer_ends_at_its_cap_or_its_marker_streamed_or_not(endpoint,
 async def test_a_request_beyond_the_context_is_refused_unless_it_may_be_cut():
     engine, body = new_engine(), {"prompt": [1] * 3995, "max_tokens": 10}
     with pytest.raises(EngineBadRequest, match="maximum context length is 4000"):
-        await engine.answer("completions", body)
+        await engine.answer(read("completions", body))
     for cut, input_tokens in ((-1, 3990), (100, 100)):
-        _, usage = await engine.answer("completions", body | {"truncate_prompt_tokens": cut})
+        _, usage = await engine.answer(read("completions", body | {"truncate_prompt_tokens": cut}))
         assert usage.input_tokens == input_tokens

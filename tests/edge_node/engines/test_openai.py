@@ -98,7 +98,7 @@ async def test_expected_hits_are_held_to_what_the_answers_state(tmp_path, cached
         server.usage = {"prompt_tokens_details": {"cached_tokens": cached}}
         [one] = announce(node, "continuous", admission(800, 1, cached_share=0.125 if cached else 0.864))
         await complete(node, one, "completions", {"prompt": "word " * 800})
-        await until(lambda: not node.worker.resources.samples)
+        await until(lambda: not node.worker.resources.speed._samples)
         assert beat(node).hit_share == pytest.approx(share, abs=0.01)
 
 

@@ -31,6 +31,7 @@ from tests.edge_node.nodes import (
     generate,
     is_gone,
     outcomes,
+    read,
     real_time,
     until,
     watched,
@@ -117,8 +118,8 @@ async def test_the_cached_tokens_of_one_prompt_do_not_stand_for_several(tmp_path
     fake.usage = {"prompt_tokens_details": {"cached_tokens": 1}}
     async with attached(fake) as node:
         body = {"prompt": prompt, "max_tokens": 1}
-        _, whole = await node.engine.answer("completions", body)
-        _, streamed = await node.engine.stream("completions", body | {"stream": True}, {}, AsyncMock())
+        _, whole = await node.engine.answer(read("completions", body))
+        _, streamed = await node.engine.stream(read("completions", body | {"stream": True}), AsyncMock())
         assert whole.cached_tokens == streamed.cached_tokens == cached_tokens
 
 
@@ -147,7 +148,7 @@ async def test_a_chat_is_counted_with_what_vllm_gives_its_template(tmp_path):
     async with attached(fake := FakeVllm(tmp_path)) as node:
         chat = {"messages": [{"role": "user", "content": "Hi"}], "continue_final_message": True}
         options = {"reasoning_effort": "low", "chat_template_kwargs": {"date": "today"}, "seed": 1}
-        await node.count_tokens("chat/completions", chat | options)
+        await node.count_tokens(read("chat/completions", chat | options))
         expected = {"enable_thinking": True, "reasoning_effort": "low", "date": "today"}
         assert fake.counted == [chat | {"model": "fake", "chat_template_kwargs": expected}]
 
@@ -161,7 +162,7 @@ async def test_a_stream_split_at_every_byte_passes_through_with_its_parameters(t
         chunks, error = await stream(node, stream_options={"include_usage": usage}, **asked)
         assert [choice["text"] for chunk in chunks for choice in chunk["choices"]] == WORDS
         assert (len(chunks), error) == (len(WORDS) + usage, None)
-        assert node.worker.reports[0].record.output_tokens == 5
+        assert node.reports[0].record.output_tokens == 5
         (sent,) = (body for body in fake.bodies if body.get("stream"))
         assert (sent["model"], sent["seed"], sent["max_tokens"]) == ("fake", 3, 5)
 
@@ -320,7 +321,7 @@ async def test_a_supervised_server_ends_with_a_node_that_cannot_clean_up(tmp_pat
 async def test_a_server_that_cannot_start_ends_the_node_with_its_error(tmp_path):
     engine = supervised(tmp_path, "nothing")
     with pytest.raises(InputError, match=r"(?s)exited with status 1 while starting.*nothing is not a model"):
-        await health.EngineHealth(engine, Worker("node-1", 1, time.monotonic), PROFILE).run()
+        await health.EngineHealth(engine, Worker("node-1", 1, time.monotonic), PROFILE, None, list).run()
     await engine.aclose()
     assert "nothing is not a model" in (tmp_path / "logs" / "vllm.log").read_text()
 

@@ -5,7 +5,10 @@ import json
 import pytest
 
 from edge_node.engines.base import EngineBadRequest, EngineError
-from edge_node.engines.remote.answers import EventFilter, error_for, read_usage
+from edge_node.engines.remote.answers import EventFilter, error_for
+from tpmppo.protocol.endpoints.chat import ChatRequest
+from tpmppo.protocol.endpoints.messages import MessagesRequest
+from tpmppo.protocol.endpoints.responses import ResponsesRequest
 
 
 def event(kind, **fields):
@@ -13,7 +16,10 @@ def event(kind, **fields):
 
 
 def test_a_response_starts_with_its_first_token_and_keeps_its_last_event_back():
-    events, created = EventFilter(hide_usage=False), event("response.created", response={"usage": None})
+    events, created = (
+        EventFilter(ResponsesRequest, hide_usage=False),
+        event("response.created", response={"usage": None}),
+    )
     delta = event("response.output_text.delta", delta="message_stop")
     done = event("response.completed", response={"usage": {"input_tokens": 7, "output_tokens": 2}})
     assert [events.filter(each) for each in (created, delta, done)] == [b"", created + delta, b""]
@@ -21,7 +27,7 @@ def test_a_response_starts_with_its_first_token_and_keeps_its_last_event_back():
 
 
 def test_a_messages_usage_includes_its_cached_tokens_and_needs_its_last_event():
-    events = EventFilter(hide_usage=False)
+    events = EventFilter(MessagesRequest, hide_usage=False)
     passed = event("message_start", message={"usage": {"input_tokens": 7, "output_tokens": 0}})
     passed += event(
         "message_delta", usage={"input_tokens": 3, "cache_read_input_tokens": 4, "output_tokens": 2}
@@ -34,15 +40,29 @@ def test_a_messages_usage_includes_its_cached_tokens_and_needs_its_last_event():
 
 
 @pytest.mark.parametrize(
-    ("usage", "cached_tokens"),
+    ("adapter", "usage", "cached_tokens"),
     [
-        ({"prompt_tokens": 7, "completion_tokens": 2}, None),
-        ({"prompt_tokens": 7, "completion_tokens": 2, "prompt_tokens_details": None}, None),
-        ({"prompt_tokens": 7, "completion_tokens": 2, "prompt_tokens_details": {"cached_tokens": 0}}, 0),
-        ({"prompt_tokens": 7, "completion_tokens": 2, "prompt_tokens_details": {"cached_tokens": 4}}, 4),
-        ({"input_tokens": 7, "output_tokens": 2, "input_tokens_details": {"cached_tokens": 4}}, 4),
-        ({"input_tokens": 7, "output_tokens": 2}, None),
+        (ChatRequest, {"prompt_tokens": 7, "completion_tokens": 2}, None),
+        (ChatRequest, {"prompt_tokens": 7, "completion_tokens": 2, "prompt_tokens_details": None}, None),
         (
+            ChatRequest,
+            {"prompt_tokens": 7, "completion_tokens": 2, "prompt_tokens_details": {"cached_tokens": 0}},
+            0,
+        ),
+        (
+            ChatRequest,
+            {"prompt_tokens": 7, "completion_tokens": 2, "prompt_tokens_details": {"cached_tokens": 4}},
+            4,
+        ),
+        (
+            ResponsesRequest,
+            {"input_tokens": 7, "output_tokens": 2, "input_tokens_details": {"cached_tokens": 4}},
+            4,
+        ),
+        (ResponsesRequest, {"input_tokens": 7, "output_tokens": 2}, None),
+        (MessagesRequest, {"input_tokens": 7, "output_tokens": 2}, None),
+        (
+            MessagesRequest,
             {
                 "input_tokens": 1,
                 "output_tokens": 2,
@@ -53,34 +73,40 @@ def test_a_messages_usage_includes_its_cached_tokens_and_needs_its_last_event():
         ),
     ],
 )
-def test_cached_tokens_are_known_only_if_the_engine_states_them(usage, cached_tokens):
-    assert read_usage(usage) == (7, 2, cached_tokens)
+def test_cached_tokens_are_known_only_if_the_engine_states_them(adapter, usage, cached_tokens):
+    assert adapter.read_usage(usage) == (7, 2, cached_tokens)
 
 
 def test_a_token_is_not_parsed_whatever_its_text_and_even_with_a_running_usage(monkeypatch):
     choice = {"delta": {"content": '"choices":[] [DONE]\n\n: an error'}, "finish_reason": None}
     token = f"data: {json.dumps({'choices': [choice], 'usage': {'completion_tokens': 1}})}\n\n".encode()
     monkeypatch.delattr(json, "loads")
-    assert EventFilter(hide_usage=False).filter(token * 2) == token * 2
+    assert EventFilter(ChatRequest, hide_usage=False).filter(token * 2) == token * 2
 
 
 def test_a_comment_between_tokens_is_dropped():
     token = event("content_block_delta")
-    assert EventFilter(hide_usage=False).filter(token + b": keep-alive\n\n" + token) == token * 2
+    assert (
+        EventFilter(MessagesRequest, hide_usage=False).filter(token + b": keep-alive\n\n" + token)
+        == token * 2
+    )
 
 
 @pytest.mark.parametrize(
-    "failure",
+    ("adapter", "failure"),
     [
-        event("error", error={"type": "internal_error", "message": "private"}),
-        event("error", code=None, message="private"),
-        event("response.failed", response={"status": "failed", "error": {"code": "server_error"}}),
-        event("response.completed", response={"status": "cancelled"}),
+        (MessagesRequest, event("error", error={"type": "internal_error", "message": "private"})),
+        (ResponsesRequest, event("error", code=None, message="private")),
+        (
+            ResponsesRequest,
+            event("response.failed", response={"status": "failed", "error": {"code": "server_error"}}),
+        ),
+        (ResponsesRequest, event("response.completed", response={"status": "cancelled"})),
     ],
 )
-def test_a_failure_in_either_stream_is_the_engines(failure):
+def test_a_failure_in_either_stream_is_the_engines(adapter, failure):
     with pytest.raises(EngineError) as error:
-        EventFilter(hide_usage=False).filter(failure)
+        EventFilter(adapter, hide_usage=False).filter(failure)
     assert "private" not in str(error.value)
 
 

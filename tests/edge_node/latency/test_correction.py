@@ -7,11 +7,14 @@ from types import SimpleNamespace
 
 import pytest
 
+from controller.api.routes import answer_to
 from controller.scheduling.decisions import decisions_for
 from controller.state.cell import CellState
+from controller.state.description import CellDescription
 from controller.state.requests import TrackedRequest
 from edge_node.latency.correction import Correction, Sample
 from policy import load_scheduler
+from testbed.one_process import attach
 from tests.edge_node.nodes import (
     PROFILE,
     admission,
@@ -65,7 +68,7 @@ def test_the_margin_covers_most_of_a_noisy_engines_batches():
 async def test_only_a_continuous_nodes_margin_is_bounded(batching, margin):
     async with emulated() as node:
         await generate(node, *announce(node, batching, admission()))
-        node.worker.resources.correction.margin = 3
+        node.worker.resources.speed.correction.margin = 3
         assert beat(node).margin == margin
 
 
@@ -121,18 +124,24 @@ async def run_cell(scenario, seed, duration_s, *, known):
     """Every record with its time. `node-1` turns twice as slow, or is so from the start and says so."""
     ended = []
     observer = SimpleNamespace(
-        ended=lambda record, _: ended.append((now_s(), record)), dispatched=lambda *_: None
+        ended=lambda request, record, _: ended.append((now_s(), record)), started=lambda *_: None
     )
-    cell, scheduler = CellState(scenario, now_s, [observer]), load_scheduler("tp-mppo", scenario)
+    cell, scheduler = (
+        CellState(CellDescription.of_scenario(scenario), now_s),
+        load_scheduler("tp-mppo", scenario),
+    )
+    cell.observers.append(observer)
     slow = scenario.latency.scaled(2)
 
     async def use(user_id, requests):
         for request in requests:
             await asyncio.sleep(request.think_s)
             links = dict(zip(nodes, request.links, strict=True))
-            asked = [request.input_tokens], request.max_output_tokens, request.limits, request.spec.slo_s
-            cell.submit(tracked := TrackedRequest(user_id, *asked, now_s(), links))
-            if isinstance(answer := await tracked.wait_for_answer(), Assigned):
+            cell.submit(
+                tracked := TrackedRequest(request.spec._replace(user_id=user_id), now_s(), links=links)
+            )
+            await tracked.settled.wait()
+            if isinstance(answer := answer_to(tracked, ""), Assigned):
                 await asyncio.sleep(answer.uplink_s)
                 prompt = {"prompt": [1] * request.input_tokens, "output_tokens": request.output_tokens}
                 output = await or_error(
@@ -145,11 +154,9 @@ async def run_cell(scenario, seed, duration_s, *, known):
             await asyncio.sleep(scenario.slot_s)
             if now_s() >= TURNS_SLOW_AT_S:
                 nodes["node-1"].engine.stepper.latency = slow
-            for node in nodes.values():
-                node.heard(heartbeat := beat(node), cell.heartbeat(heartbeat))
             slot = cell.close_slot()
             for dispatch in cell.commit(slot, decisions_for(slot.snapshot, scheduler.decide(slot.snapshot))):
-                nodes[dispatch.node.name].admit(dispatch.announcement)
+                await dispatch.node.api.announce(dispatch.announcement)
                 cell.announcement_accepted(dispatch)
 
     async with AsyncExitStack() as stack:
@@ -157,6 +164,7 @@ async def run_cell(scenario, seed, duration_s, *, known):
         for name in scenario.node_names:
             latency = slow if known and name == "node-1" else scenario.latency
             nodes[name] = await stack.enter_async_context(emulated(latency, scenario.memory, name))
+            attach(cell, nodes[name], "http://node")
         await first_of(control(), *(use(str(n), user) for n, user in enumerate(place_users(scenario, seed))))
     return ended
 

@@ -43,7 +43,7 @@ async def test_cache_hits_do_not_mislead_the_correction(batching, stream, detail
             expected = 4096 / LONG if hit and foreseen else 0.0
             await ask(node, n // 4, batching=batching, stream=stream, expected=expected)
             await asyncio.sleep(1.3)
-        correction = node.worker.resources.correction
+        correction = node.worker.resources.speed.correction
         assert (correction.prefill_slowdown, correction.decode_slowdown) == pytest.approx((1, 1), abs=0.05)
         assert correction.error < 0.1
         assert beat(node).hit_share > 0.95
@@ -55,7 +55,7 @@ async def test_hits_that_the_engine_does_not_confirm_are_no_longer_expected():
         for _ in range(10):
             await ask(node, 1, expected=0.9)
         assert beat(node).hit_share < 0.05
-        assert node.worker.resources.correction.prefill_slowdown == pytest.approx(1, abs=0.05)
+        assert node.worker.resources.speed.correction.prefill_slowdown == pytest.approx(1, abs=0.05)
 
 
 @virtual_time
@@ -64,7 +64,7 @@ async def test_a_long_uncached_prompt_is_no_hang_however_fast_the_engine_has_see
         node.engine.stepper.latency = PROFILE.scaled(0.05)
         for _ in range(30):
             await ask(node, next(_new_ids), cap=500)
-        assert node.worker.resources.correction.prefill_slowdown < 0.1
+        assert node.worker.resources.speed.correction.prefill_slowdown < 0.1
         node.engine.stepper.latency = PROFILE
         await ask(node, 1, tokens=60_000, expected=0.99)
         assert (set(outcomes(node)), node.health.starts) == ({"good"}, 1)

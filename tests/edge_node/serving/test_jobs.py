@@ -23,6 +23,7 @@ from tests.edge_node.nodes import (
     generate,
     now_s,
     outcomes,
+    read,
     records,
     until,
     virtual_time,
@@ -31,7 +32,6 @@ from tpmppo import load_scenario
 from tpmppo.model.batch import batch_timings
 from tpmppo.model.channel import Link
 from tpmppo.model.snapshot import Node, Request, Snapshot
-from tpmppo.protocol.internal import Announcement, HeartbeatAnswer
 from tpmppo.service.errors import ApiError
 
 both_modes = pytest.mark.parametrize("mode", ["static", "continuous"])
@@ -55,7 +55,7 @@ async def test_a_static_batch_takes_the_time_that_the_simulator_gives_it(scenari
         assert sum(answer.downlink_share for answer in answers) == pytest.approx(1)
         assert beat(node).downlink_busy_s == pytest.approx(expected[0].downlink_s)
         for one, timing, (_, output) in zip(batch, expected, lengths, strict=True):
-            record = records(node)[one.request_id]
+            record = records(node)[one.id]
             assert (record.outcome, record.node, record.slot) == ("good", "node-1", 7)
             assert record.output_tokens == output
             assert astuple(record.timing) == pytest.approx(astuple(timing), abs=1e-6)
@@ -66,7 +66,7 @@ async def test_the_downlink_serves_a_tight_deadline_a_guard_time_early():
     async with emulated() as node:
         batch = [admission(remaining_s=left_s, downlink_s_per_token=0.05) for left_s in (1.5, 100, 0.1)]
         await asyncio.gather(*(generate(node, one) for one in announce(node, "static", *batch)))
-        tight, loose, hopeless = (records(node)[one.request_id] for one in batch)
+        tight, loose, hopeless = (records(node)[one.id] for one in batch)
         assert (tight.outcome, loose.outcome, hopeless.outcome) == ("good", "good", "late")
         assert tight.timing.e2e_s == pytest.approx(0.5 + 1.5 - GUARD_S)
 
@@ -89,7 +89,7 @@ async def test_a_no_show_is_cancelled_and_holds_others_for_the_grace_time_at_mos
         announced_s = now_s()
         assert (len(beat(node).active), beat(node).kv_reserved_tokens) == (2, 64 if mode == "static" else 32)
         await generate(node, comer)
-        held_s = records(node)[comer.request_id].timing.batching_s
+        held_s = records(node)[comer.id].timing.batching_s
         assert held_s == pytest.approx(GRACE_S if mode == "static" else 0)
         await node.worker.idle.wait()
         assert now_s() - announced_s == pytest.approx(0.1 + GRACE_S + LATE_S)
@@ -108,7 +108,7 @@ async def test_a_late_prompt_is_served_if_its_deadline_allows(mode, remaining_s,
         await generate(node, punctual)
         await asyncio.sleep(1)
         await generate(node, late)
-        assert [records(node)[one.request_id].outcome for one in (punctual, late)] == ["good", outcome]
+        assert [records(node)[one.id].outcome for one in (punctual, late)] == ["good", outcome]
 
 
 @virtual_time
@@ -152,7 +152,7 @@ async def test_a_request_beyond_its_ticket_fails_alone(mode, changes, code):
         error, _ = await asyncio.gather(generate(node, bad, **changes), generate(node, good, prompt="x" * 40))
         assert (error.status, error.code) == (422, code)
         assert outcomes(node) == ["failed", "good"]
-        assert records(node)[good.request_id].timing.batching_s == 0
+        assert records(node)[good.id].timing.batching_s == 0
 
 
 @pytest.mark.parametrize(
@@ -186,8 +186,8 @@ async def test_continuous_requests_whose_caps_exceed_the_cache_run_at_once():
     async with emulated() as node:
         batch = announce(node, "continuous", *(admission(12, 500) for _ in range(8)), admission(13, 500))
         await asyncio.gather(*(generate(node, one, output_tokens=20) for one in batch))
-        assert [records(node)[one.request_id].outcome for one in batch] == ["good"] * 8 + ["oom"]
-        assert {records(node)[one.request_id].timing.batching_s for one in batch[:8]} == {0}
+        assert [records(node)[one.id].outcome for one in batch] == ["good"] * 8 + ["oom"]
+        assert {records(node)[one.id].timing.batching_s for one in batch[:8]} == {0}
 
 
 @virtual_time
@@ -238,9 +238,7 @@ async def test_a_request_is_good_only_within_every_limit_that_it_states(limits, 
 async def test_announcements_that_the_node_cannot_take_are_refused_whole():
     def code(batching, *requests, instance=None):
         with pytest.raises(ApiError) as caught:
-            node.admit(
-                Announcement(instance=instance or node.instance, slot=0, batching=batching, requests=requests)
-            )
+            announce(node, batching, *requests, instance=instance)
         return caught.value.status, caught.value.code
 
     async with emulated() as node:
@@ -248,6 +246,8 @@ async def test_announcements_that_the_node_cannot_take_are_refused_whole():
         (one,) = announce(node, "static", admission())
         assert code("static", admission()) == (409, "busy")
         assert code("continuous", admission(), one) == (409, "announced_twice")
+        assert code("static", admission()) == (409, "busy")
+        assert (await complete(node, admission(), "completions", {"prompt": "x"}))[1].code == "not_announced"
         node.drain()
         assert code("continuous", admission()) == (409, "unready")
         assert beat(node).state == "draining"
@@ -263,9 +263,8 @@ async def test_a_cancel_frees_blocks_at_any_stage_and_spares_the_others(mode, af
         doomed, other = announce(node, mode, admission(10, 400, uplink_s=0.1), admission(uplink_s=0.2))
         users = asyncio.gather(generate(node, doomed), generate(node, other))
         await asyncio.sleep(after_s)
-        node.heard(
-            beat(node).model_copy(update={"reports": []}), HeartbeatAnswer(cancel=[doomed.request_id] * 2)
-        )
+        node.release(doomed.id)
+        node.release(doomed.id)
         await asyncio.sleep(0.001)
         assert beat(node).kv_reserved_tokens <= 32
         error, _ = await users
@@ -293,7 +292,7 @@ async def test_the_emulated_engine_streams_what_it_answers_whole(mode, usage):
     chat = {"messages": [{"role": "user", "content": [{"type": "text", "text": "x" * 40}]}]}
     body = chat | {"stream_options": {"include_usage": usage}}
     async with emulated() as node:
-        assert await node.count_tokens("chat/completions", chat) == [10]
+        assert await node.count_tokens(read("chat/completions", chat)) == [10]
         whole, streamed = announce(node, mode, admission(), admission())
         ([answer], _), (events, _) = await asyncio.gather(
             complete(node, whole, "chat/completions", body),
@@ -315,10 +314,10 @@ async def test_all_the_sequences_of_a_job_count_in_its_memory_and_its_time(mode)
         assert beat(node).kv_reserved_tokens == 4 * (32 if mode == "static" else 16)
         [answer], _ = await complete(node, one, "completions", {"prompt": [[1] * 10] * 2, "n": 2})
         assert [choice["index"] for choice in json.loads(answer)["choices"]] == [0, 1, 2, 3]
-        [report] = node.worker.reports
+        [report] = node.reports
         assert (report.sequences, report.usage, report.record.output_tokens) == (4, (20, 80, None), 80)
         assert report.record.timing.decode_s == pytest.approx(19 * (0.01 + 4 * 0.01), rel=0.02)
-        assert node.worker.resources.correction.error < 0.01
+        assert node.worker.resources.speed.correction.error < 0.01
 
 
 @both_modes
@@ -337,9 +336,13 @@ async def test_all_the_sequences_of_a_job_count_in_its_memory_and_its_time(mode)
     )
 )
 def test_whatever_its_users_do_each_request_is_reported_once(mode, users):
+    def comes_unannounced(route):
+        return mode == "continuous" and route in ("complete", "stream")
+
     async def live(node, one, comes_s, route, then, after_s):
         async def ask():
-            await asyncio.sleep(comes_s)
+            if not comes_unannounced(route):
+                await asyncio.sleep(comes_s)
             body = {"prompt": "x", "stream": route == "stream"}
             if route in ("complete", "stream"):
                 return (await complete(node, one, "completions", body))[1]
@@ -348,22 +351,25 @@ def test_whatever_its_users_do_each_request_is_reported_once(mode, users):
         asking = asyncio.create_task(ask())
         await asyncio.sleep(after_s)
         assert beat(node).kv_reserved_tokens <= MEMORY.capacity_tokens
-        assert [p.request_id for p in beat(node).active + beat(node).reports].count(one.request_id) == 1
+        assert [*node.work().active, *records(node)].count(one.id) == 1
         if then == "leave":
             asking.cancel()
         elif then == "cancel":
-            node.worker.abort(one.request_id, ApiError(409, "cancelled", ""))
+            node.release(one.id)
         elif then == "engine fails":
             node.worker.abort_all(502, "engine_failed", "")
         await asyncio.wait([asking])
         if not asking.cancelled():
-            served = records(node)[one.request_id].outcome == "good"
+            served = records(node)[one.id].outcome == "good"
             assert served != isinstance(asking.result(), ApiError)
 
     @virtual_time
     async def run_users():
         async with emulated() as node:
-            batch = announce(node, mode, *(admission(10, cap) for cap, *_ in users))
+            batch = [admission(10, cap) for cap, *_ in users]
+            announce(
+                node, mode, *(a for a, u in zip(batch, users, strict=True) if not comes_unannounced(u[2]))
+            )
             await asyncio.gather(
                 *(live(node, one, *user[1:]) for one, user in zip(batch, users, strict=True))
             )

@@ -2,10 +2,18 @@ from types import SimpleNamespace
 
 import pytest
 
-from controller.api.openai.shedding import REMEMBERED_S, LoadShedder, RequestSize
+from controller.api.openai.shedding import REMEMBERED_S, LoadShedder
 from tpmppo.model.outcome import Limits
+from tpmppo.model.spec import Spec
 
-SIZE = RequestSize((None, 1), prompt_size=400, uncached_size=100, cap=128, limits=Limits(5.0, ttft_s=1.0))
+LIMITS = Limits(5.0, ttft_s=1.0)
+
+
+def size(prompt=400, uncached=100, cap=128, limits=LIMITS, model=None, sequences=1):
+    return Spec((prompt,) * sequences, cap, limits, 0.0, model=model), uncached
+
+
+SIZE = size()
 
 
 @pytest.fixture
@@ -16,8 +24,8 @@ def cell():
 @pytest.fixture
 def shedding(cell):
     shedding = LoadShedder(lambda: cell.now_s, lambda: cell.holding)
-    assert not shedding.sheds(SIZE)
-    shedding.rejected(SIZE)
+    assert not shedding.sheds(*SIZE)
+    shedding.rejected(*SIZE)
     return shedding
 
 
@@ -25,30 +33,31 @@ def shedding(cell):
     ("change", "shed"),
     [
         ({}, True),
-        ({"prompt_size": 900, "cap": 256, "limits": Limits(1.0, 1.0, 0.1)}, True),
-        ({"prompt_size": 399}, False),
-        ({"prompt_size": 900, "uncached_size": 99}, False),
+        ({"prompt": 900, "cap": 256, "limits": Limits(1.0, 1.0, 0.1)}, True),
+        ({"prompt": 399}, False),
+        ({"prompt": 900, "uncached": 99}, False),
         ({"cap": 127}, False),
         ({"limits": Limits(6.0, 1.0)}, False),
         ({"limits": Limits(5.0)}, False),
-        ({"kind": ("another model", 1)}, False),
+        ({"model": "another"}, False),
+        ({"sequences": 2}, False),
     ],
 )
 def test_only_a_request_that_needs_as_much_as_a_rejected_one_is_shed(shedding, change, shed):
-    assert shedding.sheds(SIZE._replace(**change)) is shed
+    assert shedding.sheds(*size(**change)) is shed
 
 
 def test_nothing_is_shed_while_nobody_is_held_or_once_the_rejection_is_old(cell, shedding):
     cell.holding = False
-    assert not shedding.sheds(SIZE)
+    assert not shedding.sheds(*SIZE)
     cell.holding, cell.now_s = True, REMEMBERED_S
-    assert shedding.sheds(SIZE)
+    assert shedding.sheds(*SIZE)
     cell.now_s += 0.01
-    assert not shedding.sheds(SIZE)
+    assert not shedding.sheds(*SIZE)
 
 
 def test_placing_as_large_a_request_ends_the_shedding(shedding):
-    shedding.placed(SIZE._replace(cap=16))
-    assert shedding.sheds(SIZE)
-    shedding.placed(SIZE._replace(cap=256))
-    assert not shedding.sheds(SIZE)
+    shedding.placed(*size(cap=16))
+    assert shedding.sheds(*SIZE)
+    shedding.placed(*size(cap=256))
+    assert not shedding.sheds(*SIZE)

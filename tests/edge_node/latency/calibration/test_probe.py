@@ -15,7 +15,7 @@ from tests.edge_node.nodes import virtual_time
 from tpmppo import load_scenario
 from tpmppo.model.latency import LatencyProfile
 from tpmppo.model.memory import KvMemory
-from tpmppo.protocol.internal import Usage
+from tpmppo.protocol.base import Usage
 
 CHAT = load_scenario("chat-h100")
 ATTENTIVE = replace(CHAT.latency, attention_s_per_pair=1.5e-9)
@@ -27,13 +27,13 @@ class Watched(EmulatedEngine):
         super().__init__("model", profile, memory)
         self.prompts = []
 
-    async def answer(self, endpoint, body, headers=None):
-        self.prompts.append(body["prompt"])
-        return await super().answer(endpoint, body, headers)
+    async def answer(self, body):
+        self.prompts.append(body.prompt)
+        return await super().answer(body)
 
-    async def stream(self, endpoint, body, headers, write):
-        self.prompts.append(body["prompt"])
-        return await super().stream(endpoint, body, headers, write)
+    async def stream(self, body, write):
+        self.prompts.append(body.prompt)
+        return await super().stream(body, write)
 
 
 @pytest.fixture
@@ -110,12 +110,12 @@ async def test_a_sequence_that_ends_early_counts_for_the_steps_that_it_was_there
         async def vitals(self):
             return Vitals(0, 0)
 
-        async def stream(self, endpoint, body, headers, write):
+        async def stream(self, body, write):
             first_token_s, rest_s = times_s.pop()
             await asyncio.sleep(first_token_s)
             await write(b"")
             await asyncio.sleep(rest_s)
-            return b"", Usage(len(body["prompt"]), body["max_tokens"], 0)
+            return b"", Usage(len(body.prompt), body.max_tokens, 0)
 
     small = [Measurement(1, 512, 1, 0.1)]
     prefill, decode = await probe.measure_long(Staggered(), KvMemory(10_000, 1, 2048), small, budget_s=0)

@@ -1,11 +1,14 @@
-"""The headers in which a client states its limits. They are read here, as FastAPI takes far longer."""
+"""What a client states about its request in headers. FastAPI would take far longer to read them."""
 
 from starlette.types import Scope
 
 from tpmppo.model.outcome import Limits
+from tpmppo.model.spec import Spec
 from tpmppo.protocol.base import MAX_SLO_S
+from tpmppo.protocol.endpoints import InferenceRequest
 from tpmppo.service.errors import ApiError
 
+_LONGEST_USER_ID = 256
 # Each header's field of `Limits`, its units in a second, and its meaning. The last two are llm-d's names.
 _HEADERS = {
     b"x-slo-s": ("deadline_s", 1, "The deadline, in seconds."),
@@ -28,7 +31,13 @@ LIMIT_PARAMETERS = {
 }
 
 
-def stated_limits(scope: Scope) -> Limits | None:
+def stated_spec(scope: Scope, body: InferenceRequest, default_limits: Limits) -> Spec:
+    """Who asks, and within which limits. The request's sizes and nodes are still to be filled in."""
+    user_id = body.user or (scope.get("client") or [""])[0]
+    return Spec((), 0, _stated_limits(scope) or default_limits, 0.0, user_id=user_id[:_LONGEST_USER_ID])
+
+
+def _stated_limits(scope: Scope) -> Limits | None:
     """None if the request states none. Of two values for one limit, the stricter counts."""
     stated: dict[str, float] = {}
     for name, text in scope["headers"]:

@@ -1,0 +1,109 @@
+"""What the scheduler is shown: each slot's snapshot of the waiting requests, the nodes and the load."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from controller.state.batching import BatchingMode
+from controller.state.description import CellDescription
+from controller.state.nodes import NodeRegistry, RegisteredNode
+from controller.state.requests import TrackedRequest
+from tpmppo.model.channel import UNREACHABLE
+from tpmppo.model.latency import inference_s
+from tpmppo.model.memory import fits
+from tpmppo.model.outcome import Record
+from tpmppo.model.shape import shape_of
+from tpmppo.model.snapshot import Node, Request, Snapshot, SnapshotBuilder
+
+# The prompt and the cap of each sequence that a snapshot has so far tied to each node.
+_Pinned = dict[str, list[tuple[int, int]]]
+
+
+@dataclass(slots=True)
+class ClosedSlot:
+    """A slot's snapshot, and the requests and nodes that it was made from."""
+
+    closed_s: float
+    requests: list[TrackedRequest]
+    nodes: dict[str, RegisteredNode]
+    snapshot: Snapshot
+
+
+class Slots:
+    """Numbers the slots, keeps the statistics that go into a snapshot, and takes the snapshots."""
+
+    def __init__(self, cell: CellDescription, mode: BatchingMode, nodes: NodeRegistry) -> None:
+        self._mode, self._nodes = mode, nodes
+        self._builder = SnapshotBuilder(cell.batching, cell.slot_s, cell.output_fraction)
+        self._slot = self._arrivals = self._decisions = 0
+
+    def arrived(self, sequences: int) -> int:
+        """Count an arrival, and return its slot."""
+        self._follow_mode()
+        self._arrivals += sequences
+        return self._slot
+
+    def answered(self, record: Record, sequences: int) -> None:
+        each_tokens = math.ceil(record.output_tokens / sequences)
+        self._builder.lengths.observe(record.input_tokens, record.max_output_tokens, each_tokens)
+
+    def close(self, requests: list[TrackedRequest], now_s: float) -> ClosedSlot:
+        """Take the snapshot for a decision on these requests."""
+        self._follow_mode()
+        for request in requests:
+            request.slot = self._slot
+        self._decisions += 1
+        self._follow_mode()
+        nodes = self._nodes.ready()
+        snapshot = self.snapshot(requests, [self._mode.view(node) for node in nodes], now_s)
+        return ClosedSlot(now_s, requests, {node.name: node for node in nodes}, snapshot)
+
+    def snapshot(self, requests: Sequence[TrackedRequest], nodes: Sequence[Node], now_s: float) -> Snapshot:
+        """It has one row for each sequence of each request."""
+        pinned: _Pinned = {}
+        return self._builder.build([v for r in requests for v in self._views(r, nodes, now_s, pinned)], nodes)
+
+    def _views(
+        self, request: TrackedRequest, nodes: Sequence[Node], now_s: float, pinned: _Pinned
+    ) -> list[Request]:
+        """Several sequences must run together, so they are shown only one node: that with the least work."""
+        spec, usable = request.spec, [node for node in nodes if _may_use(request, node, now_s)]
+        if len(spec.prompt_tokens) > 1 and usable:
+            node = min(usable, key=lambda node: (not node.available, _work_s(node, pinned, spec.lengths)))
+            pinned.setdefault(node.name, []).extend(spec.lengths)
+            usable = [node]
+        names, cached = {node.name for node in usable}, self._cached_tokens(request, nodes)
+        links = tuple(request.link(node.name) if node.name in names else UNREACHABLE for node in nodes)
+        return [
+            spec.waiting(prompt, now_s - request.arrived_s, links, cached) for prompt in spec.prompt_tokens
+        ]
+
+    def _cached_tokens(self, request: TrackedRequest, views: Sequence[Node]) -> tuple[int, ...]:
+        """How much of the prompt each engine is likely to find in its prefix cache."""
+        if not (request.prefix.blocks and self._mode.plans_with_cache):
+            return ()
+        prompt = request.prefix, request.spec.prompt_tokens[0], request.common_blocks
+        known = {node.name: node for node in self._nodes if node.has_hardware}
+        nodes = (known.get(view.name) for view in views)
+        return tuple(round(n.reusable_tokens(*prompt) * n.status.hit_share) if n else 0 for n in nodes)
+
+    def _follow_mode(self) -> None:
+        if (slot := self._mode.open_slot(self._decisions)) > self._slot:
+            self._builder.observe_slots(self._arrivals, slot - self._slot)
+            self._slot, self._arrivals = slot, 0
+
+
+def _may_use(request: TrackedRequest, node: Node, now_s: float) -> bool:
+    """Not if the node is ruled out or avoided, cannot hold the request, or is too far with its whole band."""
+    spec, link = request.spec, request.link(node.name)
+    return (
+        (spec.nodes is None or node.name in spec.nodes)
+        and request.avoid_until_s.get(node.name, now_s) <= now_s
+        and fits(node.memory, spec.prompt_tokens, spec.max_output_tokens)
+        and spec.prompt_tokens[0] * link.uplink_s_per_token + link.downlink_s_per_token <= spec.slo_s
+    )
+
+
+def _work_s(node: Node, pinned: _Pinned, lengths: list[tuple[int, int]]) -> float:
+    running = [(r.input_tokens, r.max_output_tokens - r.generated_tokens) for r in node.running]
+    return inference_s(node.latency, shape_of([*running, *pinned.get(node.name, ()), *lengths]))
