@@ -5,8 +5,8 @@ import pytest
 from policy import load_scheduler
 from tpmppo import Tally, load_scenario
 from tpmppo.files.trace import TraceRow
+from tpmppo.simulator.engine import PrefixCache
 from tpmppo.simulator.episode import run_users
-from tpmppo.simulator.prefix_cache import PrefixCache
 from tpmppo.simulator.replay import as_episode, trace_arrivals
 
 CHAT = load_scenario("chat-h100")

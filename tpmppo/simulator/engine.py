@@ -6,7 +6,7 @@ It has no clock of its own. The simulator drives it in virtual time, and the emu
 import heapq
 import math
 from bisect import bisect_left
-from collections import OrderedDict
+from collections import Counter, OrderedDict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import count
@@ -15,7 +15,6 @@ from typing import Generic, TypeVar
 from tpmppo.files.trace import BLOCK_TOKENS
 from tpmppo.model.latency import LatencyProfile
 from tpmppo.model.shape import cached_tokens
-from tpmppo.simulator.prefix_cache import PrefixCache
 
 
 @dataclass(slots=True, eq=False)
@@ -24,7 +23,7 @@ class EngineRequest:
 
     input_tokens: int
     output_tokens: int
-    blocks: tuple[int, ...] = ()  # The ids of its prompt's whole blocks, for the prefix cache.
+    blocks: tuple[int, ...] = ()  # Its prompt's whole blocks. An id stands for the prefix up to its end.
     block_tokens: int = BLOCK_TOKENS
     generated_tokens: int = 0  # While it decodes, only `advance_streams` keeps this up to date.
     cached_tokens: int = 0  # The part of its prompt that its first prefill found in the prefix cache.
@@ -35,6 +34,51 @@ class EngineRequest:
     @property
     def context_tokens(self) -> int:
         return self.input_tokens + self.generated_tokens
+
+
+class PrefixCache:
+    """Whole blocks of earlier prompts, which a later prompt need not compute again.
+
+    They are reference-counted. Those that no request uses stay until evicted, least recently used first.
+    """
+
+    def __init__(self) -> None:
+        self.shared_tokens = 0  # The memory saved because a block that several requests use is held once.
+        self._users: Counter[int] = Counter()
+        self._unused: OrderedDict[int, int] = OrderedDict()  # The tokens of each, oldest first.
+        self._unused_tokens = 0
+
+    def cached_tokens(self, request: EngineRequest) -> int:
+        """The longest prefix that need not be computed."""
+        for n, block in enumerate(request.blocks):
+            if block not in self._users and block not in self._unused:
+                return n * request.block_tokens
+        return len(request.blocks) * request.block_tokens
+
+    def tokens_in_use(self, request: EngineRequest) -> int:
+        """The part of a prompt that running requests already hold."""
+        return request.block_tokens * sum(map(self._users.__contains__, request.blocks))
+
+    def acquire(self, request: EngineRequest) -> None:
+        self.shared_tokens += self.tokens_in_use(request)
+        for block in request.blocks:
+            self._unused_tokens -= self._unused.pop(block, 0)
+            self._users[block] += 1
+
+    def release(self, request: EngineRequest) -> None:
+        """Free a prompt's blocks, last first, so that its start stays longest: more prompts share that."""
+        for block in reversed(request.blocks):
+            self._users[block] -= 1
+            if not self._users[block]:
+                del self._users[block]
+                self._unused[block] = request.block_tokens
+                self._unused_tokens += request.block_tokens
+        self.shared_tokens -= self.tokens_in_use(request)
+
+    def evict_to(self, free_tokens: int) -> None:
+        """Drop unused blocks until they fit the memory that running requests leave."""
+        while self._unused_tokens > max(free_tokens, 0):
+            self._unused_tokens -= self._unused.popitem(last=False)[1]
 
 
 RequestT = TypeVar("RequestT", bound=EngineRequest)
