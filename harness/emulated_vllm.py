@@ -22,8 +22,8 @@ from aiohttp.http_exceptions import BadHttpMessage
 from pydantic import ValidationError
 
 from edge_node.engines.base import EngineBadRequest, EngineError
-from edge_node.engines.emulated.continuous import ContinuousStepper
 from edge_node.engines.emulated.engine import EmulatedEngine
+from edge_node.engines.emulated.stepper import ContinuousStepper
 from harness.cell import LOOPBACK, Cell, wait_until
 from tpmppo import load_scenario
 from tpmppo.model.latency import LatencyProfile

@@ -4,7 +4,6 @@ import itertools
 import time
 import uuid
 from abc import ABC, abstractmethod
-from functools import cached_property
 
 from tpmppo.protocol.base import Json, Usage
 from tpmppo.protocol.endpoints.base import InferenceRequest
@@ -43,6 +42,7 @@ class EmulatedAnswer(ABC):
         self._stops, self._details = stops, details
         self._model, self._id, self._created = model, uuid.uuid4().hex, int(time.time())
         self._event_numbers = itertools.count()
+        self._repeated_events: dict[int, bytes] = {}
 
     @property
     def usage(self) -> Usage:
@@ -79,10 +79,6 @@ class _Choices(EmulatedAnswer):
     def last_events(self, *, with_usage: bool) -> bytes:
         usage = _event(self._head(".chunk") | {"choices": [], "usage": self._usage()})
         return (usage if with_usage else b"") + b"data: [DONE]\n\n"
-
-    @cached_property
-    def _repeated_events(self) -> dict[int, bytes]:
-        return {}
 
     def _events_of(self, token: int) -> bytes:
         choices = self._choices("delta", range(token, token + 1))

@@ -7,9 +7,8 @@ from pydantic import BaseModel, Field, NonNegativeInt, PositiveInt, ValidationEr
 
 from edge_node.engines.base import EngineBadRequest, EngineError, Vitals
 from edge_node.engines.emulated.answers import ANSWERS, EmulatedAnswer
-from edge_node.engines.emulated.continuous import ContinuousStepper
 from edge_node.engines.emulated.lengths import block_ids, count_tokens, marked_length, seeded_length
-from edge_node.engines.emulated.stepper import EmulatedRequest, PaddedStepper
+from edge_node.engines.emulated.stepper import ContinuousStepper, EmulatedRequest, PaddedStepper
 from tpmppo.files.trace import BLOCK_TOKENS
 from tpmppo.model.latency import LatencyProfile, PaperLatency
 from tpmppo.model.memory import KvMemory

@@ -41,10 +41,8 @@ def count_tokens(prompt: TextOrIds) -> int:
 
 def block_ids(prompt: TextOrIds) -> tuple[int, ...]:
     """An id for each whole block, which stands for all of the prompt up to that block's end."""
-    size, items = (
-        BLOCK_TOKENS * _items_per_token(prompt),
-        prompt if isinstance(prompt, str) else tuple(prompt),
-    )
+    size = BLOCK_TOKENS * _items_per_token(prompt)
+    items = prompt if isinstance(prompt, str) else tuple(prompt)
     hashes = (hash(items[end - size : end]) for end in range(size, len(items) + 1, size))
     return tuple(accumulate(hashes, lambda prefix, block: hash((prefix, block))))
 

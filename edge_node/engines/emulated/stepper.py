@@ -1,16 +1,18 @@
-"""The emulated GPU's interface, and its implementation for the paper's padded batches."""
+"""The emulated GPU: the paper's padded batches, or with a latency profile continuous batching."""
 
 import asyncio
+import math
 from abc import ABC, abstractmethod
+from collections import OrderedDict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from edge_node.engines.base import Vitals
-from tpmppo.model.latency import PaperLatency
+from tpmppo.model.latency import LatencyProfile, PaperLatency
 from tpmppo.model.memory import KvMemory
 from tpmppo.model.shape import shape_of
-from tpmppo.simulator.engine import EngineRequest
+from tpmppo.simulator.engine import ContinuousEngine, EngineRequest
 
 # An idle engine waits this long, so that requests sent together share a prefill.
 _GATHER_S = 0.001
@@ -100,3 +102,55 @@ class PaddedStepper(Stepper):
 
     def _decode_s(self, batch: list[EmulatedRequest], steps: int) -> float:
         return self.latency.decode_s(shape_of((r.context_tokens - 1, steps + 1) for r in batch))
+
+
+class ContinuousStepper(ContinuousEngine[EmulatedRequest], Stepper):
+    """The simulator's engine, driven by the event loop's clock: one timer, set for its next event."""
+
+    def __init__(
+        self, latency: LatencyProfile, memory: KvMemory, tick_s: float, max_requests: int | None = None
+    ) -> None:
+        ContinuousEngine.__init__(self, latency, memory.capacity_tokens, max_requests, tick_s)
+        Stepper.__init__(self, memory, tick_s)
+        self._max_sequences = max_requests
+        # A request reaches the engine's queue `fixed_s` after it arrives. Until then it is here.
+        self._due_s: OrderedDict[EmulatedRequest, float] = OrderedDict()
+        self._timer: asyncio.Handle | None = None
+        self._timer_s = math.inf
+
+    @property
+    def waiting(self) -> list[EmulatedRequest]:
+        return [*self._queue, *self._due_s]
+
+    def vitals(self) -> Vitals:
+        held_tokens = sum(self.memory.reserved_tokens(request.context_tokens) for request in self.running)
+        # The engine counts its room in tokens. Rounded up to whole blocks, they may exceed the capacity.
+        used_tokens = min(held_tokens - self.prefixes.shared_tokens, self.memory.capacity_tokens)
+        counters = self.generated_tokens, self.prefix_hit_tokens, self.preemptions
+        return Vitals(used_tokens, *counters, self._max_sequences)
+
+    def _arrived(self, request: EmulatedRequest) -> None:
+        self._due_s[request] = asyncio.get_running_loop().time() + self.latency.fixed_s
+        self._await_next_event()
+
+    def _left(self, request: EmulatedRequest) -> None:
+        if request.tokens_left and self._due_s.pop(request, None) is None:
+            self.abort(request, min(asyncio.get_running_loop().time(), self.next_event_s))
+            self._await_next_event()
+
+    def _on_event(self) -> None:
+        self._timer, self._timer_s = None, math.inf
+        for request in self.advance_streams():
+            request.advanced.set()
+        self._await_next_event()
+
+    def _await_next_event(self) -> None:
+        """Submit the requests that are due by the next event, and set the timer for that event."""
+        while self._due_s and next(iter(self._due_s.values())) <= self.next_event_s:
+            self.submit(*self._due_s.popitem(last=False))
+        if self._timer_s != self.next_event_s:
+            if self._timer:
+                self._timer.cancel()
+            self._timer_s = self.next_event_s
+            if self._timer_s < math.inf:
+                self._timer = asyncio.get_running_loop().call_at(self._timer_s, self._on_event)
