@@ -11,13 +11,13 @@ import subprocess
 import threading
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
+from io import FileIO
 from pathlib import Path
 from typing import IO, NamedTuple
 
 from edge_node.engines.base import EngineDown, EngineError
 from edge_node.engines.remote.dialect import NOT_STATED, StatedCapacity
 from edge_node.engines.remote.engine import Kind, RemoteEngine
-from edge_node.engines.remote.server_log import ServerLog
 from tpmppo.errors import InputError
 from tpmppo.model.memory import KvMemory
 from tpmppo.service.server import listen
@@ -26,6 +26,7 @@ LOOPBACK = "127.0.0.1"
 # A shell wrapper that kills the server's process group when the node's pipe closes, however the node ends.
 # vLLM is several processes, and any that is left behind keeps the GPU's memory.
 _TETHER = 'exec 3<&0; (read -r _ <&3; kill -KILL 0) >/dev/null 2>&1 & exec "$@" </dev/null 3<&-'
+MOST_LOG_BYTES = 5_000_000
 _LAST_LINES = 25
 _STOP_S = 5.0
 
@@ -40,6 +41,44 @@ class Launch(NamedTuple):
     command: Sequence[str]
     environment: Mapping[str, str]
     advice: Callable[[], str]
+
+
+class ServerLog:
+    """A server's output, in a bounded file that only its owner can read: it may quote prompts.
+
+    It rotates, with one backup named `NAME.1`. After a failed write it stops, and `path` is None.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.path: Path | None = path
+        self._file: FileIO | None = None
+        self.write(b"")
+
+    def write(self, line: bytes) -> None:
+        if self.path is None:
+            return
+        try:
+            if self._file and self._file.tell() + len(line) > MOST_LOG_BYTES:
+                self.close()
+                self.path.replace(f"{self.path}.1")
+            self._file = self._file or _opened(self.path)
+            self._file.write(line[:MOST_LOG_BYTES])
+        except OSError as error:
+            log.warning("Cannot keep the engine's log in %s: %s. Set --state-dir.", self.path, error.strerror)
+            self.close()
+            self.path = None
+
+    def close(self) -> None:
+        if self._file:
+            self._file.close()
+        self._file = None
+
+
+def _opened(path: Path) -> FileIO:
+    path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    file = FileIO(os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT | os.O_NOFOLLOW, 0o600), "a")
+    os.fchmod(file.fileno(), 0o600)
+    return file
 
 
 class ServerProcess:

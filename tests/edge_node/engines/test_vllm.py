@@ -14,10 +14,10 @@ from unittest.mock import AsyncMock
 import pytest
 
 from edge_node.engines import health
-from edge_node.engines.remote import connection, server_log
+from edge_node.engines.remote import connection
 from edge_node.engines.remote.engine import RemoteEngine
 from edge_node.engines.remote.launches import vllm_launch
-from edge_node.engines.remote.supervised import SupervisedEngine
+from edge_node.engines.remote.supervised import ServerLog, SupervisedEngine
 from edge_node.serving.worker import Worker
 from tests.edge_node import fake_vllm
 from tests.edge_node.fake_vllm import WORDS, FakeVllm
@@ -327,9 +327,9 @@ async def test_a_server_that_cannot_start_ends_the_node_with_its_error(tmp_path)
 
 
 def test_a_servers_log_is_bounded_and_only_its_owner_reads_it(tmp_path, monkeypatch):
-    monkeypatch.setattr(server_log, "MOST_BYTES", 100)
+    monkeypatch.setattr("edge_node.engines.remote.supervised.MOST_LOG_BYTES", 100)
     (path := tmp_path / "vllm.log").touch(0o644)
-    output = server_log.ServerLog(path)
+    output = ServerLog(path)
     for number in range(1000):
         output.write(b"line %d\n" % number)
     output.close()
@@ -340,6 +340,6 @@ def test_a_servers_log_is_bounded_and_only_its_owner_reads_it(tmp_path, monkeypa
 
 def test_a_log_that_cannot_be_written_is_only_a_warning(tmp_path, caplog):
     (tmp_path / "file").touch()
-    output = server_log.ServerLog(tmp_path / "file" / "vllm.log")
+    output = ServerLog(tmp_path / "file" / "vllm.log")
     output.write(b"lost")
     assert (output.path, len(caplog.records)) == (None, 1)
