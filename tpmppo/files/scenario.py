@@ -11,27 +11,15 @@ from tpmppo.errors import InputError
 from tpmppo.files.columns import folded
 from tpmppo.files.text import excerpt
 from tpmppo.files.toml_file import TomlFile, invalid, read_toml
-from tpmppo.model.scenario import (
-    Cell,
-    Gpu,
-    Hardware,
-    Live,
-    Model,
-    Profile,
-    Radio,
-    Requests,
-    Scenario,
-    Section,
-)
+from tpmppo.model.scenario import SECTIONS, Hardware, Scenario
 
 FORMAT_VERSION = 2
 _BUILT_IN = Path(__file__).parent.parent / "scenarios"
-_SECTIONS: tuple[type[Section], ...] = (Cell, Requests, Radio, Gpu, Model, Profile, Live)
 _KEYS = [
     "version",
     "extends",
     *Scenario.model_fields,
-    *(f"{section.__name__.lower()}.{key}" for section in _SECTIONS for key in section.model_fields),
+    *(f"{section.__name__.lower()}.{key}" for section in SECTIONS for key in section.model_fields),
 ]
 
 

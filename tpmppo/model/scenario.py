@@ -121,6 +121,9 @@ class Live(Section):
     margin: NonNegative = 0.0
 
 
+SECTIONS: tuple[type[Section], ...] = (Cell, Requests, Radio, Gpu, Model, Profile, Live)
+
+
 class Hardware(Section):
     """One kind of node. Without `profile` and `gpu.block_tokens`, it follows the paper's formulas."""
 

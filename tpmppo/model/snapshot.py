@@ -203,15 +203,11 @@ class SnapshotBuilder:
         self._batching, self._slot_s, self._output_fraction = batching, slot_s, output_fraction
         self._slots, self._arrivals_per_slot = 0, 0.0
 
-    def observe_slot(self, arrivals: int) -> None:
-        """Fold one slot's arrivals into a moving average: all that a live controller knows of the load."""
-        self._slots = min(self._slots + 1, _RATE_WINDOW_SLOTS[self._batching])
-        self._arrivals_per_slot += (arrivals - self._arrivals_per_slot) / self._slots
-
     def observe_slots(self, arrivals: int, slots: int) -> None:
-        """Observe one slot with these arrivals, and then `slots` - 1 empty ones."""
+        """Fold a slot with these arrivals, then `slots` - 1 empty ones, into the load's moving average."""
         for slot in range(min(slots, _SLOTS_REMEMBERED)):
-            self.observe_slot(0 if slot else arrivals)
+            self._slots = min(self._slots + 1, _RATE_WINDOW_SLOTS[self._batching])
+            self._arrivals_per_slot += ((0 if slot else arrivals) - self._arrivals_per_slot) / self._slots
 
     def build(self, requests: Iterable[Request], nodes: Iterable[Node]) -> Snapshot:
         known = self._arrivals_per_slot, self._output_fraction, self.lengths

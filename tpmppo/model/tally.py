@@ -16,10 +16,7 @@ class ClassTotals(TypedDict):
     goodput_ratio: float
 
 
-class Totals(TypedDict):
-    requests: float
-    goodput: float
-    goodput_ratio: float
+class Totals(ClassTotals):
     throughput: float
     rejected: float
     oom: float
@@ -122,13 +119,11 @@ class Tally:
 
     def totals(self) -> Totals:
         """`reward` is the paper's, over the slots with a request; `good_tokens` is on-time output."""
-        overall, (reward, slots) = self._summary(self.outcomes), self._summed_reward()
+        reward, slots = self._summed_reward()
         mean = {outcome: self._per_episode(self.outcomes[outcome]) for outcome in Outcome}
         sums, served = self._sums, self.outcomes[Outcome.GOOD] + self.outcomes[Outcome.LATE]
         return Totals(
-            requests=overall["requests"],
-            goodput=overall["goodput"],
-            goodput_ratio=overall["goodput_ratio"],
+            **self._summary(self.outcomes),
             throughput=mean[Outcome.GOOD] + mean[Outcome.LATE],
             rejected=mean[Outcome.REJECTED],
             oom=mean[Outcome.OOM],

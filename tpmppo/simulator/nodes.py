@@ -106,13 +106,11 @@ class ContinuousNode:
                 active.end(Outcome.OOM, now_s)
         batch = [active for active in batch if active in self._held]
         needs_s = [a.input_tokens * a.request.links[self._index].uplink_s_per_token for a in batch]
-        for active, uplink_s in zip(
-            batch, self._uplink.book(now_s, needs_s, uplink_shares(needs_s)), strict=True
-        ):
+        uplinks_s = self._uplink.book(now_s, needs_s, uplink_shares(needs_s))
+        for active, uplink_s in zip(batch, uplinks_s, strict=True):
             active.assigned_s, active.uplink_s = now_s, uplink_s
-            heapq.heappush(
-                self._uploads, (now_s + uplink_s + self._profile.fixed_s, next(self._tiebreak), active)
-            )
+            due_s = now_s + uplink_s + self._profile.fixed_s
+            heapq.heappush(self._uploads, (due_s, next(self._tiebreak), active))
 
     def advance(self) -> list[ActiveRequest]:
         now_s = self.next_event_s

@@ -83,10 +83,8 @@ def write_plot(path: Path, source: str, fit: Fit) -> None:
     for reason, (marker, color) in _STYLES.items():
         if chosen := [row for row in rows if row.reason == reason]:
             label = f"set aside: {reason}" if reason else "fitted, each predicted from the others"
-            predicted, measured = (
-                [row.predicted_s for row in chosen],
-                [row.measurement.latency_s for row in chosen],
-            )
+            predicted = [row.predicted_s for row in chosen]
+            measured = [row.measurement.latency_s for row in chosen]
             axes.scatter(
                 predicted, measured, marker=marker, color=color, label=f"{label} ({len(chosen)})", zorder=2
             )
