@@ -12,7 +12,7 @@ from fastapi import FastAPI
 from prometheus_client import CollectorRegistry
 
 from controller.api.openai.proxy import Proxy
-from controller.api.openai.routes import openai_routes
+from controller.api.openai.routes import openai_routes, openai_shortcut
 from controller.api.openai.shedding import LoadShedder
 from controller.api.openai.sizing import Sizer
 from controller.api.openai.targets import Targets
@@ -98,11 +98,12 @@ def build_controller(settings: ControllerSettings, secret: str | None = None) ->
         web=settings.web,
         registry=metrics.registry,
         unready_because=unready_because,
+        shortcut=partial(openai_shortcut, proxy),
         api_key_for=lambda path: settings.api_key if path.startswith(_USER_PATHS) else None,
     )
-    # The busiest routes go first, and not by include_router, which adds a layer of routing to each request.
+    # `/schedule` is busy, so it goes first, and not by include_router, which adds a layer of routing.
     app.router.routes[:0] = user_routes(cell, dry_run, counter, default_limits).routes
-    app.router.routes[:0] = openai_routes(cell, proxy, counter).routes
+    app.include_router(openai_routes(cell, proxy, counter))
     guarded = settings.api_key is not None
     app.include_router(live_routes(cell, history, scheduler_name=settings.scheduler_name, guarded=guarded))
     return Controller(app, cell, SlotLoop(cell, runner, metrics), metrics.registry)

@@ -2,14 +2,18 @@
 
 import asyncio
 import ipaddress
+import json
 import logging
 import socket
 from base64 import b64decode
 from collections.abc import Sequence
 from contextlib import aclosing
+from functools import partial
 
 from fastapi import FastAPI, Request, Response
 from prometheus_client import CollectorRegistry
+from starlette.datastructures import Headers
+from starlette.types import Scope
 
 from edge_node.heartbeat import ControllerLink, send_heartbeats
 from edge_node.metrics import NodeMetrics
@@ -28,10 +32,13 @@ from tpmppo.protocol.internal import (
 from tpmppo.service.app import WebSettings, service_app
 from tpmppo.service.client import HttpClient
 from tpmppo.service.errors import documented
+from tpmppo.service.root_path import route_path
 from tpmppo.service.server import serve
 from tpmppo.service.streaming import ProxyResponse, Reply, unless_client_leaves
 from tpmppo.service.tasks import first_of
 from tpmppo.service.tracing import trace_headers
+
+_BY_RUN_PATH = {RUN_PATH + name: adapter for name, adapter in ENDPOINTS.items()}
 
 log = logging.getLogger(__name__)
 
@@ -40,7 +47,12 @@ def node_app(node: EdgeNode, secret: str, web: WebSettings) -> FastAPI:
     registry = CollectorRegistry()
     registry.register(NodeMetrics([node]))
     app = service_app(
-        "tpmppo node", secret=secret, web=web, registry=registry, unready_because=node.unready_because
+        "tpmppo node",
+        secret=secret,
+        web=web,
+        registry=registry,
+        unready_because=node.unready_because,
+        shortcut=partial(_run_route, node),
     )
 
     add_generate_route(app, [node])
@@ -57,21 +69,23 @@ def node_app(node: EdgeNode, secret: str, web: WebSettings) -> FastAPI:
     async def tokenize(endpoint: str, request: Request) -> list[int]:
         return await node.count_tokens(ENDPOINTS[endpoint].model_validate(await request.json()))
 
-    @app.post(RUN_PATH + "{endpoint:path}", include_in_schema=False)
-    async def run(endpoint: str, request: Request) -> Response:
-        """Answers with the stream's events, if there are any, and then with the report or an error."""
-        announcement = Announcement.model_validate_json(b64decode(request.headers[REQUEST_HEADER]))
-        node.follow(announcement)
-        body = ENDPOINTS[endpoint].model_validate(await request.json())
-        body.trace = trace_headers(request.scope)
-
-        async def answer(reply: Reply) -> None:
-            report = await node.run(announcement.requests[0], body, reply.write)
-            await reply.end(report.model_dump_json().encode(), streamed=reply.started)
-
-        return ProxyResponse(answer, lambda error: error.body.model_dump_json().encode())
-
     return app
+
+
+def _run_route(node: EdgeNode, scope: Scope, content: bytes) -> Response | None:
+    """`RUN_PATH` answers with the stream's events, if there are any, and then the report or an error."""
+    if not (adapter := _BY_RUN_PATH.get(route_path(scope))):
+        return None
+    announcement = Announcement.model_validate_json(b64decode(Headers(scope=scope)[REQUEST_HEADER]))
+    node.follow(announcement)
+    body = adapter.model_validate(json.loads(content))
+    body.trace = trace_headers(scope)
+
+    async def answer(reply: Reply) -> None:
+        report = await node.run(announcement.requests[0], body, reply.write)
+        await reply.end(report.model_dump_json().encode(), streamed=reply.started)
+
+    return ProxyResponse(answer, lambda error: error.body.model_dump_json().encode())
 
 
 def add_generate_route(app: FastAPI, nodes: Sequence[EdgeNode]) -> None:

@@ -32,6 +32,7 @@ PEAK_DEVIATIONS = 2.0
 _PEAK_POINTS = 12
 # Finite stand-ins for infinity and zero, with which arithmetic could give NaN.
 FOREVER_S, INSTANT_S = 1e9, 1e-9
+_ROUNDING_S = 10 * INSTANT_S  # Added to the time allowed, so that rounding makes no request late.
 _PADDING = Running(0, 1, 1, -1.0)
 _SPARE_PLACES = 4
 _EQUAL_WEIGHTS = np.full(LIKELY_LENGTHS, 1 / LIKELY_LENGTHS)
@@ -300,7 +301,7 @@ class Forecast:
             first_token_s <= self.first_token_due_s[rows], self.deadline_s[rows] - first_token_s, -1.0
         )
         allowed_s: Floats = np.minimum(until_deadline_s[..., None], self._decode_budget_s[rows])
-        return allowed_s + 10 * INSTANT_S
+        return allowed_s + _ROUNDING_S
 
     def _decode_share_s(self, nodes: slice, next_step_s: Floats, steps: Floats) -> Floats:
         """The time that a request adds to its node's next `steps` steps, while its context grows."""

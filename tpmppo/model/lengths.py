@@ -17,43 +17,44 @@ _FEWEST = 4
 _ENOUGH = 24
 # Outputs are stored as a share of min(cap, this), since a larger cap says nothing of an output's length.
 _LOOSE_CAP = 1024
-_PRIOR = np.linspace(1 / _QUANTILES, 1, _QUANTILES)
+_PRIOR = [(n + 1) / _QUANTILES for n in range(_QUANTILES)]
+_STEPS_PER_OCTAVE = 4
 
 
 @lru_cache(maxsize=4096)
 def _classes(input_tokens: int, max_output_tokens: int) -> tuple[tuple[int, ...], ...]:
     """A request's classes, widest first: all; by cap's octave; by prompt's octave; by its quarter octave."""
-    cap, prompt = (max_output_tokens - 1).bit_length(), int(4 * math.log2(input_tokens + 1))
-    return (), (cap,), (cap, prompt // 4), (cap, prompt // 4, prompt)
+    cap, prompt = (max_output_tokens - 1).bit_length(), int(_STEPS_PER_OCTAVE * math.log2(input_tokens + 1))
+    octave = prompt // _STEPS_PER_OCTAVE
+    return (), (cap,), (cap, octave), (cap, octave, prompt)
 
 
-@lru_cache(maxsize=1024)
-def _spread(size: int, count: int) -> NDArray[np.intp]:
-    """The indices of `count` evenly spaced quantiles in a sorted array of this size."""
-    return np.arange(size, 2 * count * size, 2 * size) // (2 * count)
+def _quantiles(ascending: list[float], count: int) -> list[float]:
+    """So many evenly spaced quantiles of these values."""
+    return [ascending[(2 * n + 1) * len(ascending) // (2 * count)] for n in range(count)]
 
 
 class OutputLengths:
     """The recent distribution of output / cap, for each class of cap and prompt size.
 
     Schedulers admit by prompt and cap, so within a class the finished requests are an unbiased sample.
-    One thread may `observe` while others read: a class's quantiles are replaced whole, never changed.
+    One thread may `observe` while others read: a class's sample is replaced whole, never changed.
     """
 
     def __init__(self) -> None:
         self._recent: dict[tuple[int, ...], deque[float]] = {}
-        self._quantiles: dict[tuple[int, ...], NDArray[np.float64]] = {(): _PRIOR}
+        self._samples: dict[tuple[int, ...], list[float]] = {(): _PRIOR}  # Each in ascending order.
+        self._quantiles: dict[tuple[int, ...], NDArray[np.float64]] = {}  # Made from those, when needed.
 
     def observe(self, input_tokens: int, max_output_tokens: int, output_tokens: int) -> None:
-        wider = _PRIOR
+        wider, fraction = _PRIOR, min(output_tokens, max_output_tokens) / min(max_output_tokens, _LOOSE_CAP)
         for key in _classes(input_tokens, max_output_tokens):
             recent = self._recent.setdefault(key, deque(maxlen=_WINDOW))
-            recent.append(min(output_tokens, max_output_tokens) / min(max_output_tokens, _LOOSE_CAP))
-            borrowed = wider[_spread(len(wider), _ENOUGH - len(recent))] if len(recent) < _ENOUGH else ()
-            wider = np.fromiter(chain(recent, borrowed), np.float64)
-            wider.sort()
+            recent.append(fraction)
+            wider = sorted([*recent, *_quantiles(wider, _ENOUGH - len(recent))])
             if len(recent) >= _FEWEST:
-                self._quantiles[key] = wider[_spread(len(wider), _QUANTILES)]
+                self._samples[key] = wider
+                self._quantiles.pop(key, None)
 
     def likely(self, requests: Sequence[tuple[int, int, int]], count: int) -> NDArray[np.float64]:
         """For each (prompt, cap, tokens so far), `count` equally likely whole lengths, ascending."""
@@ -74,6 +75,8 @@ class OutputLengths:
 
     def _fractions(self, input_tokens: int, max_output_tokens: int) -> NDArray[np.float64]:
         for key in reversed(_classes(input_tokens, max_output_tokens)):
-            if key in self._quantiles:
+            if key in self._samples:
                 break
-        return self._quantiles[key]
+        if (quantiles := self._quantiles.get(key)) is None:
+            quantiles = self._quantiles[key] = np.array(_quantiles(self._samples[key], _QUANTILES))
+        return quantiles

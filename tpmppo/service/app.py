@@ -11,7 +11,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_l
 from starlette.exceptions import HTTPException
 
 from tpmppo.service.errors import ApiError, answer_error, documented
-from tpmppo.service.gate import Gate
+from tpmppo.service.gate import Gate, Shortcut
 from tpmppo.service.root_path import RootPath
 
 # What a page from another origin may read of an answer's headers.
@@ -33,11 +33,12 @@ def service_app(
     web: WebSettings,
     registry: CollectorRegistry,
     unready_because: Callable[[], str | None],
+    shortcut: Shortcut,
     api_key_for: Callable[[str], str | None] = lambda path: None,
 ) -> FastAPI:
     """An app with probes, metrics and uniform errors, whose `/internal/` routes, if any, need the secret."""
     app = FastAPI(title=title, version=version("tpmppo"), redoc_url=None, root_path=web.root_path)
-    app.add_middleware(Gate, secret=secret, api_key_for=api_key_for)
+    app.add_middleware(Gate, secret=secret, api_key_for=api_key_for, shortcut=shortcut)
     app.add_middleware(RootPath)
     if web.allowed_origins:  # Outside the gate: a preflight has no key, and errors need the headers too.
         app.add_middleware(

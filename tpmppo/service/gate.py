@@ -11,8 +11,9 @@ from tpmppo.service.errors import ApiError
 from tpmppo.service.json_limits import SMALL_BODY_BYTES, as_utf8, parsed_bytes
 from tpmppo.service.root_path import route_path
 
-# Under this key, a scope has the `send` that the gate was given. It skips the wrappers that FastAPI adds.
-OUTER_SEND = "tpmppo.send"
+# Given a request and its body, the response of a busy route that skips FastAPI, or None for any other.
+Shortcut = Callable[[Scope, bytes], ASGIApp | None]
+
 MAX_HELD_BYTES = 256 * 2**20
 
 
@@ -23,8 +24,10 @@ def bearer(key: str) -> dict[str, str]:
 class Gate:
     """ASGI middleware. `api_key_for` gives the key that a user's path needs, if it needs one."""
 
-    def __init__(self, app: ASGIApp, secret: str | None, api_key_for: Callable[[str], str | None]) -> None:
-        self._app, self._secret, self._api_key_for = app, secret, api_key_for
+    def __init__(
+        self, app: ASGIApp, secret: str | None, api_key_for: Callable[[str], str | None], shortcut: Shortcut
+    ) -> None:
+        self._app, self._secret, self._api_key_for, self._shortcut = app, secret, api_key_for, shortcut
         self._held_bytes = 0
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -32,7 +35,6 @@ class Gate:
             return await self._app(scope, receive, send)
         path, headers, held_bytes = route_path(scope), dict(scope["headers"]), 0
         internal = self._secret is not None and path.startswith(INTERNAL)
-        scope[OUTER_SEND] = send
 
         def hold(more_bytes: int) -> None:
             """Small bodies and the cell's own calls are always taken, so large ones cannot crowd them out."""
@@ -51,7 +53,10 @@ class Gate:
             _check_size(int(headers.get(b"content-length", 0)))
             if (body := await _read(receive, hold)) is not None:
                 hold(parsed_bytes(body := as_utf8(body)))
-                await self._app(scope, _replaying(body, receive), send)
+                if response := self._shortcut(scope, body):
+                    await response(scope, receive, send)
+                else:
+                    await self._app(scope, _replaying(body, receive), send)
         except ApiError as error:
             await error.response(scope)(scope, receive, send)
         finally:

@@ -10,7 +10,6 @@ from starlette.types import Receive, Scope, Send
 
 from tpmppo.protocol.internal import Write
 from tpmppo.service.errors import ApiError
-from tpmppo.service.gate import OUTER_SEND
 from tpmppo.service.tasks import Interrupt
 
 T = TypeVar("T")
@@ -53,21 +52,21 @@ class Reply:
     """The answer to one client, as a stream or whole.
 
     Nothing is sent before the first write, so a failure up to then can still be a plain HTTP error.
-    `on_start` is called with the first bytes. `send_body` may skip middleware that reads only headers.
+    `on_start` is called with the first bytes.
     """
 
-    def __init__(self, send: Send, send_body: Send | None = None) -> None:
+    def __init__(self, send: Send) -> None:
         self.headers: dict[str, str] = {}
         self.on_start: Callable[[bytes], None] | None = None
         self.started = self._writing = False
-        self._send, self._send_body = send, send_body or send
+        self._send = send
 
     async def write(self, events: bytes, *, last: bool = False) -> None:
         """Send whole server-sent events."""
         if not self.started:
             await self._start(_STREAM_HEADERS, events)
         self._writing = True
-        await self._send_body({"type": "http.response.body", "body": events, "more_body": not last})
+        await self._send({"type": "http.response.body", "body": events, "more_body": not last})
         self._writing = False
 
     async def end(self, rest: bytes, *, streamed: bool | None) -> None:
@@ -109,7 +108,7 @@ class ProxyResponse(Response):
         self._serve, self._last_words, self.background = serve, last_words, None
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        reply = Reply(send, scope.get(OUTER_SEND))
+        reply = Reply(send)
         with suppress(ClientLeft):
             await unless_client_leaves(lambda: reply.wait_until_unread(receive), self._answer(reply))
 

@@ -1,11 +1,13 @@
 """Estimating a prompt's tokens from its characters, with no tokenizer."""
 
+from collections import deque
+from operator import mul
+
 import numpy as np
-from numpy.typing import NDArray
 
 from tpmppo.protocol.endpoints import InferenceRequest
 
-Counts = NDArray[np.float64]
+Counts = list[int]
 
 # The kinds of byte in UTF-8 text, each with a first guess at its tokens. The engine's counts then refine it.
 _BYTE_KINDS = (
@@ -22,9 +24,10 @@ _KIND_OF_BYTE = bytes(
     next((n for n, (members, _) in enumerate(_BYTE_KINDS) if byte in members), 255) for byte in range(256)
 )
 # Four more guesses follow: the tokens for a prompt, for a chat, for each message, and for each byte of tools.
-_PRIOR = np.array([tokens for _, tokens in _BYTE_KINDS] + [0.5, 3.0, 4.0, 0.3])
+_PRIOR = [tokens for _, tokens in _BYTE_KINDS] + [0.5, 3.0, 4.0, 0.3]
 _PRIOR_WEIGHT = 0.02  # The weight of each first guess, where one answer has the weight 1.
-_MEMORY = 0.995  # The weight that earlier answers keep at each new one, so about the last 200 count.
+_ANSWERS_KEPT = 256
+_REFIT_SHARE = 1 / 16  # A fit takes far longer than an estimate, so it waits until this share is new.
 
 
 class PromptEstimator:
@@ -32,27 +35,33 @@ class PromptEstimator:
 
     def __init__(self) -> None:
         self._tokens_each = _PRIOR
-        self._gram, self._moments = np.zeros((len(_PRIOR), len(_PRIOR))), np.zeros(len(_PRIOR))
+        self._answers: deque[tuple[Counts, int]] = deque(maxlen=_ANSWERS_KEPT)
+        self._unfitted = 0
 
     def estimate(self, counts: Counts) -> int:
-        return max(round(float(counts @ self._tokens_each)), 1)
+        return max(round(sum(map(mul, counts, self._tokens_each))), 1)
 
     def learn(self, counts: Counts, tokens: int) -> None:
-        # The fit is for a factor on each first guess. Every answer is scaled to the same weight.
-        scale = max(tokens, float(counts @ _PRIOR))
-        row = counts * _PRIOR / scale
-        self._gram = _MEMORY * self._gram + np.outer(row, row)
-        self._moments = _MEMORY * self._moments + row * tokens / scale
-        ridge = _PRIOR_WEIGHT * np.eye(len(_PRIOR))
-        factors = np.linalg.solve(self._gram + ridge, self._moments + _PRIOR_WEIGHT)
-        self._tokens_each = _PRIOR * np.maximum(factors, 0)
+        self._answers.append((counts, tokens))
+        self._unfitted += 1
+        if self._unfitted >= _REFIT_SHARE * len(self._answers):
+            self._fit()
+
+    def _fit(self) -> None:
+        """Find a factor for each first guess. Every answer is scaled to the same weight."""
+        counts, tokens = map(np.array, zip(*self._answers, strict=True))
+        scales = np.maximum(tokens, counts @ _PRIOR)
+        rows = counts * _PRIOR / scales[:, None]
+        gram = rows.T @ rows + _PRIOR_WEIGHT * np.eye(len(_PRIOR))
+        factors = np.linalg.solve(gram, rows.T @ (tokens / scales) + _PRIOR_WEIGHT)
+        self._tokens_each, self._unfitted = (np.maximum(factors, 0) * _PRIOR).tolist(), 0
 
 
 def character_counts(body: InferenceRequest, text: str) -> Counts:
     """What an estimate is made from, in the order of `_PRIOR`."""
     kinds, messages = text.encode(errors="replace").translate(_KIND_OF_BYTE), len(body.turns)
     by_kind = [kinds.count(kind) for kind in range(len(_BYTE_KINDS))]
-    return np.array([*by_kind, 1, messages > 0, messages, len(body.template_inputs)], dtype=np.float64)
+    return [*by_kind, 1, messages > 0, messages, len(body.template_inputs)]
 
 
 class PromptEstimate:
@@ -67,4 +76,4 @@ class PromptEstimate:
     def learn(self, input_tokens: int) -> None:
         """`input_tokens` is the engine's count for all of the prompts."""
         if input_tokens and len(self._texts) == len(self.tokens):
-            self._estimator.learn(np.sum(self._texts, axis=0), input_tokens)
+            self._estimator.learn([*map(sum, zip(*self._texts, strict=True))], input_tokens)

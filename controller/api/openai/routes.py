@@ -1,10 +1,13 @@
 """The routes under `/v1/`. Fields that their schemas do not list pass through to the engine."""
 
+import json
 import time
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 from fastapi import APIRouter, Request, Response
+from starlette.types import Scope
 
 from controller.api.openai.headers import LIMIT_PARAMETERS
 from controller.api.openai.proxy import Proxy
@@ -20,13 +23,32 @@ from controller.state.cell import CellState
 from tpmppo.protocol.endpoints import ENDPOINTS, InferenceRequest
 from tpmppo.protocol.endpoints.messages import MessagesRequest
 from tpmppo.service.errors import ApiError
+from tpmppo.service.root_path import route_path
 from tpmppo.service.streaming import ProxyResponse
 
+_BY_PATH = {f"/v1/{name}": adapter for name, adapter in ENDPOINTS.items()}
 _ANSWERS: dict[int | str, dict[str, Any]] = {
     200: {"description": "The engine's answer.", "content": {"text/event-stream": {}}},
     "4XX": {"model": InferenceError},
     "5XX": {"model": InferenceError},
 }
+
+
+def openai_shortcut(proxy: Proxy, scope: Scope, content: bytes) -> Response | None:
+    """A valid request to an endpoint skips FastAPI, which would add a tenth to its CPU time.
+
+    Any other goes on to the routes below, which word the errors and make the API page.
+    """
+    adapter = _BY_PATH.get(route_path(scope))
+    if adapter and scope["method"] == "POST" and (b"content-type", b"application/json") in scope["headers"]:
+        with suppress(ValueError):
+            return _response(proxy, adapter.model_validate(json.loads(content)), scope)
+    return None
+
+
+def _response(proxy: Proxy, body: InferenceRequest, scope: Scope) -> Response:
+    serve = partial(proxy.serve, body, scope)
+    return ProxyResponse(serve, lambda error: body.error_event(error.status, error.body))
 
 
 def openai_routes(cell: CellState, proxy: Proxy, counter: TokenCounter) -> APIRouter:
@@ -35,8 +57,7 @@ def openai_routes(cell: CellState, proxy: Proxy, counter: TokenCounter) -> APIRo
 
     def add_endpoint(adapter: type[InferenceRequest]) -> None:
         async def infer(body: InferenceRequest, http: Request) -> Response:
-            serve = partial(proxy.serve, body, http.scope)
-            return ProxyResponse(serve, lambda error: body.error_event(error.status, error.body))
+            return _response(proxy, body, http.scope)
 
         infer.__annotations__["body"], infer.__doc__ = adapter, adapter.__doc__  # FastAPI reads these.
         name = adapter.endpoint.replace("/", "_")

@@ -35,7 +35,7 @@ _MOST_HARM, _MOST_PRICE, _MOST_PEAK = 3.0, 5.0, 2
 _HALF_SCARCE, _SCARCITY_STEEPNESS = 0.7, 3
 _LEAST_RATIO, _MOST_RATIO = 0.01, 30.0
 # A request that needs under this share of its time is in no hurry, however far off its deadline is.
-_AMPLE = 0.15
+AMPLE = 0.15
 # A queued request is held for at most the larger of these shares: of its time limit, and of the time that a
 # running request usually takes.
 _HELD_OF_TIME, _HELD_OF_LIFE = 0.1, 0.5
@@ -218,7 +218,7 @@ def _scarcity(load: float) -> float:
 
 def _time_needed(schedule: Schedule) -> Floats:
     time_left_s = np.maximum(schedule.first_token_s[..., None] + schedule.allowed_s, INSTANT_S)
-    return np.maximum(mean_over_lengths(np.minimum(schedule.finish_s / time_left_s, _MOST_RATIO)), _AMPLE)
+    return np.maximum(mean_over_lengths(np.minimum(schedule.finish_s / time_left_s, _MOST_RATIO)), AMPLE)
 
 
 def _log(ratios: Floats | Float32s) -> Floats:

@@ -1,17 +1,22 @@
 """`tp-mppo` under continuous batching: cheapest request first, a network chooses a node, hold or reject."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from tpmppo.model.forecast import Flags, Forecast, Rows
+from tpmppo.model.channel import WIRED
+from tpmppo.model.forecast import Flags, Forecast, Rows, profile_of
+from tpmppo.model.latency import inference_s
 from tpmppo.model.scheduler import HOLD_ACTION, REJECT, Choice, Unplaced, choice_of
+from tpmppo.model.shape import shape_of
 from tpmppo.model.snapshot import Snapshot
 from ...network import Float32s, Mlp, best_choice, check_features
 from ...policy_file import PolicyFile
 from ..rules import GROUP
 from .features import (
+    AMPLE,
     FEATURE_VERSION,
     FEATURES,
     VERSION_1_FEATURES,
@@ -73,9 +78,34 @@ class ContinuousTpMppo:
     def __init__(self, policy: PolicyFile) -> None:
         check_features(policy := _migrated(policy), FEATURE_VERSION)
         self._network = Mlp(policy.tensors, "actor", FEATURES, 2)
+        is_linear = "actor.1.weight" not in policy.tensors
+        self._prefers_quick_prefills = is_linear and policy.tensors["actor.0.weight"][PLACE, F.LMETRIC] < 0
 
     def decide(self, snapshot: Snapshot) -> list[Choice]:
+        if self._prefers_quick_prefills and (node := _quickest_of_empty_nodes(snapshot)) is not None:
+            return [node]
         return place(snapshot, self._network)
+
+
+def _quickest_of_empty_nodes(snapshot: Snapshot) -> int | None:
+    """The node with the shortest prefill, if nothing else could matter. That saves the forecast.
+
+    This is so for a lone wired request with ample time, in an empty cell whose caches are equally large:
+    the nodes' features then differ only in `LMETRIC`.
+    """
+    if len(snapshot.requests) != 1 or (request := snapshot.requests[0]).tpot_s < math.inf:
+        return None
+    shape, prefills_s = shape_of([(request.input_tokens, request.max_output_tokens)]), []
+    for j, node in enumerate(snapshot.nodes):
+        profile, empty = profile_of(node), node.available and not (node.running or node.headroom_tokens)
+        alike = node.memory == snapshot.nodes[0].memory and request.links[j] == WIRED
+        in_time = snapshot.slot_s + profile.prefill_s(shape) < request.ttft_s - request.waited_s
+        ample = snapshot.slot_s + inference_s(profile, shape) < AMPLE * request.deadline_s
+        if not (empty and alike and in_time and ample and node.memory.holds(request.total_tokens)):
+            return None
+        cached_tokens = request.input_tokens - request.uncached_tokens(j)
+        prefills_s.append(profile.prompt_s(request.input_tokens, cached_tokens))
+    return prefills_s.index(min(prefills_s)) if prefills_s else None
 
 
 def _migrated(policy: PolicyFile) -> PolicyFile:

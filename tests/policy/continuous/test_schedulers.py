@@ -9,6 +9,7 @@ from policy import load_scheduler
 from policy.continuous.tp_mppo.features import FEATURES, F
 from policy.continuous.tp_mppo.scheduler import ContinuousTpMppo, place
 from policy.continuous.tp_mppo.workloads import draw_workload
+from policy.network import Mlp
 from policy.policy_file import SHIPPED_FOLDER, read_policy
 from tpmppo import HOLD, REJECT, Node, Outcome, Request, Snapshot, Tally, load_scenario
 from tpmppo.errors import InputError
@@ -199,3 +200,29 @@ def test_under_overload_tp_mppo_beats_deadline_which_beats_a_plain_router():
         for name in ("least-loaded", "deadline", "tp-mppo")
     }
     assert good["tp-mppo"] > good["deadline"] > 1.5 * good["least-loaded"]
+
+
+@given(
+    st.builds(
+        Request,
+        st.integers(1, 4000),
+        st.integers(1, 4000),
+        st.sampled_from([2.0, 30.0, 600.0]),
+        st.sampled_from([0.0, 0.2]),
+        st.just((WIRED,) * 3),
+        st.sampled_from([0.5, 30.0]),
+        has_deadline=st.booleans(),
+        cached_tokens=st.tuples(*[st.sampled_from([0, 512, 1024])] * 3),
+    ),
+    st.tuples(*[st.sampled_from([0.5, 1.0, 2.0])] * 6),
+)
+def test_skipping_the_forecast_in_an_empty_cell_changes_no_choice(lone, slowdowns):
+    snapshot, policy = (
+        cell([lone], (), (), ()),
+        read_policy(SHIPPED_FOLDER / "continuous/tp-mppo.safetensors"),
+    )
+    for node, prefill, decode in zip(snapshot.nodes, slowdowns[:3], slowdowns[3:], strict=True):
+        node.latency = node.latency.corrected(prefill, decode)
+    assert ContinuousTpMppo(policy).decide(snapshot) == place(
+        snapshot, Mlp(policy.tensors, "actor", FEATURES, 2)
+    )
