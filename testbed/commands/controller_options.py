@@ -7,8 +7,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-
 from testbed.commands.options import (
     CONTROLLER_PORT,
     ApiKeyOption,
@@ -17,6 +15,7 @@ from testbed.commands.options import (
     SchedulerOption,
     WebOptions,
     positive,
+    setting,
 )
 from tpmppo.model.outcome import DEFAULT_TTFT_S, Limits
 
@@ -24,24 +23,15 @@ if TYPE_CHECKING:
     from controller.app import ControllerSettings
     from controller.state.description import CellDescription
 
-_STATIC_SLO_S = 30.0
-
 
 @dataclass(frozen=True)
 class SchedulingOptions:
     """How requests get their nodes. `up` has these too, and passes them on to its controller."""
 
     scheduler: SchedulerOption = "tp-mppo"
-    limit: Annotated[
-        int | None, typer.Option(envvar="TPMPPO_LIMIT", min=1, help="A router's most requests a node.")
-    ] = None
+    limit: Annotated[int | None, setting("LIMIT", "A router's most requests a node.", min=1)] = None
     strict_models: Annotated[
-        bool,
-        typer.Option(
-            "--strict-models",
-            envvar="TPMPPO_STRICT_MODELS",
-            help="An unknown model is a 404, and not any model.",
-        ),
+        bool, setting("STRICT_MODELS", "An unknown model is a 404, and not any model.", "--strict-models")
     ] = False
 
 
@@ -51,34 +41,31 @@ class RequestDefaults:
 
     default_slo_s: Annotated[
         float | None,
-        typer.Option(
-            envvar="TPMPPO_DEFAULT_SLO_S",
+        setting(
+            "DEFAULT_SLO_S",
+            "The deadline of a request that states no limit.",
             callback=positive,
-            help="The deadline of a request that states no limit.",
             show_default="none; 30 under static batching",
         ),
     ] = None
     default_ttft_s: Annotated[
         float | None,
-        typer.Option(
-            envvar="TPMPPO_DEFAULT_TTFT_S",
+        setting(
+            "DEFAULT_TTFT_S",
+            "Its limit on the time to the first token.",
             callback=positive,
-            help="Its limit on the time to the first token.",
             show_default="30, unless it has a deadline",
         ),
     ] = None
     default_tpot_s: Annotated[
-        float | None,
-        typer.Option(
-            envvar="TPMPPO_DEFAULT_TPOT_S", callback=positive, help="Its limit on each later token's time."
-        ),
+        float | None, setting("DEFAULT_TPOT_S", "Its limit on each later token's time.", callback=positive)
     ] = None
     default_max_tokens: Annotated[
         int | None,
-        typer.Option(
-            envvar="TPMPPO_DEFAULT_MAX_TOKENS",
+        setting(
+            "DEFAULT_MAX_TOKENS",
+            "For OpenAI calls with no cap.",
             min=1,
-            help="For OpenAI calls with no cap.",
             show_default="none; 512 under static batching",
         ),
     ] = None
@@ -99,12 +86,10 @@ class ControllerOptions:
     defaults: RequestDefaults
     web: WebOptions
     trace_out: Annotated[
-        Path | None,
-        typer.Option(envvar="TPMPPO_TRACE_OUT", help="Record the traffic here, for `size`. No text is kept."),
+        Path | None, setting("TRACE_OUT", "Record the traffic here, for `size`. No text is kept.")
     ] = None
     trace_limit_mb: Annotated[
-        float,
-        typer.Option(envvar="TPMPPO_TRACE_LIMIT_MB", callback=positive, help="Recording stops at this size."),
+        float, setting("TRACE_LIMIT_MB", "Recording stops at this size.", callback=positive)
     ] = 100
 
     @contextmanager

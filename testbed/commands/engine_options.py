@@ -5,17 +5,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-
-from testbed.commands.options import header_key
+from testbed.commands.options import header_key, setting
 from tpmppo.model.scenario import MAX_TOKENS
 
 if TYPE_CHECKING:
     from edge_node.engines.remote.dialect import StatedCapacity
 
 EngineApiKeyOption = Annotated[
-    str | None,
-    typer.Option(envvar="TPMPPO_ENGINE_API_KEY", callback=header_key, help="The engine's API key."),
+    str | None, setting("ENGINE_API_KEY", "The engine's API key.", callback=header_key)
 ]
 
 
@@ -23,31 +20,18 @@ EngineApiKeyOption = Annotated[
 class EngineOptions:
     engine_api_key: EngineApiKeyOption = None
     kv_tokens: Annotated[
-        int | None,
-        typer.Option(
-            envvar="TPMPPO_KV_TOKENS", min=16, help="The KV cache of an engine that does not state it."
-        ),
+        int | None, setting("KV_TOKENS", "The KV cache of an engine that does not state it.", min=16)
     ] = None
     context_tokens: Annotated[
         int | None,
-        typer.Option(
-            envvar="TPMPPO_CONTEXT_TOKENS",
-            min=16,
-            max=MAX_TOKENS,
-            help="Likewise, the most for one prompt + output.",
-        ),
+        setting("CONTEXT_TOKENS", "Likewise, the most for one prompt + output.", min=16, max=MAX_TOKENS),
     ] = None
     max_requests: Annotated[
-        int | None,
-        typer.Option(envvar="TPMPPO_MAX_REQUESTS", min=1, help="Likewise, the most that it runs at once."),
+        int | None, setting("MAX_REQUESTS", "Likewise, the most that it runs at once.", min=1)
     ] = None
     state_dir: Annotated[
         Path | None,
-        typer.Option(
-            envvar="TPMPPO_STATE_DIR",
-            help="For what is kept between starts.",
-            show_default="~/.local/state/tpmppo",
-        ),
+        setting("STATE_DIR", "For what is kept between starts.", show_default="~/.local/state/tpmppo"),
     ] = None
 
     def capacity(self) -> "StatedCapacity":

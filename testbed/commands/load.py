@@ -16,6 +16,7 @@ from testbed.commands.options import (
     RecordsOption,
     http_url,
     positive,
+    setting,
 )
 from testbed.commands.workload import WorkloadOptions
 from tpmppo.errors import InputError
@@ -59,10 +60,7 @@ class ChatShape:
 def load(
     *,
     url: Annotated[
-        str | None,
-        typer.Option(
-            envvar="TPMPPO_CONTROLLER_URL", callback=http_url, help="The controller; with --chat, any server."
-        ),
+        str | None, setting("CONTROLLER_URL", "The controller; with --chat, any server.", callback=http_url)
     ] = CONTROLLER_URL,
     asked: WorkloadOptions,
     duration: DurationOption = None,

@@ -1,12 +1,9 @@
 """`tpmppo node`."""
 
 import re
-from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 from urllib.parse import quote
-
-import typer
 
 from testbed.commands.engine_options import EngineOptions
 from testbed.commands.groups import with_groups
@@ -19,53 +16,47 @@ from testbed.commands.options import (
     WebOptions,
     http_url,
     positive,
+    setting,
 )
 from tpmppo.errors import InputError
-
-
-def _setting(name: str, about: str, check: Callable[..., object] | None = None) -> Any:
-    return typer.Option(envvar=f"TPMPPO_{name}", help=about, callback=check)
 
 
 @with_groups
 def node(
     *,
-    name: Annotated[str, _setting("NAME", "Unique in the cell.")] = "node-1",
+    name: Annotated[str, setting("NAME", "Unique in the cell.")] = "node-1",
     controller_url: Annotated[
-        str, _setting("CONTROLLER_URL", "The controller to join.", http_url)
+        str, setting("CONTROLLER_URL", "The controller to join.", callback=http_url)
     ] = CONTROLLER_URL,
     scenario: ScenarioOption = "paper",
     host: HostOption = "127.0.0.1",
     port: PortOption = 0,
-    url: Annotated[str | None, _setting("URL", "How the cell reaches this node.", http_url)] = None,
+    url: Annotated[str | None, setting("URL", "How the cell reaches this node.", callback=http_url)] = None,
     public_url: Annotated[
-        str | None, _setting("PUBLIC_URL", "Its published address, if another.", http_url)
+        str | None, setting("PUBLIC_URL", "Its published address, if another.", callback=http_url)
     ] = None,
     web: WebOptions,
     secret_options: SecretOptions,
     grace_s: Annotated[
-        float, _setting("GRACE_S", "How long a batch waits for a late prompt.", positive)
+        float, setting("GRACE_S", "How long a batch waits for a late prompt.", callback=positive)
     ] = 0.25,
-    profile: Annotated[Path | None, _setting("PROFILE", "A latency profile from `tpmppo calibrate`.")] = None,
+    profile: Annotated[Path | None, setting("PROFILE", "A latency profile from `tpmppo calibrate`.")] = None,
     engine: Annotated[
-        Literal["emulated", "vllm", "llama-cpp", "openai"], _setting("ENGINE", "What runs the prompts.")
+        Literal["emulated", "vllm", "llama-cpp", "openai"], setting("ENGINE", "What runs the prompts.")
     ] = "emulated",
     engine_url: Annotated[
-        str | None, _setting("ENGINE_URL", "A running server to attach to.", http_url)
+        str | None, setting("ENGINE_URL", "A running server to attach to.", callback=http_url)
     ] = None,
     model: Annotated[
-        str | None, _setting("MODEL", "A hub name or a folder; for llama.cpp, a GGUF file.")
+        str | None, setting("MODEL", "A hub name or a folder; for llama.cpp, a GGUF file.")
     ] = None,
-    vllm_python: Annotated[str | None, _setting("VLLM_PYTHON", "The Python to start vLLM with.")] = None,
-    vllm_args: Annotated[str, _setting("VLLM_ARGS", "More flags to start vLLM with.")] = "",
-    servers: Annotated[
-        int,
-        typer.Option(envvar="TPMPPO_SERVERS", min=1, help="How many nodes start vLLM on this host's GPUs."),
-    ] = 1,
+    vllm_python: Annotated[str | None, setting("VLLM_PYTHON", "The Python to start vLLM with.")] = None,
+    vllm_args: Annotated[str, setting("VLLM_ARGS", "More flags to start vLLM with.")] = "",
+    servers: Annotated[int, setting("SERVERS", "How many nodes start vLLM on this host's GPUs.", min=1)] = 1,
     llama_server: Annotated[
-        str, _setting("LLAMA_SERVER", "The program to start llama.cpp with.")
+        str, setting("LLAMA_SERVER", "The program to start llama.cpp with.")
     ] = "llama-server",
-    llama_args: Annotated[str, _setting("LLAMA_ARGS", "More flags to start llama.cpp with.")] = "",
+    llama_args: Annotated[str, setting("LLAMA_ARGS", "More flags to start llama.cpp with.")] = "",
     remote: EngineOptions,
 ) -> None:
     """Run an edge node, which joins a controller and serves the requests that it sends."""

@@ -4,7 +4,7 @@ import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 from urllib.parse import urlsplit
 
 import typer
@@ -18,6 +18,11 @@ CONTROLLER_PORT = 8000
 CONTROLLER_URL = f"http://127.0.0.1:{CONTROLLER_PORT}"
 EPISODES = 100
 _SHORTEST_SECRET = 8
+
+
+def setting(variable: str, about: str, *flags: str, **checks: Any) -> Any:
+    """An option that the environment can also give, as `TPMPPO_<variable>`."""
+    return typer.Option(*flags, envvar=f"TPMPPO_{variable}", help=about, **checks)
 
 
 def positive(value: float | None) -> float | None:
@@ -65,12 +70,9 @@ def origins(values: list[str] | None) -> list[str]:
     return spelt
 
 
-ScenarioOption = Annotated[
-    str, typer.Option("--scenario", envvar="TPMPPO_SCENARIO", help="A built-in scenario, or a TOML file.")
-]
+ScenarioOption = Annotated[str, setting("SCENARIO", "A built-in scenario, or a TOML file.", "--scenario")]
 SchedulerOption = Annotated[
-    str,
-    typer.Option("--scheduler", envvar="TPMPPO_SCHEDULER", help="A name, a policy file or file.py:Class."),
+    str, setting("SCHEDULER", "A name, a policy file or file.py:Class.", "--scheduler")
 ]
 SeedOption = Annotated[int, typer.Option("--seed", min=0, help="The same seed gives the same draws.")]
 UsersOption = Annotated[int | None, typer.Option("--users", min=1, help="In place of the scenario's number.")]
@@ -79,15 +81,10 @@ EpisodesOption = Annotated[
     int | None, typer.Option(min=1, max=1_000_000, help="Per scheduler.", show_default=str(EPISODES))
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
-HostOption = Annotated[str, typer.Option("--host", envvar="TPMPPO_HOST", help="The address to listen on.")]
-PortOption = Annotated[
-    int, typer.Option("--port", envvar="TPMPPO_PORT", min=0, max=65535, help="The port; 0 picks a free one.")
-]
+HostOption = Annotated[str, setting("HOST", "The address to listen on.")]
+PortOption = Annotated[int, setting("PORT", "The port; 0 picks a free one.", min=0, max=65535)]
 ApiKeyOption = Annotated[
-    str | None,
-    typer.Option(
-        "--api-key", envvar="TPMPPO_API_KEY", callback=header_key, help="The key that guards the user routes."
-    ),
+    str | None, setting("API_KEY", "The key that guards the user routes.", callback=header_key)
 ]
 DurationOption = Annotated[
     float | None,
@@ -106,17 +103,14 @@ class WebOptions:
 
     allow_origin: Annotated[
         list[str] | None,
-        typer.Option(
-            envvar="TPMPPO_ALLOW_ORIGIN",
+        setting(
+            "ALLOW_ORIGIN",
+            "Let web pages of this origin call it, or of any with *. Repeat it for several.",
             callback=origins,
-            help="Let web pages of this origin call it, or of any with *. Repeat it for several.",
         ),
     ] = None
     root_path: Annotated[
-        str,
-        typer.Option(
-            envvar="TPMPPO_ROOT_PATH", callback=url_prefix, help="Its prefix behind a reverse proxy."
-        ),
+        str, setting("ROOT_PATH", "Its prefix behind a reverse proxy.", callback=url_prefix)
     ] = ""
 
     def settings(self) -> "WebSettings":
@@ -129,12 +123,8 @@ class WebOptions:
 class SecretOptions:
     """The secret with which a controller and its nodes authenticate each other."""
 
-    secret: Annotated[
-        str | None, typer.Option(envvar="TPMPPO_SECRET", help="Shared by a controller and its nodes.")
-    ] = None
-    secret_file: Annotated[
-        Path | None, typer.Option(envvar="TPMPPO_SECRET_FILE", help="A file with the secret.")
-    ] = None
+    secret: Annotated[str | None, setting("SECRET", "Shared by a controller and its nodes.")] = None
+    secret_file: Annotated[Path | None, setting("SECRET_FILE", "A file with the secret.")] = None
 
     def read(self) -> str:
         from tpmppo.files.text import read_text

@@ -8,7 +8,7 @@ import typer
 from testbed.commands.controller_options import ControllerOptions
 from testbed.commands.engine_options import EngineOptions
 from testbed.commands.groups import with_groups
-from testbed.commands.options import http_url
+from testbed.commands.options import http_url, setting
 from tpmppo.errors import InputError
 from tpmppo.model.scenario import MAX_NODES
 
@@ -31,8 +31,7 @@ def serve(
     ],
     options: ControllerOptions,
     profile: Annotated[
-        Path | None,
-        typer.Option(envvar="TPMPPO_PROFILE", help="A latency profile for all, in place of measuring each."),
+        Path | None, setting("PROFILE", "A latency profile for all, in place of measuring each.")
     ] = None,
     engine: Annotated[
         Literal["auto", "vllm", "llama-cpp", "openai"], typer.Option(help="What all of the engines are.")

@@ -2,23 +2,25 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
-from testbed.commands.options import SeedOption
+from testbed.commands.options import SeedOption, setting
 from tpmppo.errors import InputError
 
-_TP_MPPO = "For tp-mppo"
+
+def _tp_mppo_option(about: str, *flags: str) -> Any:
+    return typer.Option(*flags, help=about, rich_help_panel="For tp-mppo")
 
 
 def train(
     scenario_names: Annotated[
         list[str] | None,
-        typer.Option(
+        setting(
+            "SCENARIO",
+            "A built-in scenario, or a TOML file. Repeat it to train tp-mppo on several.",
             "--scenario",
-            envvar="TPMPPO_SCENARIO",
-            help="A built-in scenario, or a TOML file. Repeat it to train tp-mppo on several.",
             show_default="paper",
         ),
     ] = None,
@@ -36,27 +38,15 @@ def train(
     ] = None,
     objective: Annotated[
         Literal["goodput", "paper"],
-        typer.Option(
-            help="good − failure cost × the others, or the paper's reward.", rich_help_panel=_TP_MPPO
-        ),
+        _tp_mppo_option("good − failure cost × the others, or the paper's reward."),
     ] = "goodput",
     failure_cost: Annotated[
-        float,
-        typer.Option(
-            help="0 counts only on-time requests; more favours the ratio.", rich_help_panel=_TP_MPPO
-        ),
+        float, _tp_mppo_option("0 counts only on-time requests; more favours the ratio.")
     ] = 1.0,
     token_weight: Annotated[
-        float,
-        typer.Option(
-            help="0 counts requests alike; 1 counts prompt + cap, or if continuous, output.",
-            rich_help_panel=_TP_MPPO,
-        ),
+        float, _tp_mppo_option("0 counts requests alike; 1 counts prompt + cap, or if continuous, output.")
     ] = 0.0,
-    varied: Annotated[
-        bool,
-        typer.Option("--varied", help="Randomize sizes, speeds and requests.", rich_help_panel=_TP_MPPO),
-    ] = False,
+    varied: Annotated[bool, _tp_mppo_option("Randomize sizes, speeds and requests.", "--varied")] = False,
 ) -> None:
     """Train a policy in the simulator. The same command gives the same weights."""
     from rich.console import Console

@@ -20,6 +20,7 @@ from testbed.commands.options import (
     SeedOption,
     UsersOption,
     WebOptions,
+    setting,
 )
 from tpmppo.errors import InputError
 
@@ -30,18 +31,15 @@ def up(
     scenario_name: ScenarioOption = "paper",
     scheduling: SchedulingOptions,
     engine: Annotated[
-        Literal["emulated", "vllm", "llama-cpp"],
-        typer.Option(envvar="TPMPPO_ENGINE", help="What the nodes run."),
+        Literal["emulated", "vllm", "llama-cpp"], setting("ENGINE", "What the nodes run.")
     ] = "emulated",
-    model: Annotated[
-        str | None, typer.Option(envvar="TPMPPO_MODEL", help="The model for each node's own server.")
-    ] = None,
+    model: Annotated[str | None, setting("MODEL", "The model for each node's own server.")] = None,
     engine_urls: Annotated[
         list[str] | None,
-        typer.Option(
+        setting(
+            "ENGINE_URL",
+            "A running server to attach a node to. Repeat it: each makes one node.",
             "--engine-url",
-            envvar="TPMPPO_ENGINE_URL",
-            help="A running server to attach a node to. Repeat it: each makes one node.",
         ),
     ] = None,
     users: UsersOption = None,

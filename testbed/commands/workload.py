@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from testbed.commands.options import EPISODES, NodesOption, SeedOption, UsersOption, positive
+from testbed.commands.options import EPISODES, NodesOption, SeedOption, UsersOption, positive, setting
 from testbed.experiments.workload import Workload
 from tpmppo.errors import InputError
 from tpmppo.files.scenario import load_scenario
@@ -18,10 +18,8 @@ from tpmppo.model.outcome import NO_LIMITS, Limits
 class WorkloadOptions:
     scenario: Annotated[
         str | None,
-        typer.Option(
-            envvar="TPMPPO_SCENARIO",
-            help="A built-in scenario, or a TOML file.",
-            show_default="paper; trace-a100 with --trace",
+        setting(
+            "SCENARIO", "A built-in scenario, or a TOML file.", show_default="paper; trace-a100 with --trace"
         ),
     ] = None
     seed: SeedOption = 0
