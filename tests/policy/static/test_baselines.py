@@ -10,8 +10,12 @@ from policy import load_scheduler
 from policy.policy_file import write_policy
 from policy.static.paper_baselines.flat.scheduler import FlatPolicy, FlatPolicyWithBands
 from policy.static.paper_baselines.flat.train import FlatActor
-from policy.static.paper_baselines.rewardless.scheduler import Rewardless
-from policy.static.paper_baselines.rewardless.world import ENSEMBLE_SIZE, SlotFeatures, information_gain
+from policy.static.paper_baselines.rewardless.scheduler import (
+    ENSEMBLE_SIZE,
+    Rewardless,
+    SlotFeatures,
+    information_gain,
+)
 from policy.training.config import TrainingConfig
 from policy.training.layers import tensors_of
 from policy.training.train import train

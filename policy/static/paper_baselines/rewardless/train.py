@@ -15,14 +15,7 @@ from ....policy_file import PolicyFile
 from ....training.config import TrainingConfig
 from ....training.curve import Curve
 from ....training.layers import mlp, tensors_of
-from .scheduler import Rewardless
-from .world import (
-    ENSEMBLE_SIZE,
-    FEATURE_VERSION,
-    FEATURES,
-    OUTCOMES,
-    SlotFeatures,
-)
+from .scheduler import ENSEMBLE_SIZE, FEATURE_VERSION, FEATURES, OUTCOMES, Rewardless, SlotFeatures
 
 
 @dataclass(frozen=True)
