@@ -40,11 +40,9 @@ class CurvePoint(NamedTuple):
                 f"  KL {ppo.approx_kl:.4f}  clipped {ppo.clip_fraction:.2f}  entropy {ppo.entropy:.2f}  "
                 f"explained variance {ppo.explained_variance:.2f}"
             )
-        return (
-            line
-            if self.gain_over_deadline is None
-            else f"{line}  over deadline {self.gain_over_deadline:+.3f}"
-        )
+        if self.gain_over_deadline is not None:
+            line += f"  over deadline {self.gain_over_deadline:+.3f}"
+        return line
 
 
 OnPoint = Callable[[CurvePoint], object]
@@ -71,13 +69,11 @@ class Curve:
         cpu_s = time.process_time() - self._started_s + self.workers_cpu_s
         totals = Tally.pooled(episodes).totals()
         scores = totals["reward"], totals["goodput"], totals["goodput_ratio"]
-        self.points.append(
-            CurvePoint(
-                count, steps, cpu_s, steps / max(cpu_s, 1e-9), *scores, diagnostics, gain_over_deadline
-            )
-        )
+        steps_per_s = steps / max(cpu_s, 1e-9)
+        point = CurvePoint(count, steps, cpu_s, steps_per_s, *scores, diagnostics, gain_over_deadline)
+        self.points.append(point)
         if self._on_point:
-            self._on_point(self.points[-1])
+            self._on_point(point)
 
 
 def write_curve(path: Path, points: Sequence[CurvePoint]) -> None:

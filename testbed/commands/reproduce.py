@@ -1,6 +1,6 @@
 """`tpmppo reproduce`: the paper's whole evaluation."""
 
-from contextlib import closing
+from concurrent.futures import as_completed
 from pathlib import Path
 from typing import Annotated
 
@@ -22,12 +22,12 @@ def reproduce(
     from rich.console import Console
     from rich.progress import Progress
 
+    from policy.training.workers import worker_pool
     from testbed.experiments.reproduction.figures import draw_figures
     from testbed.experiments.reproduction.findings import read_findings, write_tables
     from testbed.experiments.reproduction.report import report
     from testbed.experiments.reproduction.studies import CELLS, FULL, QUICK, studies, trials_of
     from testbed.experiments.reproduction.trial import read_result
-    from testbed.experiments.reproduction.workers import run_trials
     from tpmppo.files.atomic import write_text
 
     budget, results = QUICK if quick else FULL, out / "results"
@@ -45,10 +45,13 @@ def reproduce(
     console.print(f"{len(left)} of {len(trials)} trials to run. If interrupted, the same command resumes.")
     with (
         Progress(console=console, disable=not console.is_terminal) as progress,
-        closing(run_trials(left, results)) as finished,
+        worker_pool("Run the same command again to resume.") as pool,
     ):
         bar = progress.add_task("Training and evaluating", total=sum(trial.total_episodes for trial in left))
-        for count, trial in enumerate(finished, start=1):
+        running = {pool.submit(trial.run, results): trial for trial in left}
+        for count, finished in enumerate(as_completed(running), start=1):
+            finished.result()  # Raises what the trial raised.
+            trial = running[finished]
             progress.advance(bar, trial.total_episodes)
             if not console.is_terminal:
                 console.print(f"{count}/{len(left)} {trial.name}")

@@ -1,6 +1,6 @@
 """What `tpmppo evaluate` prints. The first scheduler is the one that the others are compared with."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from rich import box
@@ -10,6 +10,8 @@ from rich.text import Text
 from testbed.experiments.evaluation import Evaluation, Measure
 from tpmppo.model.scenario import Batching
 
+Row = dict[str, str]
+"""A table's cells, by the heading of their column."""
 _HEADLINE: dict[Measure, tuple[str, str]] = {
     "goodput": ("goodput", ",.1f"),
     "goodput_ratio": ("ratio", ".3f"),
@@ -33,9 +35,15 @@ def as_json(evaluations: Mapping[str, Evaluation]) -> dict[str, Any]:
 
 def as_tables(evaluations: Mapping[str, Evaluation], batching: Batching) -> list[Table]:
     """The headline comes last, where a long list of classes cannot push it off the screen."""
-    causes = [_causes(evaluations)] if batching == "continuous" else []
-    tables = [_by_class(evaluations), _outcomes(evaluations), *causes, _headline(evaluations)]
-    return [*tables, _differences(evaluations)] if len(evaluations) > 1 else tables
+    tables = [_by_class(evaluations), _by_scheduler("Outcomes", evaluations, _outcomes)]
+    if batching == "continuous":
+        tables.append(_by_scheduler("Limits and memory", evaluations, _causes))
+    tables.append(_by_scheduler("Goodput", evaluations, _headline))
+    (first_name, first), *others = evaluations.items()
+    if others:
+        title = f"Paired difference from {first_name}"
+        tables.append(_by_scheduler(title, dict(others), lambda own: _difference(own, first)))
+    return tables
 
 
 def _by_class(evaluations: Mapping[str, Evaluation]) -> Table:
@@ -48,60 +56,42 @@ def _by_class(evaluations: Mapping[str, Evaluation]) -> Table:
     return _table("Goodput ratio by class", ["prompt × cap", *evaluations], rows)
 
 
-def _outcomes(evaluations: Mapping[str, Evaluation]) -> Table:
-    rows = []
-    for name, evaluation in evaluations.items():
-        totals = evaluation.totals
-        counts = totals["requests"], totals["goodput"], totals["late"], totals["oom"], totals["rejected"]
-        rows.append([name, *(f"{count:,.1f}" for count in counts)])
-    return _table("Outcomes", ["scheduler", "requests", "good", "late", "oom", "rejected"], rows)
+def _by_scheduler(
+    title: str, evaluations: Mapping[str, Evaluation], row: Callable[[Evaluation], Row]
+) -> Table:
+    rows = [{"scheduler": name} | row(own) for name, own in evaluations.items()]
+    return _table(title, rows[0].keys(), map(dict.values, rows))
 
 
-def _causes(evaluations: Mapping[str, Evaluation]) -> Table:
-    rows = []
-    for name, evaluation in evaluations.items():
-        totals = evaluation.totals
-        rejection_s = totals["median_rejection_s"]
-        rows.append(
-            [
-                name,
-                *(f"{count:,.1f}" for count in totals["missed"].values()),
-                f"{totals['preempted_ratio']:.1%}",
-                f"{totals['prefix_hit_ratio']:.1%}",
-                "" if rejection_s is None else f"{rejection_s:.2f} s",
-            ]
-        )
-    missed = "missed\ndeadline", "missed\nTTFT", "missed\nTPOT"
-    return _table(
-        "Limits and memory", ["scheduler", *missed, "preempted", "prefix\nhits", "median\nrejection"], rows
-    )
+def _outcomes(own: Evaluation) -> Row:
+    totals = own.totals
+    counts = totals["requests"], totals["goodput"], totals["late"], totals["oom"], totals["rejected"]
+    labels = "requests", "good", "late", "oom", "rejected"
+    return {label: f"{count:,.1f}" for label, count in zip(labels, counts, strict=True)}
 
 
-def _headline(evaluations: Mapping[str, Evaluation]) -> Table:
-    rows = (
-        [
-            name,
-            *(format(own.estimate(measure), spec) for measure, (_, spec) in _HEADLINE.items()),
-            f"{own.totals['good_tokens']:,.0f} ({own.totals['good_tokens_ratio']:.3f})",
-        ]
-        for name, own in evaluations.items()
-    )
-    return _table(
-        "Goodput", ["scheduler", *(label for label, _ in _HEADLINE.values()), "on-time tokens"], rows
-    )
+def _causes(own: Evaluation) -> Row:
+    totals, rejection_s = own.totals, own.totals["median_rejection_s"]
+    missed = zip(("deadline", "TTFT", "TPOT"), totals["missed"].values(), strict=True)
+    return {f"missed\n{limit}": f"{count:,.1f}" for limit, count in missed} | {
+        "preempted": f"{totals['preempted_ratio']:.1%}",
+        "prefix\nhits": f"{totals['prefix_hit_ratio']:.1%}",
+        "median\nrejection": "" if rejection_s is None else f"{rejection_s:.2f} s",
+    }
 
 
-def _differences(evaluations: Mapping[str, Evaluation]) -> Table:
-    (first_name, first), *others = evaluations.items()
-    rows = (
-        [name, *(f"{own.estimate(m) - first.estimate(m):+{spec}}" for m, (_, spec) in _HEADLINE.items())]
-        for name, own in others
-    )
-    header = ["scheduler", *(label for label, _ in _HEADLINE.values())]
-    return _table(f"Paired difference from {first_name}", header, rows)
+def _headline(own: Evaluation) -> Row:
+    row = {label: format(own.estimate(measure), spec) for measure, (label, spec) in _HEADLINE.items()}
+    return row | {
+        "on-time tokens": f"{own.totals['good_tokens']:,.0f} ({own.totals['good_tokens_ratio']:.3f})"
+    }
 
 
-def _table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:
+def _difference(own: Evaluation, first: Evaluation) -> Row:
+    return {label: f"{own.estimate(m) - first.estimate(m):+{spec}}" for m, (label, spec) in _HEADLINE.items()}
+
+
+def _table(title: str, header: Iterable[str], rows: Iterable[Iterable[str]]) -> Table:
     """Cells are plain `Text`, since a scheduler's name is a path that may look like markup."""
     first, *rest = map(Text, header)
     columns = Column(first, overflow="fold"), *(Column(t, justify="right", overflow="fold") for t in rest)
