@@ -3,28 +3,10 @@
 import asyncio
 import time
 from collections.abc import Callable, Iterable, Iterator
-from typing import Protocol, TypeVar
 
-from tpmppo.model.outcome import Limits
+from loadgen.requests import RequestT
 from tpmppo.simulator.users import SimulatedRequest
 
-
-class UserRequest(Protocol):
-    """What a request for `/schedule` and a turn of a chat have in common."""
-
-    @property
-    def think_s(self) -> float: ...
-    @property
-    def input_tokens(self) -> int: ...
-    @property
-    def max_output_tokens(self) -> int | None: ...
-    @property
-    def output_tokens(self) -> int: ...
-    @property
-    def limits(self) -> Limits: ...
-
-
-RequestT = TypeVar("RequestT", bound=UserRequest)
 Send = Callable[[str, RequestT], asyncio.Task[None]]
 """Starts a user's request as a task of its own, which runs on when the arrivals are cancelled."""
 Timed = tuple[float, str, RequestT]

@@ -8,8 +8,8 @@ from contextlib import suppress
 from typing import Any
 from urllib.parse import unquote
 
-from loadgen.conversations import Turn
 from loadgen.records import UserRecord
+from loadgen.requests import Turn
 from loadgen.stream import AnswerStream
 from tpmppo.errors import InputError
 from tpmppo.model.outcome import Limits, Outcome

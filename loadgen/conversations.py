@@ -9,12 +9,11 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import count
-from typing import NamedTuple
 
 import numpy as np
 
 from loadgen.arrivals import Timed, with_users
-from loadgen.prompts import prompt_ids
+from loadgen.requests import Turn, prompt_ids
 from tpmppo.model.outcome import DEFAULT_TTFT_S, Limits
 from tpmppo.model.scenario import Scenario
 from tpmppo.protocol.generate import as_text, random_text
@@ -24,18 +23,6 @@ from tpmppo.simulator.users import SimulatedRequest
 DEFAULT_LIMITS = Limits(ttft_s=DEFAULT_TTFT_S)
 # Lengths are log-normal, as in real chats, and are cut at this multiple of their mean.
 _SIGMA, _LONGEST = 0.7, 4
-
-
-class Turn(NamedTuple):
-    """One request of a chat. `input_tokens` leaves out what the server's chat template adds."""
-
-    session: str
-    messages: tuple[dict[str, str], ...]
-    input_tokens: int
-    max_output_tokens: int | None
-    output_tokens: int
-    limits: Limits
-    think_s: float = 0.0
 
 
 @dataclass(frozen=True)

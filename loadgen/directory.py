@@ -43,10 +43,12 @@ class Directory:
         return [name for name, node in self.nodes.items() if node.state in ("idle", "busy")]
 
     def status(self) -> str:
+        """The cell's present state, in a few words."""
         nodes = f"{len(self.ready)} of {len(self.nodes)} nodes ready"
         return f"{nodes if self.reachable else 'the controller does not answer'}, {self.served_by()}"
 
     def served_by(self) -> str:
+        """The kinds of engine seen so far, which shows if they are emulated."""
         return f"{' and '.join(sorted(self.engines))} engines"
 
     def is_down(self, name: str) -> bool:
@@ -83,16 +85,15 @@ class Directory:
                 await self.refresh()
 
     async def wait_for_a_node(self, timeout_s: float) -> None:
-        started_s, told = time.monotonic(), False
+        started_s = time.monotonic()
         await self.refresh()
+        if not self.ready:
+            log.info("Waiting for a ready node at %s", self.url)
         while not self.ready:
             waited_s = time.monotonic() - started_s
             if not self.reachable and waited_s > CONTROLLER_TIMEOUT_S:
                 raise TpmppoError(f"No controller answers at {self.url}. Start one, or check --url.")
             if waited_s > max(timeout_s, CONTROLLER_TIMEOUT_S + _POLL_S):
                 raise TpmppoError(f"No node is ready. {self.url}/nodes says why; `tpmppo node` starts one.")
-            if not told:
-                log.info("Waiting for a ready node at %s", self.url)
-                told = True
             await asyncio.sleep(_POLL_S)
             await self.refresh()

@@ -9,8 +9,8 @@ import numpy as np
 from pydantic import TypeAdapter, ValidationError
 
 from loadgen.directory import WRONG_KEY, Directory
-from loadgen.prompts import prompt_ids
 from loadgen.records import UserRecord
+from loadgen.requests import prompt_ids
 from tpmppo.errors import InputError
 from tpmppo.model.outcome import Outcome
 from tpmppo.protocol.generate import GenerateAnswer, GenerateRequest, outcome_of_error

@@ -8,7 +8,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Self
 
-from loadgen.arrivals import UserRequest
+from loadgen.requests import UserRequest
 from tpmppo.files.atomic import atomic_path
 from tpmppo.model.outcome import Limits, Outcome, Timing
 

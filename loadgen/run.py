@@ -2,21 +2,22 @@
 
 import asyncio
 import math
-from collections.abc import Awaitable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import aclosing
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from rich.console import Console
 
-from loadgen.arrivals import Send, closed_loop, open_loop, with_users
+from loadgen.arrivals import closed_loop, open_loop, with_users
 from loadgen.chat import ChatClient
-from loadgen.conversations import Turn
 from loadgen.directory import Directory
 from loadgen.exchange import Exchange
 from loadgen.records import record_writer
+from loadgen.requests import RequestT, Turn
 from loadgen.summary import Summary
-from loadgen.traffic import Arrive, Traffic
+from loadgen.traffic import Arrive, Play, Traffic
 from tpmppo.files.atomic import check_writable
 from tpmppo.model.scenario import Scenario
 from tpmppo.model.tally import Tally
@@ -26,69 +27,54 @@ from tpmppo.simulator.users import SimulatedRequest, place_users
 
 
 @dataclass(frozen=True)
-class Load:
-    """Closed-loop users, or with `trace` its arrivals. Without `duration_s` users go on until stopped."""
+class Run:
+    """A run against the server at `url`. It ends after `duration_s`, or by `stops` as in `Traffic.run`."""
 
-    scenario: Scenario
-    seed: int = 0
-    duration_s: float | None = None
-    trace: Sequence[tuple[float, SimulatedRequest]] | None = None
-    api_key: str | None = None
-    records: Path | None = None
-
-
-@dataclass(frozen=True)
-class ChatLoad:
-    """The turns that `arrive` sends. Without `model`, they go to the first that the server lists."""
-
-    arrive: Arrive[Turn]
-    model: str | None = None
-    exact_lengths: bool = False
+    url: str
+    console: Console
+    stops: asyncio.Queue[int]
     duration_s: float | None = None
     api_key: str | None = None
     records: Path | None = None
 
-
-async def run_load(load: Load, url: str, console: Console, stops: asyncio.Queue[int]) -> Tally:
-    """Users of a controller's `/schedule`. `stops` is as in `Traffic.run`."""
-    async with aclosing(HttpClient(load.api_key)) as controller, aclosing(HttpClient()) as nodes:
-        directory = Directory(controller, url)
-        if load.records:
-            check_writable(load.records, "--records")
-        await first_of(directory.wait_for_a_node(load.duration_s or math.inf), stops.get())
-        if not directory.ready:
-            return Tally()
-        with record_writer(load.records) as write:
-            scenario = load.scenario
-            if load.trace is None:  # A trace's channels are already drawn, so further nodes share them.
+    async def play_users(
+        self, scenario: Scenario, seed: int, trace: Sequence[tuple[float, SimulatedRequest]] = ()
+    ) -> Tally:
+        """Users of a controller's `/schedule`: the scenario's, in a closed loop, or a trace's arrivals."""
+        async with aclosing(HttpClient(self.api_key)) as controller, aclosing(HttpClient()) as nodes:
+            directory = Directory(controller, self.url)
+            if not await self._ready(partial(directory.wait_for_a_node, self.duration_s or math.inf)):
+                return Tally()
+            arrive: Arrive[SimulatedRequest]
+            if trace:  # Its channels are already drawn, so further nodes share them.
+                arrive = partial(open_loop, with_users(trace))
+            else:
                 scenario = scenario.resized(nodes=max(scenario.cell.nodes, len(directory.ready)))
-            exchange = Exchange(controller, nodes, directory, scenario.node_names, scenario.slot_s, load.seed)
+                arrive = partial(closed_loop, place_users(scenario, seed))
+            exchange = Exchange(controller, nodes, directory, scenario.node_names, scenario.slot_s, seed)
+            return await self._play(arrive, exchange.play, directory)
 
-            def arrive(send: Send[SimulatedRequest]) -> Awaitable[None]:
-                if load.trace is not None:
-                    return open_loop(with_users(load.trace), send)
-                return closed_loop(place_users(scenario, load.seed), send)
+    async def play_chats(self, arrive: Arrive[Turn], model: str | None, *, exact_lengths: bool) -> Tally:
+        """Users of any server's OpenAI API. Without `model`, they ask the first that it lists."""
+        async with aclosing(HttpClient(self.api_key)) as client:
+            chat = ChatClient(client, self.url, model, exact_lengths=exact_lengths)
+            return await self._play(arrive, chat.play, chat) if await self._ready(chat.connect) else Tally()
 
-            traffic = Traffic(exchange.play, write)
-            summary = Summary(console, traffic.progress, directory)
-            await first_of(traffic.run(arrive, load.duration_s, stops), directory.follow(), summary.follow())
-    summary.print_totals(by_class=True)
-    return traffic.progress.tally
+    async def _ready(self, wait_for_server: Callable[[], Awaitable[None]]) -> bool:
+        """Whether the server became ready before a signal came."""
+        if self.records:
+            check_writable(self.records, "--records")
+        waiting = asyncio.ensure_future(wait_for_server())
+        await first_of(waiting, self.stops.get())
+        return not waiting.cancelled()
 
-
-async def run_chats(load: ChatLoad, url: str, console: Console, stops: asyncio.Queue[int]) -> Tally:
-    """Users of any server's OpenAI API."""
-    async with aclosing(HttpClient(load.api_key)) as client:
-        chat = ChatClient(client, url, load.model, exact_lengths=load.exact_lengths)
-        if load.records:
-            check_writable(load.records, "--records")
-        connecting = asyncio.ensure_future(chat.connect())
-        await first_of(connecting, stops.get())
-        if connecting.cancelled():
-            return Tally()
-        with record_writer(load.records) as write:
-            traffic = Traffic(chat.play, write)
-            summary = Summary(console, traffic.progress, chat)
-            await first_of(traffic.run(load.arrive, load.duration_s, stops), summary.follow())
-    summary.print_totals(by_class=False)
-    return traffic.progress.tally
+    async def _play(
+        self, arrive: Arrive[RequestT], play: Play[RequestT], server: Directory | ChatClient
+    ) -> Tally:
+        with record_writer(self.records) as write:
+            traffic = Traffic(play, write)
+            summary = Summary(self.console, traffic.progress, server)
+            following = [server.follow()] if isinstance(server, Directory) else []
+            await first_of(traffic.run(arrive, self.duration_s, self.stops), summary.follow(), *following)
+        summary.print_totals()
+        return traffic.progress.tally

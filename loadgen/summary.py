@@ -1,13 +1,14 @@
 """The live summary: redrawn in place on a terminal, and a line now and then anywhere else."""
 
 import asyncio
-from typing import Protocol
 
 from rich.console import Console
 from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
+from loadgen.chat import ChatClient
+from loadgen.directory import Directory
 from loadgen.progress import WINDOW_S, LoadProgress
 from tpmppo.model.outcome import Outcome
 
@@ -16,16 +17,8 @@ _LINE_S = 5.0
 _MOST_REASONS = 4
 
 
-class Server(Protocol):
-    def status(self) -> str:
-        """The server's present state, in a few words."""
-
-    def served_by(self) -> str:
-        """The engines that have answered, marked if they are emulated."""
-
-
 class Summary:
-    def __init__(self, console: Console, progress: LoadProgress, server: Server) -> None:
+    def __init__(self, console: Console, progress: LoadProgress, server: Directory | ChatClient) -> None:
         self._console, self._progress, self._server = console, progress, server
 
     async def follow(self) -> None:
@@ -38,13 +31,14 @@ class Summary:
                 live.update(_grid(self._now() | self._so_far()), refresh=True)
                 await asyncio.sleep(_REDRAW_S)
 
-    def print_totals(self, *, by_class: bool) -> None:
+    def print_totals(self) -> None:
         classes = self._progress.tally.totals()["by_class"]
         ratios = ", ".join(f"{name}:\u00a0{each['goodput_ratio']:.2f}" for name, each in classes.items())
         rows = {
             "Ran for": f"{self._progress.elapsed_s:.0f} s, on {self._server.served_by()}"
         } | self._so_far()
-        self._console.print(_grid(rows | ({"By prompt x cap": ratios} if by_class and ratios else {})))
+        by_class = ratios and isinstance(self._server, Directory)  # Chats come in every size.
+        self._console.print(_grid(rows | ({"By prompt x cap": ratios} if by_class else {})))
 
     def _line(self) -> str:
         parts = (

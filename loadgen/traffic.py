@@ -5,9 +5,10 @@ import math
 from collections.abc import Awaitable, Callable
 from typing import Generic
 
-from loadgen.arrivals import RequestT, Send
+from loadgen.arrivals import Send
 from loadgen.progress import LoadProgress
 from loadgen.records import UserRecord
+from loadgen.requests import RequestT
 from tpmppo.errors import TpmppoError
 from tpmppo.service.tasks import first_of
 
@@ -15,14 +16,13 @@ from tpmppo.service.tasks import first_of
 _LAST_ANSWERS_S = 5.0
 
 Arrive = Callable[[Send[RequestT]], Awaitable[None]]
+Play = Callable[[RequestT, UserRecord], Awaitable[None]]
 
 
 class Traffic(Generic[RequestT]):
     """`play` sends one request and fills in its record, which `write` gets at the end."""
 
-    def __init__(
-        self, play: Callable[[RequestT, UserRecord], Awaitable[None]], write: Callable[[UserRecord], object]
-    ) -> None:
+    def __init__(self, play: Play[RequestT], write: Callable[[UserRecord], object]) -> None:
         self._play, self._write = play, write
         self._tasks: set[asyncio.Task[None]] = set()
         self._group = asyncio.TaskGroup()

@@ -12,20 +12,20 @@ import sys
 import threading
 from collections.abc import Mapping, Sequence
 from contextlib import aclosing
-from dataclasses import replace
 
 from rich.console import Console
 
 from loadgen.directory import Directory
-from loadgen.run import Load, run_load
+from loadgen.run import Run
 from testbed.child import Child, stop
 from testbed.fitted_load import fitted, slowdown_of
 from tpmppo.errors import TpmppoError
+from tpmppo.model.scenario import Scenario
 from tpmppo.model.tally import Tally
 from tpmppo.protocol.schedule import NodeInfo
 from tpmppo.service.client import HttpClient
 from tpmppo.service.server import listen
-from tpmppo.service.tasks import first_of, stop_signals
+from tpmppo.service.tasks import first_of
 
 _ROUTINE = re.compile(r"[\d-]+ [\d:,]+ INFO ")
 _ERROR = "Error: "
@@ -75,8 +75,16 @@ class LocalCell:
     GPU's free memory while another is filling it.
     """
 
-    def __init__(self, port: int, api_key: str | None, *, in_turn: bool = False) -> None:
-        self._in_turn = in_turn
+    def __init__(
+        self,
+        port: int,
+        api_key: str | None,
+        controller_flags: Sequence[str],
+        node_flags: Mapping[str, Sequence[str]],
+        *,
+        in_turn: bool,
+    ) -> None:
+        self._controller_flags, self._node_flags, self._in_turn = controller_flags, node_flags, in_turn
         # Check that the port is free, or whatever holds it could be mistaken for our controller.
         with listen(_HOST, port) as probe:
             self._port = probe.getsockname()[1]
@@ -89,23 +97,43 @@ class LocalCell:
         if not (os.environ.get("TPMPPO_SECRET") or os.environ.get("TPMPPO_SECRET_FILE")):
             self._environment["TPMPPO_SECRET"] = secrets.token_hex(16)
 
-    async def start(
-        self, controller_flags: Sequence[str], node_flags: Mapping[str, Sequence[str]]
-    ) -> list[NodeInfo]:
+    async def launch(self, run: Run, users: Scenario | None, seed: int, *, fit_load: bool) -> Tally:
+        """Run the cell, with any users in this process, and return the totals as they saw them."""
+        try:
+            starting = asyncio.ensure_future(self._start())
+            await first_of(starting, run.stops.get())
+            if starting.cancelled():
+                return Tally()
+            if users and fit_load:
+                users = _fitted_to(starting.result(), users, run.console)
+            run.console.print(_where_to_look(self.url), soft_wrap=True)
+            watching = asyncio.create_task(self._watch(run.stops))
+            try:
+                if users:
+                    tally = await run.play_users(users, seed)
+                else:
+                    tally = Tally()
+                    await first_of(asyncio.sleep(run.duration_s or math.inf), run.stops.get())
+            finally:
+                watching.cancel()
+            if watching.done():
+                raise TpmppoError(watching.result())
+            return tally
+        finally:
+            await self._close(run.stops)
+
+    async def _start(self) -> list[NodeInfo]:
         """Returns the nodes once all are ready. The controller goes first, as it checks the scheduler."""
         async with aclosing(HttpClient(self._api_key)) as client:
             directory = Directory(client, self.url)
-            address = ["--host", _HOST, "--port", str(self._port)]
-            controller = LocalService(
-                "controller", ["controller", *address, *controller_flags], self._environment
-            )
-            self._controller = controller
+            arguments = ["controller", "--host", _HOST, "--port", str(self._port), *self._controller_flags]
+            controller = self._controller = LocalService("controller", arguments, self._environment)
             while not directory.reachable:
                 if not controller.running:
                     raise TpmppoError(controller.why_it_ended())
                 await asyncio.sleep(_POLL_S)
                 await directory.refresh()
-            for name, flags in node_flags.items():
+            for name, flags in self._node_flags.items():
                 address = ["--name", name, "--controller-url", self.url, "--host", _HOST, "--port", "0"]
                 self._nodes.append(LocalService(name, ["node", *address, *flags], self._environment))
                 if self._in_turn:
@@ -127,7 +155,7 @@ class LocalCell:
             await asyncio.sleep(_POLL_S)
             await directory.refresh()
 
-    async def watch(self) -> str:
+    async def _watch(self, stops: asyncio.Queue[int]) -> str:
         """Returns when the controller has ended, with the reason. The cell goes on without a lost node."""
         assert self._controller
         living = list(self._nodes)
@@ -138,9 +166,12 @@ class LocalCell:
                     "%s has stopped, and the cell goes on without it. %s", node.name, node.why_it_ended()
                 )
             await asyncio.sleep(_POLL_S)
+        # End the load as two Ctrl-Cs would, which still writes its records.
+        stops.put_nowait(signal.SIGTERM)
+        stops.put_nowait(signal.SIGTERM)
         return f"The controller has stopped. {self._controller.why_it_ended()}"
 
-    async def close(self, stops: asyncio.Queue[int]) -> None:
+    async def _close(self, stops: asyncio.Queue[int]) -> None:
         """Stop the nodes first, as they report to the controller while draining. A signal kills all."""
         controllers = [self._controller] if self._controller else []
 
@@ -155,60 +186,16 @@ class LocalCell:
             stop([*self._nodes, *controllers], drain_s=0)
 
 
-async def launch(
-    cell: LocalCell,
-    controller_flags: Sequence[str],
-    node_flags: Mapping[str, Sequence[str]],
-    load: Load,
-    console: Console,
-    *,
-    with_users: bool,
-    fit_load: bool,
-) -> Tally:
-    """Run the cell, with its users in this process, and return the totals as they saw them."""
-    stops = stop_signals()
-    try:
-        starting = asyncio.ensure_future(cell.start(controller_flags, node_flags))
-        await first_of(starting, stops.get())
-        if starting.cancelled():
-            return Tally()
-        if fit_load:
-            load = _fitted_to(starting.result(), load, console)
-        console.print(_where_to_look(cell.url), soft_wrap=True)
-        watching = asyncio.create_task(_stop_with_the_controller(cell, stops))
-        try:
-            if with_users:
-                tally = await run_load(load, cell.url, console, stops)
-            else:
-                tally = Tally()
-                await first_of(asyncio.sleep(load.duration_s or math.inf), stops.get())
-        finally:
-            watching.cancel()
-        if watching.done():
-            raise TpmppoError(watching.result())
-        return tally
-    finally:
-        await cell.close(stops)
-
-
-def _fitted_to(nodes: Sequence[NodeInfo], load: Load, console: Console) -> Load:
-    slowdown = slowdown_of((node.latency for node in nodes if node.latency), load.scenario)
-    scenario = fitted(load.scenario, slowdown)
+def _fitted_to(nodes: Sequence[NodeInfo], scenario: Scenario, console: Console) -> Scenario:
+    slowdown = slowdown_of((node.latency for node in nodes if node.latency), scenario)
+    scenario = fitted(scenario, slowdown)
     deadlines = ", ".join(f"{slo_s:.1f}" for slo_s in scenario.requests.slo_s)
     console.print(
         f"The nodes take {slowdown:.2f} times as long as the scenario's. "
         f"Deadlines are {deadlines} s, and the mean think time {scenario.requests.think_time_s:.1f} s.",
         soft_wrap=True,
     )
-    return replace(load, scenario=scenario)
-
-
-async def _stop_with_the_controller(cell: LocalCell, stops: asyncio.Queue[int]) -> str:
-    """When the controller exits, end the load as two Ctrl-Cs would, which still writes its records."""
-    reason = await cell.watch()
-    stops.put_nowait(signal.SIGTERM)
-    stops.put_nowait(signal.SIGTERM)
-    return reason
+    return scenario
 
 
 def _where_to_look(url: str) -> str:

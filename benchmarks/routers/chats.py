@@ -27,7 +27,8 @@ from benchmarks.routers.tuning import tuned
 from harness.cell import Cell, wait_until
 from harness.vllm import CPU_SETTINGS, START_S, TINY_LLAMA, engine_metrics, running
 from loadgen.arrivals import Timed
-from loadgen.conversations import Conversations, Turn
+from loadgen.conversations import Conversations
+from loadgen.requests import Turn
 from testbed.experiments.intervals import Estimate
 from tpmppo.model.outcome import Limits
 

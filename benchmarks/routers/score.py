@@ -16,9 +16,9 @@ from benchmarks.routers.systems import Started
 from harness.vllm import engine_metrics
 from loadgen.arrivals import Timed, open_loop
 from loadgen.chat import ChatClient
-from loadgen.conversations import Turn
 from loadgen.progress import LoadProgress
 from loadgen.records import UserRecord
+from loadgen.requests import Turn
 from tpmppo import Outcome
 from tpmppo.model.tally import Totals
 from tpmppo.service.client import HttpClient

@@ -29,7 +29,8 @@ from harness.cell import Cell
 from harness.emulated_vllm import emulated_vllms
 from harness.traces import TRAFFIC, Traffic
 from loadgen.arrivals import Timed
-from loadgen.conversations import Turn, trace_turns
+from loadgen.conversations import trace_turns
+from loadgen.requests import Turn
 from policy import load_scheduler
 from policy.registry import DEFAULT_SCHEDULER, ROUTERS
 from testbed.experiments.sizing import ROUTER_LIMITS

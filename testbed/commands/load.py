@@ -1,6 +1,5 @@
 """`tpmppo load`: users for a running cell, or chats for any server with OpenAI's API."""
 
-import json
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
@@ -8,23 +7,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from testbed.commands.groups import with_groups
-from testbed.commands.options import (
-    CONTROLLER_URL,
-    ApiKeyOption,
-    DurationOption,
-    JsonOption,
-    RecordsOption,
-    http_url,
-    positive,
-    setting,
-)
+from testbed.commands.options import CONTROLLER_URL, RunOptions, http_url, positive, setting
 from testbed.commands.workload import WorkloadOptions
 from tpmppo.errors import InputError
 from tpmppo.model.outcome import NO_LIMITS
-from tpmppo.model.tally import Tally
 
 if TYPE_CHECKING:
-    from loadgen.conversations import Turn
+    from loadgen.requests import Turn
     from loadgen.traffic import Arrive
 
 _MOST_TOKENS = 100_000
@@ -63,10 +52,7 @@ def load(
         str | None, setting("CONTROLLER_URL", "The controller; with --chat, any server.", callback=http_url)
     ] = CONTROLLER_URL,
     asked: WorkloadOptions,
-    duration: DurationOption = None,
-    api_key: ApiKeyOption = None,
-    records: RecordsOption = None,
-    as_json: JsonOption = False,
+    live: RunOptions,
     chat: Annotated[
         bool, _chat_option("Stream multi-turn chats over OpenAI's API.", False, "--chat")
     ] = False,
@@ -77,32 +63,16 @@ def load(
     shape: ChatShape,
 ) -> None:
     """Play users or a trace against a running controller, or chats against any OpenAI URL."""
-    import asyncio
-
-    from rich.console import Console
-
-    from loadgen.run import ChatLoad, Load, run_chats, run_load
-    from tpmppo.service.tasks import stop_signals
-
     if not url:
         raise InputError(f"--url is empty. Give an address such as {CONTROLLER_URL}.")
     if chat:
-        chats = ChatLoad(
-            _turns(asked, shape, rate), model, asked.caps is not None, duration, api_key, records
-        )
-        play = partial(run_chats, chats)
+        turns = _turns(asked, shape, rate)
+        live.play(url, lambda run: run.play_chats(turns, model, exact_lengths=asked.caps is not None))
     else:
         _refuse("is for chats. Add --chat, or leave it out", model=model, rate=rate, **vars(shape))
         workload = asked.read()
-        users = Load(workload.scenario, asked.seed, duration, workload.arrivals or None, api_key, records)
-        play = partial(run_load, users)
-
-    async def run() -> Tally:
-        return await play(url, Console(stderr=as_json), stop_signals())
-
-    tally = asyncio.run(run())
-    if as_json:
-        print(json.dumps(tally.totals(), indent=2))
+        trace = workload.arrivals
+        live.play(url, lambda run: run.play_users(workload.scenario, asked.seed, trace))
 
 
 def _turns(asked: WorkloadOptions, shape: ChatShape, rate: float | None) -> "Arrive[Turn]":

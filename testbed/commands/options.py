@@ -1,7 +1,10 @@
 """The options that several commands share, and the checks of their values."""
 
+import asyncio
+import json
 import math
 import re
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -10,8 +13,10 @@ from urllib.parse import urlsplit
 import typer
 
 from tpmppo.errors import InputError
+from tpmppo.model.tally import Tally
 
 if TYPE_CHECKING:
+    from loadgen.run import Run
     from tpmppo.service.app import WebSettings
 
 CONTROLLER_PORT = 8000
@@ -86,15 +91,36 @@ PortOption = Annotated[int, setting("PORT", "The port; 0 picks a free one.", min
 ApiKeyOption = Annotated[
     str | None, setting("API_KEY", "The key that guards the user routes.", callback=header_key)
 ]
-DurationOption = Annotated[
-    float | None,
-    typer.Option(
-        "--duration", callback=positive, help="Seconds for which users ask.", show_default="until Ctrl-C"
-    ),
-]
-RecordsOption = Annotated[
-    Path | None, typer.Option("--records", help="Write one record per request to this JSON Lines file.")
-]
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    """A run of users against a live server, for `up` and `load`."""
+
+    duration: Annotated[
+        float | None,
+        typer.Option(callback=positive, help="Seconds for which users ask.", show_default="until Ctrl-C"),
+    ] = None
+    api_key: ApiKeyOption = None
+    records: Annotated[
+        Path | None, typer.Option(help="Write one record per request to this JSON Lines file.")
+    ] = None
+    as_json: JsonOption = False
+
+    def play(self, url: str, users: Callable[["Run"], Awaitable[Tally]]) -> None:
+        """Play the users to their end. With --json, only their totals go to standard output."""
+        from rich.console import Console
+
+        from loadgen.run import Run
+        from tpmppo.service.tasks import stop_signals
+
+        async def run() -> Tally:
+            console = Console(stderr=self.as_json, markup=False, highlight=False)
+            return await users(Run(url, console, stop_signals(), self.duration, self.api_key, self.records))
+
+        tally = asyncio.run(run())
+        if self.as_json:
+            print(json.dumps(tally.totals(), indent=2))
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """`tpmppo up`: a whole cell on this machine."""
 
-import json
 from itertools import zip_longest
 from typing import Annotated, Literal
 
@@ -10,12 +9,9 @@ from testbed.commands.controller_options import SchedulingOptions
 from testbed.commands.groups import as_flags, with_groups
 from testbed.commands.options import (
     CONTROLLER_PORT,
-    ApiKeyOption,
-    DurationOption,
-    JsonOption,
     NodesOption,
     PortOption,
-    RecordsOption,
+    RunOptions,
     ScenarioOption,
     SeedOption,
     UsersOption,
@@ -45,12 +41,9 @@ def up(
     users: UsersOption = None,
     nodes: NodesOption = None,
     seed: SeedOption = 0,
-    duration: DurationOption = None,
+    live: RunOptions,
     port: PortOption = CONTROLLER_PORT,
-    api_key: ApiKeyOption = None,
     no_load: Annotated[bool, typer.Option("--no-load", help="Start no users.")] = False,
-    records: RecordsOption = None,
-    as_json: JsonOption = False,
     web: WebOptions,
     fit_load: Annotated[
         bool,
@@ -60,20 +53,15 @@ def up(
     ] = False,
 ) -> None:
     """Start a controller, its nodes and their users on this machine, and show live goodput."""
-    import asyncio
-
-    from rich.console import Console
-
     from edge_node.engines.vllm.gpus import visible_gpus
-    from loadgen.run import Load
-    from testbed.local_cell import LocalCell, launch
+    from testbed.local_cell import LocalCell
     from tpmppo.files.scenario import load_scenario
 
     if engine == "emulated" and (model or engine_urls):
         raise InputError("--model and --engine-url are for real engines. Add --engine vllm or llama-cpp.")
     if engine_urls and (nodes or len(engine_urls)) != len(set(engine_urls)):
         raise InputError("Each node needs a server of its own. Give one distinct --engine-url per node.")
-    if no_load and (users or records):
+    if no_load and (users or live.records):
         raise InputError("--no-load starts no users. Leave out --users and --records.")
     scenario = load_scenario(scenario_name).resized(users=users, nodes=len(engine_urls or ()) or nodes)
 
@@ -83,23 +71,11 @@ def up(
         name: same + as_flags(engine_url=engine_url, allow_origin=web.allow_origin)
         for name, engine_url in zip_longest(scenario.node_names, engine_urls or ())
     }
-    cell = LocalCell(port, api_key, in_turn=engine == "vllm" and not engine_urls and bool(visible_gpus()))
-    console = Console(stderr=as_json, markup=False, highlight=False)
-    console.print(
+    in_turn = engine == "vllm" and not engine_urls and bool(visible_gpus())
+    cell = LocalCell(port, live.api_key, controller_flags, node_flags, in_turn=in_turn)
+    typer.echo(
         f"Starting the scenario {scenario.name}: scheduler {scheduling.scheduler}, {engine} engines, "
         f"nodes: {scenario.cell.nodes}, users: {0 if no_load else scenario.cell.users}",
-        soft_wrap=True,
+        err=live.as_json,
     )
-    load = Load(scenario, seed, duration, api_key=api_key, records=records)
-    running = launch(
-        cell,
-        controller_flags,
-        node_flags,
-        load,
-        console,
-        with_users=not no_load,
-        fit_load=fit_load and not no_load,
-    )
-    tally = asyncio.run(running)
-    if as_json:
-        print(json.dumps(tally.totals(), indent=2))
+    live.play(cell.url, lambda run: cell.launch(run, None if no_load else scenario, seed, fit_load=fit_load))

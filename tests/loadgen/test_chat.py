@@ -7,8 +7,8 @@ from aiohttp import web
 from aiohttp.test_utils import TestServer
 
 from loadgen.chat import ChatClient
-from loadgen.conversations import Turn
 from loadgen.records import UserRecord
+from loadgen.requests import Turn
 from loadgen.stream import AnswerStream
 from tpmppo.errors import InputError
 from tpmppo.model.outcome import Limits
