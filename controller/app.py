@@ -72,8 +72,9 @@ def build_controller(settings: ControllerSettings, secret: str | None = None) ->
     """A controller with no nodes yet. `secret` is for the routes of nodes in other processes."""
     description, cell = settings.description, CellState(settings.description, time.monotonic)
     mode = cell.mode
-    metrics, history = ControllerMetrics(), History(cell.clock, mode.timeline_group_s)
-    cell.observers = [metrics, history, *filter(None, [settings.recorder])]
+    metrics, history = ControllerMetrics(), History(cell.clock, mode.timeline_group_s / description.slot_s)
+    cell.on_start = [metrics.started, history.started]
+    cell.on_end = [each.ended for each in (metrics, history, settings.recorder) if each]
     metrics.watch(cell)
 
     counter, shedder = TokenCounter(), LoadShedder(cell.clock, lambda: cell.holding)

@@ -1,7 +1,5 @@
 """The last two minutes of the cell, in bounded memory."""
 
-import math
-from bisect import bisect_right
 from collections import Counter, OrderedDict, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -71,24 +69,16 @@ def _until_downlink_s(timing: Timing) -> float:
 
 
 class History:
-    """An `Observer`. `batches` is keyed by node and `first_slot`, oldest first.
+    """`batches` is keyed by node and `first_slot`, oldest first. One batch may span `group_slots` slots."""
 
-    The slots that start within `group_s` of each other are shown as one batch.
-    """
-
-    def __init__(self, clock: Callable[[], float], group_s: float) -> None:
+    def __init__(self, clock: Callable[[], float], group_slots: float) -> None:
         self.batches: OrderedDict[tuple[str | None, int], BatchHistory] = OrderedDict()
-        self._clock, self._group_s = clock, group_s
-        self._started_s = clock()
+        self._clock, self._started_s = clock, clock()
+        self._group_slots = max(round(group_slots), 1)
         self._bins: dict[int, Bin] = {}
-        self._group_slots: list[int] = []  # the first of each group
-        self._group_started_s, self._latest_slot = -math.inf, -1
 
     def started(self, node: str, requests: Sequence[Progress], band_s: float) -> None:
-        slot, now_s = requests[0].slot, self._clock()
-        if slot > self._latest_slot:
-            self._group(slot, now_s)
-        key = node, self.first_slot(slot)
+        key, now_s = (node, self.first_slot(requests[0].slot)), self._clock()
         if not (batch := self.batches.get(key)):
             batch = self.batches[key] = BatchHistory(now_s, now_s)
             if len(self.batches) > MOST_BATCHES:
@@ -113,14 +103,7 @@ class History:
 
     def first_slot(self, slot: int) -> int:
         """The first slot of the batches that hold this slot's requests."""
-        groups = bisect_right(self._group_slots, slot)
-        return self._group_slots[groups - 1] if groups else slot
-
-    def _group(self, new_slot: int, now_s: float) -> None:
-        self._latest_slot = new_slot
-        if now_s - self._group_started_s >= self._group_s:
-            self._group_started_s = now_s
-            self._group_slots = [*self._group_slots[1 - MOST_BATCHES :], new_slot]
+        return slot - slot % self._group_slots
 
     def _open_bin(self) -> int:
         return int((self._clock() - self._started_s) // BIN_S)

@@ -23,7 +23,7 @@ _Metric = TypeVar("_Metric", Counter, Histogram)
 
 
 class ControllerMetrics:
-    """An `Observer` of the cell. It is on every request's path, so it looks each series up only once."""
+    """It is on every request's path, so it looks each series up only once."""
 
     def __init__(self) -> None:
         disable_created_metrics()  # type: ignore[no-untyped-call]

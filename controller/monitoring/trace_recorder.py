@@ -6,7 +6,7 @@ import math
 import secrets
 import time
 from bisect import bisect_left
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from io import FileIO
 from pathlib import Path
@@ -16,7 +16,6 @@ from controller.state.requests import TrackedRequest
 from tpmppo.errors import InputError
 from tpmppo.files.trace import RECORDED_BLOCK_TOKENS, RECORDED_COLUMNS, RECORDED_VERSION
 from tpmppo.model.outcome import Record
-from tpmppo.model.progress import Progress
 from tpmppo.model.scenario import MAX_TOKENS
 from tpmppo.protocol.schedule import Reason
 
@@ -28,16 +27,13 @@ log = logging.getLogger(__name__)
 
 
 class TraceRecorder:
-    """An `Observer`. It writes each request as it ends, unbuffered, so a kill loses only those in flight."""
+    """Writes each request as it ends, unbuffered, so a kill loses only those in flight."""
 
     def __init__(self, file: FileIO, limit_bytes: int) -> None:
         self._file, self._limit_bytes = file, limit_bytes
         self._epoch_s = time.time() - time.monotonic()
         self._salt = secrets.token_bytes(16)
         self._densities: list[float] = []
-
-    def started(self, node: str, requests: Sequence[Progress], band_s: float) -> None:
-        pass
 
     def ended(self, request: TrackedRequest | None, record: Record, reason: Reason | None) -> None:
         if request is None or self._file.closed:

@@ -30,7 +30,7 @@ class BatchingMode(ABC):
         self._slot_s, self._clock, self._started_s = slot_s, clock, clock()
 
     @abstractmethod
-    def open_slot(self, decisions: int) -> int:
+    def slot_after(self, decisions: int) -> int:
         """The number of the slot that is open now, after this many decisions."""
 
     @abstractmethod
@@ -50,7 +50,7 @@ class StaticMode(BatchingMode):
     plans_with_cache = needs_profile = decides_inline = False
     timeline_group_s = 0.0
 
-    def open_slot(self, decisions: int) -> int:
+    def slot_after(self, decisions: int) -> int:
         return decisions
 
     def view(self, node: RegisteredNode) -> Node:
@@ -77,7 +77,7 @@ class ContinuousMode(BatchingMode):
     plans_with_cache = needs_profile = decides_inline = True
     timeline_group_s = 1.0
 
-    def open_slot(self, decisions: int) -> int:
+    def slot_after(self, decisions: int) -> int:
         return int((self._clock() - self._started_s) / self._slot_s)
 
     def view(self, node: RegisteredNode) -> Node:

@@ -5,7 +5,6 @@ import math
 import secrets
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 from controller.state.batching import MODES
 from controller.state.description import CellDescription
@@ -35,14 +34,10 @@ class Dispatch:
     band_s: float = 0.0
 
 
-class Observer(Protocol):
-    """What the cell tells the metrics, the live page and the recorded trace."""
-
-    def started(self, node: str, requests: Sequence[Progress], band_s: float) -> None:
-        """A node has these requests of one slot, whose uploads start now and take `band_s` of its band."""
-
-    def ended(self, request: TrackedRequest | None, record: Record, reason: Reason | None) -> None:
-        """Once per request. `request` is None if it was never sized, or an earlier controller had it."""
+# Called as a node gets one slot's requests, with its name and the time that their uploads take of its band.
+OnStart = Callable[[str, Sequence[Progress], float], None]
+# Called once per request. The request is None if it was never sized, or an earlier controller had it.
+OnEnd = Callable[[TrackedRequest | None, Record, Reason | None], None]
 
 
 class CellState:
@@ -54,7 +49,7 @@ class CellState:
         self.nodes = NodeRegistry(clock, need_profiles=self.mode.needs_profile)
         self.slots = Slots(description, self.mode, self.nodes)
         self.waiting = WaitingQueue()
-        self.observers: list[Observer] = []
+        self.on_start, self.on_end = list[OnStart](), list[OnEnd]()
         self.draining = False
         self.decision_due = asyncio.Event()  # A request has come, or one has left a node while others wait.
         self._on_nodes: dict[str, TrackedRequest] = {}
@@ -171,8 +166,8 @@ class CellState:
             self.fail(request, Outcome.REJECTED, reason)
 
     def announcement_accepted(self, dispatch: Dispatch) -> None:
-        for observer in self.observers:
-            observer.started(dispatch.node.name, dispatch.announcement.requests, dispatch.band_s)
+        for notify in self.on_start:
+            notify(dispatch.node.name, dispatch.announcement.requests, dispatch.band_s)
         for request in self._still_on_nodes(each.id for each in dispatch.announcement.requests):
             self._transition(request, State.RUNNING)
 
@@ -218,8 +213,8 @@ class CellState:
         node.prefixes.add(prefix, prompt_tokens, node.memory.capacity_tokens)
         if not self.is_announced(request):
             self._transition(request, State.RUNNING)
-            for observer in self.observers:
-                observer.started(node.name, [progress], 0.0)
+            for notify in self.on_start:
+                notify(node.name, [progress], 0.0)
             return
 
         if node.name not in dispatches:
@@ -271,9 +266,10 @@ class CellState:
         self, request: TrackedRequest | None, record: Record, reason: Reason | None = None, sequences: int = 1
     ) -> None:
         if record.timing and record.output_tokens:
-            self.slots.answered(record, sequences)
-        for observer in self.observers:
-            observer.ended(request, record, reason)
+            each_tokens = math.ceil(record.output_tokens / sequences)
+            self.slots.lengths.observe(record.input_tokens, record.max_output_tokens, each_tokens)
+        for notify in self.on_end:
+            notify(request, record, reason)
 
 
 def _joint_decision(decisions: list[Decision], slot: ClosedSlot) -> Decision:

@@ -1,6 +1,5 @@
 """What the scheduler is shown: each slot's snapshot of the waiting requests, the nodes and the load."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,7 +10,6 @@ from controller.state.requests import TrackedRequest
 from tpmppo.model.channel import UNREACHABLE
 from tpmppo.model.latency import inference_s
 from tpmppo.model.memory import fits
-from tpmppo.model.outcome import Record
 from tpmppo.model.shape import shape_of
 from tpmppo.model.snapshot import Node, Request, Snapshot, SnapshotBuilder
 
@@ -29,31 +27,26 @@ class ClosedSlot:
     snapshot: Snapshot
 
 
-class Slots:
-    """Numbers the slots, keeps the statistics that go into a snapshot, and takes the snapshots."""
+class Slots(SnapshotBuilder):
+    """Follows the slots of a live cell, and takes their snapshots."""
 
     def __init__(self, cell: CellDescription, mode: BatchingMode, nodes: NodeRegistry) -> None:
-        self._mode, self._nodes = mode, nodes
-        self._builder = SnapshotBuilder(cell.batching, cell.slot_s, cell.output_fraction)
-        self._slot = self._arrivals = self._decisions = 0
+        super().__init__(cell.batching, cell.slot_s, cell.output_fraction)
+        self._mode, self._nodes, self._decisions = mode, nodes, 0
 
     def arrived(self, sequences: int) -> int:
         """Count an arrival, and return its slot."""
-        self._follow_mode()
-        self._arrivals += sequences
-        return self._slot
-
-    def answered(self, record: Record, sequences: int) -> None:
-        each_tokens = math.ceil(record.output_tokens / sequences)
-        self._builder.lengths.observe(record.input_tokens, record.max_output_tokens, each_tokens)
+        self.open_slot(self._mode.slot_after(self._decisions))
+        self.arrivals += sequences
+        return self.slot
 
     def close(self, requests: list[TrackedRequest], now_s: float) -> ClosedSlot:
         """Take the snapshot for a decision on these requests."""
-        self._follow_mode()
+        slot = self._mode.slot_after(self._decisions)
         for request in requests:
-            request.slot = self._slot
+            request.slot = slot
         self._decisions += 1
-        self._follow_mode()
+        self.open_slot(self._mode.slot_after(self._decisions))
         nodes = self._nodes.ready()
         snapshot = self.snapshot(requests, [self._mode.view(node) for node in nodes], now_s)
         return ClosedSlot(now_s, requests, {node.name: node for node in nodes}, snapshot)
@@ -61,7 +54,7 @@ class Slots:
     def snapshot(self, requests: Sequence[TrackedRequest], nodes: Sequence[Node], now_s: float) -> Snapshot:
         """It has one row for each sequence of each request."""
         pinned: _Pinned = {}
-        return self._builder.build([v for r in requests for v in self._views(r, nodes, now_s, pinned)], nodes)
+        return self.build([v for r in requests for v in self._views(r, nodes, now_s, pinned)], nodes)
 
     def _views(
         self, request: TrackedRequest, nodes: Sequence[Node], now_s: float, pinned: _Pinned
@@ -86,11 +79,6 @@ class Slots:
         known = {node.name: node for node in self._nodes if node.has_hardware}
         nodes = (known.get(view.name) for view in views)
         return tuple(round(n.reusable_tokens(*prompt) * n.status.hit_share) if n else 0 for n in nodes)
-
-    def _follow_mode(self) -> None:
-        if (slot := self._mode.open_slot(self._decisions)) > self._slot:
-            self._builder.observe_slots(self._arrivals, slot - self._slot)
-            self._slot, self._arrivals = slot, 0
 
 
 def _may_use(request: TrackedRequest, node: Node, now_s: float) -> bool:

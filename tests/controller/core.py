@@ -30,10 +30,7 @@ class Core:
         self.leases = Leases(
             cell, lambda status: RemoteNode(None, self.scenario.batching, cell.clock, status)
         )
-        cell.observers.append(self)
-
-    def started(self, node, requests, band_s):
-        pass
+        cell.on_end.append(self.ended)
 
     def ended(self, request, record, reason):
         self.ended_as.append(reason or record.outcome)

@@ -201,13 +201,16 @@ class SnapshotBuilder:
     def __init__(self, batching: Batching, slot_s: float, output_fraction: float) -> None:
         self.lengths = OutputLengths()
         self._batching, self._slot_s, self._output_fraction = batching, slot_s, output_fraction
-        self._slots, self._arrivals_per_slot = 0, 0.0
+        self.slot = self.arrivals = 0  # The slot that is open, and the sequences that have arrived in it.
+        self._slots_averaged, self._arrivals_per_slot = 0, 0.0
 
-    def observe_slots(self, arrivals: int, slots: int) -> None:
-        """Fold a slot with these arrivals, then `slots` - 1 empty ones, into the load's moving average."""
-        for slot in range(min(slots, _SLOTS_REMEMBERED)):
-            self._slots = min(self._slots + 1, _RATE_WINDOW_SLOTS[self._batching])
-            self._arrivals_per_slot += ((0 if slot else arrivals) - self._arrivals_per_slot) / self._slots
+    def open_slot(self, slot: int) -> None:
+        """Move on to this slot, and fold the arrivals of those before it into the load's moving average."""
+        for _ in range(min(slot - self.slot, _SLOTS_REMEMBERED)):
+            self._slots_averaged = min(self._slots_averaged + 1, _RATE_WINDOW_SLOTS[self._batching])
+            self._arrivals_per_slot += (self.arrivals - self._arrivals_per_slot) / self._slots_averaged
+            self.arrivals = 0
+        self.slot = slot
 
     def build(self, requests: Iterable[Request], nodes: Iterable[Node]) -> Snapshot:
         known = self._arrivals_per_slot, self._output_fraction, self.lengths

@@ -34,17 +34,8 @@ class Spec(NamedTuple):
     ) -> Request:
         """A scheduler's view of one sequence that waits for a decision."""
         deadline_s, ttft_s, tpot_s = self.limits
-        return Request(
-            prompt_tokens,
-            self.max_output_tokens,
-            self.slo_s,
-            waited_s,
-            links,
-            ttft_s,
-            tpot_s,
-            deadline_s < math.inf,
-            cached_tokens,
-        )
+        cap, limits = self.max_output_tokens, (ttft_s, tpot_s, deadline_s < math.inf)
+        return Request(prompt_tokens, cap, self.slo_s, waited_s, links, *limits, cached_tokens)
 
     def running(
         self,
@@ -62,16 +53,7 @@ class Spec(NamedTuple):
         """
         deadline_s, ttft_s, tpot_s = self.limits
         first_token_s = min(first_token_s, age_s)
-        return Running(
-            prompt_tokens,
-            self.max_output_tokens,
-            generated_tokens,
-            self.slo_s - age_s,
-            link,
-            ttft_s - first_token_s,
-            tpot_s,
-            deadline_s < math.inf,
-            age_s - first_token_s,
-            cached_tokens,
-            prefill_tokens,
-        )
+        sizes = prompt_tokens, self.max_output_tokens, generated_tokens
+        limits = ttft_s - first_token_s, tpot_s, deadline_s < math.inf
+        progress = age_s - first_token_s, cached_tokens, prefill_tokens
+        return Running(*sizes, self.slo_s - age_s, link, *limits, *progress)

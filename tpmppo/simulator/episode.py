@@ -89,7 +89,6 @@ class Episode:
             self._last_slot, self._last_arrival_s = math.inf, slots * scenario.slot_s
         self._arrivals: list[tuple[float, int, ActiveRequest]] = []
         self.waiting: list[ActiveRequest] = []
-        self._slot_arrivals, self._open_slot = 0, 0
         for user in range(len(users)):
             self._think(user, 0.0)
         self._run_to_decision()
@@ -146,10 +145,10 @@ class Episode:
         slot_s = self.scenario.slot_s
         while True:
             arrival_slot = math.ceil(min(self._next_arrival_s, self._last_arrival_s) / slot_s) - 1
-            self.slot = self._open_slot if self._every_slot else max(self._open_slot, arrival_slot)
-            self._close_slots(self.slot)
+            self.slot = max(self.snapshots.slot, 0 if self._every_slot else arrival_slot)
+            self.snapshots.open_slot(self.slot)
             self._take_arrivals((self.slot + 1) * slot_s)
-            self._close_slots(self.slot + 1)
+            self.snapshots.open_slot(self.slot + 1)
             if self.waiting or self._every_slot or not self._arrivals:
                 return
             # Rounding put the arrival just past this slot's end, so go on to the next slot.
@@ -166,21 +165,14 @@ class Episode:
                 until_s = event_s if self.waiting else until_s
         if (now_s := min(until_s, self._next_arrival_s)) < math.inf:
             self.slot = int(now_s / self.scenario.slot_s)
-            self._close_slots(self.slot)
+            self.snapshots.open_slot(self.slot)
             self._take_arrivals(now_s)
-
-    def _close_slots(self, until: int) -> None:
-        """Add the slots before `until` to the moving average of the arrival rate."""
-        if until > self._open_slot:
-            self.snapshots.observe_slots(self._slot_arrivals, until - self._open_slot)
-            self._slot_arrivals = 0
-        self._open_slot = until
 
     def _take_arrivals(self, now_s: float) -> None:
         self.now_s = now_s
         while self._next_arrival_s <= now_s:
             self.waiting.append(heapq.heappop(self._arrivals)[2])
-            self._slot_arrivals += 1
+            self.snapshots.arrivals += 1
 
     def _cached_tokens(self, active: ActiveRequest) -> tuple[int, ...]:
         return tuple(node.cached_tokens(active) for node in self._nodes) if active.blocks else ()

@@ -110,6 +110,6 @@ def test_memory_is_bounded(scenario):
     for _ in range(MOST_BATCHES + 10):
         watched.end(*watched.dispatch(1), Outcome.GOOD)
         watched.now_s += 1
-    assert len(watched.history.batches) == MOST_BATCHES >= len(watched.history._group_slots)
+    assert len(watched.history.batches) == MOST_BATCHES
     assert len(watched.history._bins) <= BINS + 1
     assert watched.state()["bins"] == [{"good": BIN_S}] * BINS

@@ -16,9 +16,10 @@ class Watched(Core):
     def __init__(self, scenario="paper"):
         super().__init__(scenario)
         self.now_s = 100.0
-        self.history = History(self.cell.clock, self.cell.mode.timeline_group_s)
+        self.history = History(self.cell.clock, self.cell.mode.timeline_group_s / self.scenario.slot_s)
         self._metrics = ControllerMetrics()
-        self.cell.observers = [self.history, self._metrics]
+        self.cell.on_start = [self.history.started, self._metrics.started]
+        self.cell.on_end = [self.history.ended, self._metrics.ended]
         self.beat()
 
     def beat(self, *reports):

@@ -123,14 +123,11 @@ def test_the_wait_for_a_busy_engines_steps_is_not_taken_for_a_slow_prefill():
 async def run_cell(scenario, seed, duration_s, *, known):
     """Every record with its time. `node-1` turns twice as slow, or is so from the start and says so."""
     ended = []
-    observer = SimpleNamespace(
-        ended=lambda request, record, _: ended.append((now_s(), record)), started=lambda *_: None
-    )
     cell, scheduler = (
         CellState(CellDescription.of_scenario(scenario), now_s),
         load_scheduler("tp-mppo", scenario),
     )
-    cell.observers.append(observer)
+    cell.on_end.append(lambda request, record, reason: ended.append((now_s(), record)))
     slow = scenario.latency.scaled(2)
 
     async def use(user_id, requests):
