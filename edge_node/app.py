@@ -18,7 +18,7 @@ from starlette.types import Scope
 from edge_node.heartbeat import ControllerLink, send_heartbeats
 from edge_node.metrics import NodeMetrics
 from edge_node.node import EdgeNode
-from tpmppo.protocol.base import Json
+from tpmppo.protocol.base import Json, dump_json
 from tpmppo.protocol.endpoints import ENDPOINTS
 from tpmppo.protocol.generate import GenerateAnswer, GenerateRequest
 from tpmppo.protocol.internal import (
@@ -85,7 +85,7 @@ def _run_route(node: EdgeNode, scope: Scope, content: bytes) -> Response | None:
         report = await node.run(announcement.requests[0], body, reply.write)
         await reply.end(report.model_dump_json().encode(), streamed=reply.started)
 
-    return ProxyResponse(answer, lambda error: error.body.model_dump_json().encode())
+    return ProxyResponse(answer, lambda error: dump_json(vars(error)))
 
 
 def add_generate_route(app: FastAPI, nodes: Sequence[EdgeNode]) -> None:

@@ -33,7 +33,7 @@ async def send_heartbeats(node: EdgeNode, send: Send, url: str, public_url: str)
         reports.append(report)
         changed.set()
 
-    node.on_change, worker.on_report = changed.set, queue
+    worker.on_change, worker.on_report = changed.set, queue
     stopped_at_s: float | None = None
     while True:
         changed.clear()

@@ -2,7 +2,7 @@
 
 import logging
 import uuid
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Iterator
 from contextlib import contextmanager, suppress
 
 from edge_node.engines.base import Engine, EngineBadRequest, EngineError, Uncountable, greedy_request
@@ -28,8 +28,6 @@ _LONGEST_TOKEN_CHARACTERS = 256
 
 
 class EdgeNode:
-    """`on_change` is called whenever `status()` may have changed."""
-
     def __init__(
         self,
         engine: Engine,
@@ -38,8 +36,7 @@ class EdgeNode:
         profiles: KeptProfiles | None = None,
     ) -> None:
         self.engine, self.worker = engine, worker
-        self.on_change: Callable[[], None] = lambda: None
-        self.health = EngineHealth(engine, worker, latency, profiles, lambda: self.on_change())
+        self.health = EngineHealth(engine, worker, latency, profiles)
         self.instance = uuid.uuid4().hex
         self._draining = False
 
@@ -53,13 +50,14 @@ class EdgeNode:
     def drain(self) -> None:
         """Take no more work. Once all that was taken has ended, the node is `stopped`."""
         self._draining = True
-        self.on_change()
+        self.worker.on_change()
 
     def unready_because(self) -> str | None:
         return "The node is shutting down." if self._draining else self.health.detail or None
 
     def status(self, url: str, public_url: str) -> NodeStatus:
         worker, health, resources = self.worker, self.health, self.worker.resources
+        speed = resources.speed if resources else None
         return NodeStatus(
             name=worker.name,
             instance=self.instance,
@@ -70,14 +68,12 @@ class EdgeNode:
             engine=self.engine.name,
             model=self.engine.model,
             models=self.engine.models,
-            latency=resources.speed.correction.latency if resources else None,
-            margin=min(resources.speed.correction.margin, worker.batch_kind.most_margin)
-            if resources
-            else 1.0,
+            latency=speed.correction.latency if speed else None,
+            margin=min(speed.correction.margin, worker.batch_kind.most_margin) if speed else 1.0,
             memory=resources.ledger.memory if resources else None,
             max_sequences=health.vitals.max_sequences,
             engine_starts=health.starts,
-            hit_share=resources.speed.hits.hit_share if resources else 1.0,
+            hit_share=speed.hits.hit_share if speed else 1.0,
             preemptions=health.preemptions,
         )
 

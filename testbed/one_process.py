@@ -73,7 +73,7 @@ async def run_in_one_process(
 def attach(cell: CellState, node: EdgeNode, url: str) -> None:
     """Make a node of this process part of the cell. It tells the cell of each change as it happens."""
     cell.nodes.add(node.status(url, url), node)
-    node.on_change = lambda: cell.nodes.update(node.status(url, url))
+    node.worker.on_change = lambda: cell.nodes.update(node.status(url, url))
     node.worker.on_report = cell.reported
 
 

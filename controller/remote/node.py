@@ -32,6 +32,7 @@ from tpmppo.service.tasks import Interrupt
 _COUNT_TIMEOUT_S = 10.0
 # Errors that show that the controller is not talking to its node.
 _WRONG_ADDRESS = "unexpected_answer", "unauthorized", "not_found"
+_ENDING: TypeAdapter[Report | ApiError] = TypeAdapter(Report | ApiError)
 _CARDS, _COUNTS = TypeAdapter(list[Json]), TypeAdapter(list[int])
 
 
@@ -51,17 +52,21 @@ class RemoteNode(Mirror):
         url = self._url + RUN_PATH + body.endpoint
         self.sent(progress)
         with self._reaching():
-            async with (
-                Interrupt() as self._calls[progress.id],
-                self._client.open(url, dump_json(body.sent), headers) as response,
-            ):
-                self.answering(progress.id)
-                streams = response.content_type == "text/event-stream"
-                ending = await (pass_on(response.content.readany, write) if streams else response.read())
             try:
-                return Report.model_validate_json(HttpAnswer(response.status, ending).checked())
-            except ValidationError:
-                raise HttpAnswer(502, ending).error() from None
+                async with (
+                    Interrupt() as self._calls[progress.id],
+                    self._client.open(url, dump_json(body.sent), headers) as response,
+                ):
+                    self.answering(progress.id)
+                    streams = response.content_type == "text/event-stream"
+                    last = await (pass_on(response.content.readany, write) if streams else response.read())
+            finally:
+                del self._calls[progress.id]
+            ending = _ENDING.validate_json(HttpAnswer(response.status, last).checked())
+        if isinstance(ending, ApiError):
+            raise ending
+        self.release(progress.id, answered=True)
+        return ending
 
     async def announce(self, announcement: Announcement) -> None:
         for progress in announcement.requests:
@@ -69,14 +74,10 @@ class RemoteNode(Mirror):
         with self._reaching():
             await self._call(ANNOUNCE_PATH, announcement, LEASE_S)
 
-    def release(self, request_id: str) -> None:
-        self._calls.pop(request_id, None)
-        super().release(request_id)
-
     def drop(self, request_ids: Sequence[str], reason: Reason) -> None:
         """Give these requests up, and break off their calls. A user who has a ticket may still be served."""
-        self._forget(request_ids)
         for request_id in request_ids:
+            self._known_at_s.pop(request_id, None)
             if call := self._calls.get(request_id):
                 call.throw(ApiError(502, reason, "Its heartbeats have stopped, or leave the request out."))
 

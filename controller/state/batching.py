@@ -94,7 +94,9 @@ class ContinuousMode(BatchingMode):
     async def moments(self, due: asyncio.Event, waiting: Sized) -> AsyncIterator[float]:
         """Each time `due` is set, and once a slot while requests are held."""
         clock, slot_s = self._clock, self._slot_s
-        rest_until_s = -math.inf  # Each decision moves this on, by its own time over `_DECIDING_SHARE`.
+        rest_until_s = (
+            -math.inf
+        )  # After a decision of t seconds, the next starts t / `_DECIDING_SHARE` later.
         while True:
             timer = asyncio.get_running_loop().call_later(slot_s, due.set) if waiting else None
             await due.wait()

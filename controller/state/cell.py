@@ -104,7 +104,7 @@ class CellState:
         """Count a request that was rejected before its size was settled, and so was never submitted."""
         self._count(request, Record(Outcome.REJECTED, self.slots.arrived(1), 0, 0), reason)
 
-    def answered(self, request: TrackedRequest, report: Report) -> None:
+    def end_by_report(self, request: TrackedRequest, report: Report) -> None:
         self._transition(request, State.ENDED)
         if request.progress and report.usage and report.usage.input_tokens and report.sequences == 1:
             request.progress.prompt_tokens = (report.usage.input_tokens,)
@@ -168,27 +168,32 @@ class CellState:
     def announcement_accepted(self, dispatch: Dispatch) -> None:
         for notify in self.on_start:
             notify(dispatch.node.name, dispatch.announcement.requests, dispatch.band_s)
-        for request in self._still_on_nodes(each.id for each in dispatch.announcement.requests):
-            self._transition(request, State.RUNNING)
+        for progress in dispatch.announcement.requests:
+            if request := self._on_nodes.get(progress.id):
+                self._transition(request, State.RUNNING)
+            else:  # Its client left, perhaps before the node had heard of it.
+                dispatch.node.api.release(progress.id)
 
     def announcement_failed(self, dispatch: Dispatch, error: ApiError) -> None:
+        if error.status != 409:
+            dispatch.node.unreachable_at_s = self.clock()
         for request in self._still_on_nodes(each.id for each in dispatch.announcement.requests):
             self.retry(request, error)
 
     # Events from the nodes
 
     def reported(self, report: Report) -> None:
-        """A request has ended on its node. A proxied one is left to the proxy, whose call will end too."""
+        """A request has ended on its node. A proxied one is counted by the proxy, when its call ends."""
         if (request := self._on_nodes.get(report.request_id)) is None:
             if self._ids.inherit(report.request_id):
                 self._count(None, report.record, sequences=report.sequences)
         elif request.state is State.ANNOUNCING:
             self.retry(request)
         elif not request.proxied:
-            self.answered(request, report)
+            self.end_by_report(request, report)
 
     def lost(self, request_ids: Iterable[str]) -> None:
-        """Their node will never report these requests. Here too, a proxied one is left to the proxy."""
+        """Their node will never report these requests. The proxy counts its own, as their calls break."""
         for request in self._still_on_nodes(request_ids):
             if request.state is State.ANNOUNCING:  # Its user has no ticket yet, so nothing is lost.
                 self.retry(request)
@@ -203,12 +208,13 @@ class CellState:
         """Give the request to the node, and book the node's prefix cache, time and uplink band."""
         spec, prefix, now_s = request.spec, request.prefix, self.clock()
         wait_s, prompt_tokens = now_s - request.arrived_s, spec.prompt_tokens[0]
-        progress = Progress(request.id, spec, spec.prompt_tokens, request.slot, wait_s, wait_s)
+        for_node = spec._replace(user_id="", nodes=None)  # A node has no use for these.
+        progress = Progress(request.id, for_node, spec.prompt_tokens, request.slot, wait_s, wait_s)
         progress.link, progress.uplink_s = request.link(node.name), plan.uplink_s
         progress.expected_share = node.reusable_tokens(prefix, prompt_tokens) / prompt_tokens
         progress.cached_share = progress.expected_share * node.status.hit_share
         request.node, request.plan, request.progress = node, plan, progress
-        if request.proxied:  # No other request shares a session's prefix.
+        if request.proxied:  # Only real text can be a common prefix. That of a session is private.
             self._common_prefixes.observe(prefix, self.nodes.most_cached_blocks(prefix))
         node.prefixes.add(prefix, prompt_tokens, node.memory.capacity_tokens)
         if not self.is_announced(request):

@@ -50,7 +50,7 @@ class TrackedRequest:
     proxied: bool = False  # The controller has its body, so it can move to another node after a failure.
 
     state: State = State.NEW
-    common_blocks: int = 0  # Those of its prefix that count as cached on every node.
+    common_blocks: int = 0  # Blocks of its prefix, such as a system prompt, that count as cached everywhere.
     refused_announcements: int = 0
     avoid_until_s: dict[str, float] = field(default_factory=dict)  # For each node where an attempt failed.
 

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import Callable
 from typing import Literal
 
 from edge_node.engines.base import Engine, EngineBadRequest, EngineError, Vitals, greedy_request
@@ -34,15 +33,14 @@ class EngineHealth:
         engine: Engine,
         worker: Worker,
         latency: PaperLatency | LatencyProfile | None,
-        profiles: KeptProfiles | None,
-        on_change: Callable[[], None],
+        profiles: KeptProfiles | None = None,
     ) -> None:
         self.state: Literal["starting", "ready", "unready"] = "starting"
         self.detail = "The engine is starting."
         self.vitals = _NO_VITALS
         self.starts = self.preemptions = 0
         self._engine, self._worker, self._given_latency = engine, worker, latency
-        self._profiles, self._on_change = profiles or KeptProfiles(), on_change
+        self._profiles = profiles or KeptProfiles()
         self._probe_wanted = asyncio.Event()
 
     def probe_now(self) -> None:
@@ -90,7 +88,7 @@ class EngineHealth:
             new_preemptions = max(vitals.preemptions - self.vitals.preemptions, 0)
             self.vitals, self.preemptions = vitals, self.preemptions + new_preemptions
             self._worker.check_against(vitals, new_preemptions, asked_at_s)
-            self._on_change()
+            self._worker.on_change()
             prefill_s = resources.speed.longest_stall_s
             stalled = prefill_s is not None and vitals.generated_tokens == tokens_when_busy
             tokens_when_busy = None if prefill_s is None else vitals.generated_tokens
@@ -116,7 +114,7 @@ class EngineHealth:
     def _become(self, state: Literal["starting", "ready", "unready"], detail: str) -> None:
         if (state, detail) != (self.state, self.detail):
             self.state, self.detail = state, detail
-            self._on_change()
+            self._worker.on_change()
             level = logging.WARNING if state == "unready" else logging.INFO
             about = detail or f"It serves {self._engine.model} on the {self._engine.name} engine."
             log.log(level, "%s is %s. %s", self._worker.name, state, about)

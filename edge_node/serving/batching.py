@@ -38,17 +38,13 @@ class StaticBatch:
         self._running, self._outputs = set[Job](), list[Job]()
         self._lengths: list[tuple[int, int]] = []
         self._started, self._sent = asyncio.Event(), asyncio.Event()
-        self._upload_s = max(job.progress.uplink_s for job in jobs)
         self._fits = resources.ledger.reserve(jobs)
-
-    def upload_s(self, job: Job) -> float:
-        return self._upload_s
 
     async def enter(self, job: Job) -> None:
         self._absent.remove(job)
         self._gathered.append(job)
         self._start_if_gathered()
-        wait_s = max(job.admitted_at_s + self._upload_s - self._resources.clock(), 0.0)
+        wait_s = max(job.admitted_at_s + job.upload_s - self._resources.clock(), 0.0)
         grace = asyncio.get_running_loop().call_later(wait_s + self._resources.grace_s, self._split_off_late)
         try:
             await self._started.wait()
@@ -82,7 +78,6 @@ class StaticBatch:
         """The grace time is over, so the jobs whose prompts have not come make a batch of their own."""
         if late := [job for job in self._absent if not job.interrupt]:
             batch = StaticBatch(late, self._resources)
-            batch._upload_s = self._upload_s
             for job in late:
                 job.batch = batch
                 self.leave(job)
@@ -106,9 +101,8 @@ class StaticBatch:
         for job in self._outputs:
             job.decode_steps, progress = int(shape.longest_output) - 1, job.progress
             if not job.events:  # No first token was seen, so the latency model splits the batch's time.
-                progress.first_token_s = progress.started_s + prefill_share * (
-                    job.ready_s - progress.started_s
-                )
+                on_engine_s = job.ready_s - progress.started_s
+                progress.first_token_s = progress.started_s + prefill_share * on_engine_s
         # If a job was aborted, the batch's time does not match its answered lengths, and teaches nothing.
         if len(self._lengths) == sum(len(job.lengths) for job in self._gathered):
             speed.batch_finished(self._gathered, shape)
@@ -119,14 +113,11 @@ class ContinuousBatch:
     """Each request goes straight to the engine, and is sent by itself. A full engine queues or preempts."""
 
     exclusive: ClassVar[bool] = False
-    # These schedulers stretch their forecasts too. With more margin, an erratic engine gets too little work.
+    # Continuous schedulers add a margin of their own, so a larger one here would starve an erratic engine.
     most_margin: ClassVar[float] = 1.2
 
     def __init__(self, jobs: Sequence[Job], resources: Resources) -> None:
         self._resources = resources
-
-    def upload_s(self, job: Job) -> float:
-        return job.progress.uplink_s
 
     async def enter(self, job: Job) -> None:
         spec, ledger = job.progress.spec, self._resources.ledger

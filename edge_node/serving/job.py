@@ -15,10 +15,7 @@ class Batch(Protocol):
     """Jobs that were admitted together. It settles when each may enter the engine, and when it is sent."""
 
     exclusive: ClassVar[bool]  # It has the node to itself, and reserves its memory in advance.
-    most_margin: ClassVar[float]  # The most by which the controller should stretch the node's times.
-
-    def upload_s(self, job: "Job") -> float:
-        """The planned time from the job's admission until it can start."""
+    most_margin: ClassVar[float]  # The upper limit on the latency margin that the node reports.
 
     async def enter(self, job: "Job") -> None:
         """The job's prompt is here. Returns when the engine may have it, or raises `oom`."""
@@ -32,11 +29,12 @@ class Batch(Protocol):
 
 @dataclass(slots=True, eq=False)
 class Job:
-    """What only the node needs to know of a request, beside its progress. Times count from its arrival."""
+    """What only the node needs to know of a request, beside its progress."""
 
     progress: Progress
-    admitted_at_s: float  # On the node's clock, as is the next.
+    admitted_at_s: float  # Times that end in `_at_s` are on the node's clock.
     arrived_at_s: float
+    upload_s: float  # The planned time from its admission until it can start.
     output_tokens: int  # The cap at first, and in the end the mean output of its sequences.
     ticket: str | None = None
     batch: Batch = field(init=False)
@@ -46,7 +44,7 @@ class Job:
     events: int = 0  # Those of its stream so far.
     usage: Usage | None = None
     doubtful_share: float = 0.0  # How far off the progress's `cached_share` may be.
-    ready_s: float = 0.0  # When its answer could go on the downlink.
+    ready_s: float = 0.0  # From its arrival until its answer could go on the downlink.
     decode_steps: int = 0
     downlink_share: float = 0.0
     downlink_s: float = 0.0

@@ -21,9 +21,8 @@ class Tickets:
 
     def claim(self, ticket: str) -> Job:
         if job := self._open.get(ticket):
-            self.close(
-                job, ApiError(409, "ticket_used", "A ticket works once. Get a new one from /schedule.")
-            )
+            detail = "A ticket works once. Get a new one from /schedule."
+            self.close(job, ApiError(409, "ticket_used", detail))
             return job
         if ticket in self._closed:
             raise ApiError(*self._closed[ticket])

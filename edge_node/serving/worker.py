@@ -29,6 +29,7 @@ class Worker:
     """`resources` exists once the engine has been ready. `batch_kind` is that of the cell's batching mode.
 
     `on_report` gets the report of every job, except that of an answered proxied one, which its call returns.
+    `on_change` is called whenever the node's status may have changed.
     """
 
     def __init__(self, name: str, grace_s: float, clock: Callable[[], float]) -> None:
@@ -38,6 +39,7 @@ class Worker:
         self.downlink, self.tickets = Downlink(clock), Tickets()
         self.jobs: dict[str, Job] = {}
         self.on_report: Callable[[Report], None] = lambda report: None
+        self.on_change: Callable[[], None] = lambda: None
         self.idle = asyncio.Event()
         self.idle.set()
         self._grace_s = grace_s
@@ -54,10 +56,11 @@ class Worker:
             raise ApiError(409, "busy", "This node is still running a batch.")
         if any(request.id in self.jobs for request in requests):
             raise ApiError(409, "announced_twice", "This node already has one of these requests.")
-        if not requests:
-            return []
-        now_s = self.clock()
-        jobs = [Job(each, now_s, now_s - each.age_s, each.spec.max_output_tokens) for each in requests]
+        now_s, jobs = self.clock(), list[Job]()
+        for each in requests:
+            together = requests if self.batch_kind.exclusive else [each]
+            upload_s = max(other.uplink_s for other in together)
+            jobs.append(Job(each, now_s, now_s - each.age_s, upload_s, each.spec.max_output_tokens))
         batch = self.batch_kind(jobs, self.resources)
         for job in jobs:
             job.batch, self.jobs[job.progress.id] = batch, job
@@ -69,7 +72,7 @@ class Worker:
         """Admit requests whose prompts are still to come. Each expires if its prompt is too late."""
         for job in self.admit(announcement.requests):
             progress = job.progress
-            valid_s = job.batch.upload_s(job) + self._grace_s
+            valid_s = job.upload_s + self._grace_s
             valid_s = max(valid_s, min(valid_s + LATE_S, progress.spec.slo_s - progress.age_s))
             job.expiry = asyncio.get_running_loop().call_later(valid_s, self._expire, job)
             if ticket := announcement.tickets.get(progress.id):
@@ -112,10 +115,9 @@ class Worker:
             self.abort(job, ApiError(status, code, detail))
 
     def work(self) -> NodeWork:
-        """How far each job has come by now. The ledger follows that, unless the batch has reserved."""
-        if self.resources is None or not self.jobs:
-            headroom_tokens = self.resources.ledger.headroom_tokens if self.resources else 0
-            return NodeWork(headroom_tokens=headroom_tokens, downlink_busy_s=self.downlink.busy_s)
+        """How far each job has come by now. Under continuous batching this also updates the KV ledger."""
+        if self.resources is None:
+            return NodeWork()
         ledger, speed = self.resources.ledger, self.resources.speed
         speed.advance()
         if not self.batch_kind.exclusive:
@@ -126,10 +128,8 @@ class Worker:
     def check_against(self, vitals: Vitals, new_preemptions: int, asked_at_s: float) -> None:
         """Correct the latency model and the ledger by the engine's own counts."""
         assert self.resources is not None
-        ledger, answers = (
-            self.resources.ledger,
-            self.resources.speed.check(vitals.prefix_hit_tokens, asked_at_s),
-        )
+        ledger = self.resources.ledger
+        answers = self.resources.speed.check(vitals.prefix_hit_tokens, asked_at_s)
         if not self.batch_kind.exclusive and vitals.kv_used_tokens is not None:
             self.work()
             ledger.check(vitals.kv_used_tokens, [j for j in self.jobs.values() if j.prefilled_by(asked_at_s)])

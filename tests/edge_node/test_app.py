@@ -95,7 +95,7 @@ async def test_a_stream_that_cannot_go_on_frees_its_blocks_and_does_not_look_who
             if fault == "engine":
                 node.worker.abort_all(502, "engine_failed", "")
                 last = (await answer.aread()).split(b"\n\n")[-1]
-                assert json.loads(last)["code"] == "engine_failed"
+                assert (json.loads(last)["status"], json.loads(last)["code"]) == (502, "engine_failed")
             if fault == "slow":
                 await until(node.worker.idle.is_set)
                 with pytest.raises(httpx.RemoteProtocolError):

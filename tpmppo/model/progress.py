@@ -17,10 +17,7 @@ from tpmppo.model.spec import Spec
 
 @dataclass(slots=True, eq=False)
 class Progress:
-    """One attempt to serve a request on a node. Its times count from the request's arrival.
-
-    So it means the same in any process, and no clocks need to agree.
-    """
+    """One attempt to serve a request on a node. Times count from its arrival, so no clocks need to agree."""
 
     id: str
     spec: Spec

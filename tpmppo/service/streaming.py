@@ -18,7 +18,7 @@ EVENT_END = b"\n\n"
 # How long writes may be blocked, summed over a stream. They block only once the sockets' buffers are full.
 SLOW_READER_TIMEOUT_S = 3.0
 _SLOW_READER_SAMPLES = 6
-# A client is watched from this long after its request on. A quicker answer saves the cost of a task.
+# Watch for a disconnect only after this delay, so that a quick answer needs no extra task.
 _WATCH_AFTER_S = 0.02
 _STREAM_HEADERS = {"content-type": "text/event-stream; charset=utf-8", "cache-control": "no-cache"}
 

@@ -57,11 +57,8 @@ class Proxy:
             target = await self.targets.find(body)
 
         # 3. Estimate its size, and how much of its prompt no node has cached.
-        estimate, wanted_cap, prefix = (
-            sizer.estimate(body, target),
-            sizer.wanted_cap(body),
-            _prefix(body, target),
-        )
+        estimate, wanted_cap = sizer.estimate(body, target), sizer.wanted_cap(body)
+        prefix = _prefix(body, target)
         uncached = 1 - prefix.share(cell.nodes.most_cached_blocks(prefix))
         spec = spec._replace(
             prompt_tokens=tuple(estimate.tokens) * body.sequences_per_prompt,
@@ -101,7 +98,7 @@ class Proxy:
         try:
             await reply.end(report.unsent, streamed=body.stream)
         finally:
-            cell.answered(request, report)
+            cell.end_by_report(request, report)
         if usage := report.usage:
             stored.tokens = usage.total_tokens
             if not (target.history_tokens or body.has_media) and body.truncated_to is None:
@@ -116,9 +113,8 @@ class Proxy:
             node, progress = request.node, request.progress
             assert node and progress  # noqa: PT018
             stored.node = node.name
-            reply.headers = {REQUEST_ID: request_id, "x-tpmppo-node": quote(node.name)} | _wait_header(
-                request
-            )
+            reply.headers = {REQUEST_ID: request_id, "x-tpmppo-node": quote(node.name)}
+            reply.headers |= _wait_header(request)
             try:
                 return await node.api.run(progress, body, reply.write)
             except ApiError as error:
@@ -151,7 +147,7 @@ class Proxy:
 
     @contextmanager
     def _ending_unanswered(self, request: TrackedRequest) -> Iterator[None]:
-        """Count a queued request that an exception leaves without an answer, unless it was rejected."""
+        """If the block raises, count the request as failed or cancelled. A rejected one has been."""
         try:
             yield
         except Exception as error:

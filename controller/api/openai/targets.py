@@ -35,45 +35,13 @@ class StoredResponse:
     node: str = ""
 
 
-class ModelLookup:
-    """Asks the nodes for their models when a request has a name that is new to the controller.
-
-    A LoRA adapter is often used the moment it is loaded, before its node reports it. Without a lookup,
-    its name would count as unknown, and the base model would answer.
-    """
-
-    def __init__(self, cell: CellState) -> None:
-        self._cell = cell
-        self._lock, self._started_s = asyncio.Lock(), -math.inf
-        self._asked_for: OrderedDict[int, None] = OrderedDict()  # Hashes, since a name may be huge.
-
-    async def look_up(self, name: str) -> None:
-        cell, arrived_s = self._cell, self._cell.clock()
-        if not name or name in cell.nodes.offered_models or hash(name) in self._asked_for:
-            return
-        async with self._lock:  # One lookup serves all the names that arrived before it started.
-            if self._started_s <= arrived_s and hash(name) not in self._asked_for:
-                started_s = cell.clock()
-                await asyncio.gather(*map(self._ask, cell.nodes.ready()))
-                self._started_s = started_s
-            self._asked_for[hash(name)] = None
-            if len(self._asked_for) > _REMEMBERED_UNKNOWN_NAMES:
-                self._asked_for.popitem(last=False)
-
-    async def _ask(self, node: RegisteredNode) -> None:
-        with suppress(ApiError, TimeoutError):
-            async with asyncio.timeout(_LOOKUP_TIMEOUT_S):
-                models = await node.api.list_models()
-            if not node.down:
-                self._cell.nodes.update(node.status.model_copy(update={"models": models}))
-
-
 class Targets:
     """With `strict_models`, a name that no node has ever offered is an error, and does not mean any model."""
 
     def __init__(self, cell: CellState, *, strict_models: bool) -> None:
         self._cell, self._strict_models = cell, strict_models
-        self._lookup = ModelLookup(cell)
+        self._lock, self._looked_up_s = asyncio.Lock(), -math.inf
+        self._asked_for: OrderedDict[int, None] = OrderedDict()  # Hashes, since a name may be huge.
         self._responses: OrderedDict[str, StoredResponse] = OrderedDict()
 
     async def find(self, body: InferenceRequest) -> Target:
@@ -82,7 +50,7 @@ class Targets:
         An unknown model's name is removed from the body, so that a node's default model answers.
         """
         cell, name = self._cell, body.model if isinstance(body.model, str) else ""
-        await self._lookup.look_up(name)
+        await self._look_up(name)
         model = name if name in cell.nodes.offered_models else None
         nodes = frozenset(node.name for node in cell.nodes if model in node.models) if model else None
         if stored := self._previous_response(body):
@@ -103,6 +71,31 @@ class Targets:
             self._responses[stored_id] = stored
             if len(self._responses) > _REMEMBERED_RESPONSES:
                 self._responses.popitem(last=False)
+
+    async def _look_up(self, name: str) -> None:
+        """Ask the nodes for their models, if this name is new.
+
+        A LoRA adapter is often used the moment it is loaded, before its node reports it. Its name would then
+        count as unknown, and the base model would answer.
+        """
+        cell, arrived_s = self._cell, self._cell.clock()
+        if not name or name in cell.nodes.offered_models or hash(name) in self._asked_for:
+            return
+        async with self._lock:  # One lookup serves all the names that arrived before it started.
+            if self._looked_up_s <= arrived_s and hash(name) not in self._asked_for:
+                started_s = cell.clock()
+                await asyncio.gather(*map(self._ask, cell.nodes.ready()))
+                self._looked_up_s = started_s
+            self._asked_for[hash(name)] = None
+            if len(self._asked_for) > _REMEMBERED_UNKNOWN_NAMES:
+                self._asked_for.popitem(last=False)
+
+    async def _ask(self, node: RegisteredNode) -> None:
+        with suppress(ApiError, TimeoutError):
+            async with asyncio.timeout(_LOOKUP_TIMEOUT_S):
+                models = await node.api.list_models()
+            if not node.down:
+                self._cell.nodes.update(node.status.model_copy(update={"models": models}))
 
     def _previous_response(self, body: InferenceRequest) -> StoredResponse | None:
         if (previous := body.previous_id) is None:

@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import pytest
 
 from controller.remote.mirror import Mirror
-from tests.controller.core import running, status
+from tests.controller.core import report, running, status
 from tpmppo import load_scenario
 from tpmppo.model.latency import LatencyProfile
 from tpmppo.protocol.internal import LEASE_S, Heartbeat, NodeWork
@@ -23,9 +23,11 @@ def mirror(clock):
     return mirror
 
 
-def hear(mirror, *active):
+def hear(mirror, *active, reports=()):
     work = NodeWork({each.id: each for each in active})
-    return mirror.heard(Heartbeat(status=status(load_scenario("paper"), latency=PROFILE), work=work))
+    return mirror.heard(
+        Heartbeat(status=status(load_scenario("paper"), latency=PROFILE), work=work, reports=list(reports))
+    )
 
 
 def generated(mirror):
@@ -66,7 +68,7 @@ def test_a_heartbeat_that_is_older_than_a_first_token_or_an_end_does_not_undo_it
     for request_id in ("begun", "ended"):
         mirror.sent(fresh(request_id))
     mirror.answering("begun")
-    mirror.release("ended")
+    mirror.release("ended", answered=True)
     assert hear(mirror, fresh("begun"), fresh("ended")) == ["ended"]
     assert (list(mirror.work().active), generated(mirror)) == (["begun"], [1])
 
@@ -78,3 +80,19 @@ def test_only_a_request_that_is_neither_listed_nor_answering_goes_missing(clock,
     for clock.now_s, missing in ((LEASE_S + 0.1, []), (LEASE_S + 0.2, ["lost"])):
         hear(mirror, fresh("listed"))
         assert mirror.missing() == missing
+
+
+def test_a_stream_that_stalls_after_its_node_has_ended_it_goes_missing(clock, mirror):
+    mirror.sent(fresh("stalled"))
+    mirror.answering("stalled")
+    hear(mirror, reports=[report("stalled")])
+    for clock.now_s in (LEASE_S + 0.1, LEASE_S + 0.2):
+        hear(mirror)
+    assert mirror.missing() == ["stalled"]
+
+
+def test_a_cancelled_request_is_work_until_the_node_has_dropped_it(mirror):
+    mirror.sent(fresh("left"))
+    mirror.release("left")
+    assert (hear(mirror, fresh("left")), list(mirror.work().active)) == (["left"], ["left"])
+    assert (hear(mirror), mirror.work().active) == ([], {})

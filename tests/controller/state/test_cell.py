@@ -13,6 +13,7 @@ from tpmppo import Outcome
 from tpmppo.model.channel import Link
 from tpmppo.model.outcome import Limits
 from tpmppo.protocol.internal import HEARTBEAT_S, LEASE_S
+from tpmppo.protocol.schedule import Planned
 from tpmppo.service.errors import ApiError
 
 
@@ -269,7 +270,7 @@ def test_a_moved_request_waits_for_a_busy_node_and_is_counted_once(core):
     assert request.state is State.WAITING
     core.now_s += 1.0
     core.serve_slot()
-    core.cell.answered(request, report(request.id))
+    core.cell.end_by_report(request, report(request.id))
     assert ([each.node for each in core.answers], core.ended_as) == (["node-1", "node-2"], ["good"])
 
 
@@ -351,3 +352,26 @@ def test_a_proxied_request_needs_no_announcement_and_one_that_never_arrives_mark
     assert core.ended_as == ["cancelled"]
     core.cell.retry(lost, *call.throw.call_args.args)
     assert core.states() == {"node-1": "unready"}
+
+
+def test_a_user_who_leaves_before_the_announcement_goes_out_is_cancelled_on_the_node(core):
+    request, slot = core.ask(), core.cell.close_slot()
+    [dispatch] = core.cell.commit(
+        slot, [Planned(node="node-1", uplink_share=1, uplink_s=0, predicted_e2e_s=1)]
+    )
+    core.cell.cancel(request)
+    dispatch.node.api.sent(request.progress)
+    core.cell.announcement_accepted(dispatch)
+    assert core.beat(active=[request.progress]).cancel == [request.id]
+
+
+def test_a_node_that_cannot_read_an_announcement_gets_no_more_for_now(core):
+    core.ask()
+    core.cell.announcement_failed(*core.decide(), ApiError(422, "invalid_input", ""))
+    assert core.states() == {"node-1": "unready"}
+
+
+def test_no_text_of_a_user_goes_to_a_node(core):
+    core.ask(user="half an emoji \ud83d")
+    [dispatch] = core.decide()
+    assert "emoji" not in dispatch.announcement.model_dump_json()

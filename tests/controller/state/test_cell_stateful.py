@@ -97,7 +97,7 @@ class Controller(RuleBasedStateMachine):
     @rule(number=picks)
     def a_call_returns_its_report(self, number):
         if (request := pick(self.requests, number)).proxied and request.state is State.RUNNING:
-            self.cell.answered(request, report(request.id))
+            self.cell.end_by_report(request, report(request.id))
 
     @invariant()
     def each_request_is_in_one_place_or_counted_once(self):

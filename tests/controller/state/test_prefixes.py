@@ -31,7 +31,7 @@ class Chats(Core):
         self._running.append(request)
         if len(self._running) > self._at_once:
             ended = self._running.pop(0)
-            self.cell.answered(ended, report(ended.id))
+            self.cell.end_by_report(ended, report(ended.id))
         self.now_s += 0.25
         return request.node.name
 

@@ -321,7 +321,7 @@ async def test_a_supervised_server_ends_with_a_node_that_cannot_clean_up(tmp_pat
 async def test_a_server_that_cannot_start_ends_the_node_with_its_error(tmp_path):
     engine = supervised(tmp_path, "nothing")
     with pytest.raises(InputError, match=r"(?s)exited with status 1 while starting.*nothing is not a model"):
-        await health.EngineHealth(engine, Worker("node-1", 1, time.monotonic), PROFILE, None, list).run()
+        await health.EngineHealth(engine, Worker("node-1", 1, time.monotonic), PROFILE).run()
     await engine.aclose()
     assert "nothing is not a model" in (tmp_path / "logs" / "vllm.log").read_text()
 

@@ -367,9 +367,8 @@ def test_whatever_its_users_do_each_request_is_reported_once(mode, users):
     async def run_users():
         async with emulated() as node:
             batch = [admission(10, cap) for cap, *_ in users]
-            announce(
-                node, mode, *(a for a, u in zip(batch, users, strict=True) if not comes_unannounced(u[2]))
-            )
+            if announced := [a for a, u in zip(batch, users, strict=True) if not comes_unannounced(u[2])]:
+                announce(node, mode, *announced)
             await asyncio.gather(
                 *(live(node, one, *user[1:]) for one, user in zip(batch, users, strict=True))
             )
