@@ -1,5 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Two tests at a time: one for each core of a small machine.
+PYTEST_PAIR := $(BIN)/pytest -n 2
+# The tests start hundreds of processes, and each would compile its imports again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: up help test lint test-slow test-live
 
@@ -10,7 +14,7 @@ help:  ## This list
 	@grep -hE '^[a-z-]+:.*## ' $(MAKEFILE_LIST) | sed 's/:.*## /\t/' | expand -t 20
 
 test: lint  ## Linters and the quick tests
-	$(BIN)/pytest
+	$(PYTEST_PAIR) --dist loadfile
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -19,10 +23,11 @@ lint: .venv/.dev
 	$(BIN)/lint-imports
 
 test-slow: .venv/.dev  ## Reference results, training and installation
-	$(BIN)/pytest -m slow
+	$(PYTEST_PAIR) --dist loadfile -m slow
 
 test-live: .venv/.dev  ## Long runs and faults, on real processes
-	$(BIN)/pytest -m live
+	$(PYTEST_PAIR) --dist worksteal -m 'live and not alone'
+	$(BIN)/pytest -m 'live and alone'
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

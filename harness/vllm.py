@@ -24,6 +24,10 @@ CPU_SETTINGS = dict(
     line.split("=", 1) for line in shlex.split((ROOT / "make/vllm-cpu.env").read_text(), comments=True)
 ) | {"TPMPPO_VLLM_PYTHON": str(PYTHON)}
 
+# One client for all calls, each on a new connection. `httpx.get` loads the system's certificates every time,
+# so polling with it takes half a core from the server.
+HTTP = httpx.Client(timeout=300, limits=httpx.Limits(max_keepalive_connections=0), trust_env=False)
+
 
 def launch_of(model, *arguments, environment=None):
     assert Path(TINY_LLAMA).is_dir(), "vLLM is not set up. Run: make test-vllm"
@@ -53,10 +57,10 @@ def serving(launch, count):
 
 def engine_metrics(url):
     """Empty, for a server that has none."""
-    answer = httpx.get(f"{url}/metrics", timeout=60, trust_env=False)
+    answer = HTTP.get(f"{url}/metrics", timeout=60)
     return Metrics(answer.text if answer.is_success else "")
 
 
 def _is_up(server):
     assert server.process.poll() is None, f"The server exited:\n{server.last_output()}"
-    return httpx.get(f"{server.url}/health", trust_env=False).is_success
+    return HTTP.get(f"{server.url}/health", timeout=5).is_success

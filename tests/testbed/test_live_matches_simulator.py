@@ -15,6 +15,7 @@ def gaps_too_wide(result):
 
 
 @pytest.mark.live
+@pytest.mark.alone
 def test_over_300_slots_the_users_see_what_the_simulator_and_the_controller_do(tmp_path):
     """In real time: a faster scenario would magnify the milliseconds that HTTP calls take."""
     assert gaps_too_wide(compare(tmp_path, "paper", "tp-mppo", slots=300, seed=0)) == {}

@@ -36,6 +36,12 @@ def full_url():
         yield url
 
 
+@pytest.fixture(scope="module")
+def llama_cell(llama_url, tmp_path_factory):
+    with cell_on(llama_url, tmp_path_factory.mktemp("cell")) as cell:
+        yield cell
+
+
 @pytest.fixture(scope="session")
 def full_cell(full_url, tmp_path_factory):
     with cell_on(full_url, tmp_path_factory.mktemp("cell")) as cell:
@@ -67,6 +73,14 @@ def cell_on(url, folder):
             "node-1", "--engine", "vllm", "--engine-url", url, "--profile", profile, "--grace-s", 10
         )
         yield cell.wait_ready(START_S)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The tests of a shared server go to one worker, so that it starts once."""
+    for item in items:
+        for server in {"llama_url", "gpt2_url", "full_url"}.intersection(item.fixturenames):
+            item.add_marker(pytest.mark.xdist_group(server))
 
 
 @pytest.hookimpl(wrapper=True)

@@ -6,7 +6,7 @@ import subprocess
 import openai
 import pytest
 
-from harness.cell import Cell, clean_environment, wait_until
+from harness.cell import clean_environment, wait_until
 from harness.vllm import ROOT, START_S, TINY_LLAMA
 
 # The openai package calls its completions endpoint deprecated; vLLM and its users do not.
@@ -19,19 +19,9 @@ PROMPT = "Naïve schedulers 🙂 waste"
 MESSAGES = [{"role": "user", "content": PROMPT}]
 
 
-@pytest.fixture(scope="module")
-def cell(llama_url, tmp_path_factory):
-    with Cell(
-        tmp_path_factory.mktemp("cell"), ROOT / "harness/cpu-continuous.toml", "tp-mppo", api_key=API_KEY
-    ) as cell:
-        cell.start_controller("--default-slo-s", 300)
-        cell.start_node("node-1", "--engine", "vllm", "--engine-url", llama_url)
-        yield cell.wait_ready(START_S)
-
-
 @pytest.fixture
-def ours(cell):
-    with openai.OpenAI(base_url=f"{cell.url}/v1", api_key=API_KEY, max_retries=0) as client:
+def ours(llama_cell):
+    with openai.OpenAI(base_url=f"{llama_cell.url}/v1", api_key=API_KEY, max_retries=0) as client:
         yield client
 
 
@@ -101,14 +91,14 @@ def test_errors_arrive_as_the_clients_own_kinds(ours):
         complete(ours.with_options(api_key="another"))
 
 
-def test_a_guidellm_run_succeeds_and_counts_as_goodput(cell, tmp_path):
+def test_a_guidellm_run_succeeds_and_counts_as_goodput(llama_cell, tmp_path):
     def good():
-        return cell.controller.metrics()("tpmppo_requests_total", outcome="good")
+        return llama_cell.controller.metrics()("tpmppo_requests_total", outcome="good")
 
-    wait_until(lambda: cell.states()["node-1"] == "idle")
+    wait_until(lambda: llama_cell.states()["node-1"] == "idle")
     requests, before, report = 8, good(), tmp_path / "report.json"
     options = {
-        "backend": f"kind=openai_http,target={cell.url},api_key={API_KEY}",
+        "backend": f"kind=openai_http,target={llama_cell.url},api_key={API_KEY}",
         "profile": "kind=concurrent,streams=2",
         "constraint": f"kind=max_requests,count={requests}",
         "data": "kind=synthetic_text,prompt_tokens=32,output_tokens=16",

@@ -5,10 +5,9 @@ import json
 import re
 from typing import NamedTuple
 
-import httpx
 import pytest
 
-from harness.vllm import ROOT
+from harness.vllm import HTTP, ROOT
 
 pytestmark = pytest.mark.vllm
 
@@ -302,9 +301,7 @@ def both(full_url, full_cell):
 
     def observe(url, one):
         headers = one.headers | {"authorization": "Bearer a-key"}
-        answer = httpx.post(
-            f"{url}/v1/{one.path}", content=one.content, headers=headers, timeout=120, trust_env=False
-        )
+        answer = HTTP.post(f"{url}/v1/{one.path}", content=one.content, headers=headers, timeout=120)
         if answer.headers["content-type"].startswith("text/event-stream"):
             return answer.status_code, streamed(answer.text)
         body = answer.json()

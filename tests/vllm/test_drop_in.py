@@ -9,13 +9,12 @@ from pathlib import Path
 from statistics import mean
 
 import anthropic
-import httpx
 import openai
 import pytest
 
 from controller.api.openai.estimates import PromptEstimate, PromptEstimator
 from harness.cell import clean_environment, wait_until
-from harness.vllm import ROOT, START_S, TINY_LLAMA
+from harness.vllm import HTTP, ROOT, START_S, TINY_LLAMA
 from tpmppo.protocol.endpoints.completions import CompletionRequest
 
 pytestmark = pytest.mark.vllm
@@ -41,7 +40,7 @@ CHINESE = """
 
 def post(url, path, **body):
     headers = {"authorization": f"Bearer {KEY}", "x-request-id": "mine-17"}
-    return httpx.post(url + path, json=body, headers=headers, timeout=120, trust_env=False)
+    return HTTP.post(url + path, json=body, headers=headers, timeout=120)
 
 
 def test_an_adapter_answers_from_its_loading_to_its_unloading(full_url, full_cell):
@@ -79,7 +78,7 @@ def test_vllm_gets_the_clients_id_even_if_several_requests_share_it(full_cell):
 def test_an_id_in_the_body_names_the_answer_as_on_vllm_itself(full_url, full_cell):
     body, key = {"prompt": "Hi", "max_tokens": 1, "request_id": "mine-18"}, {"authorization": f"Bearer {KEY}"}
     for url in (full_url, full_cell.url):
-        answer = httpx.post(f"{url}/v1/completions", json=body, headers=key, timeout=120, trust_env=False)
+        answer = HTTP.post(f"{url}/v1/completions", json=body, headers=key, timeout=120)
         assert answer.json()["id"] == "cmpl-mine-18"
     assert answer.headers["x-request-id"] == "mine-18"
 

@@ -4,14 +4,13 @@ import itertools
 import json
 from concurrent.futures import ThreadPoolExecutor
 
-import httpx
 import psutil
 import pytest
 
 from edge_node.engines.base import greedy_request
 from edge_node.latency.calibration.profile_file import read_profile
 from harness.cell import Cell, run_tpmppo, wait_until
-from harness.vllm import CPU_SETTINGS, START_S, TINY_LLAMA, engine_metrics
+from harness.vllm import CPU_SETTINGS, HTTP, START_S, TINY_LLAMA, engine_metrics
 from tests.edge_node.nodes import is_gone
 
 pytestmark = pytest.mark.vllm
@@ -58,9 +57,7 @@ def new_prompt():
 
 def ask_directly(url, prompt, cap, *, exact):
     body = greedy_request(prompt, cap, exact=exact).sent
-    return (
-        httpx.post(f"{url}/v1/completions", json=body, timeout=300, trust_env=False).raise_for_status().json()
-    )
+    return HTTP.post(f"{url}/v1/completions", json=body).raise_for_status().json()
 
 
 def at_once(count, call):
@@ -144,6 +141,7 @@ def test_a_prompt_that_vllm_refuses_is_the_users_error(attach, llama_url):
     assert ask(cell, "Hello", 1, 4).status_code == 200
 
 
+@pytest.mark.alone
 def test_calibrate_fits_a_live_engine(llama_url, tmp_path):
     out = tmp_path / "profile.toml"
     done = run_tpmppo("calibrate", "--url", llama_url, "--json", "--out", out, timeout_s=300)
@@ -152,6 +150,7 @@ def test_calibrate_fits_a_live_engine(llama_url, tmp_path):
     assert 1e-4 < read_profile(out).steps_s(1, 100, 1) < 1
 
 
+@pytest.mark.alone
 def test_a_node_starts_and_calibrates_vllm_and_starts_it_again_after_a_kill_in_mid_batch(tmp_path):
     with Cell(tmp_path, "cpu-tiny", "tp-mppo") as cell, ThreadPoolExecutor() as pool:
         cell.start_controller()

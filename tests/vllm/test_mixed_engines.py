@@ -6,13 +6,12 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 
-import httpx
 import openai
 import pytest
 
 from harness.cell import Cell, run_tpmppo, wait_until
 from harness.llama_cpp import SERVER, TINY_GGUF, llama_servers
-from harness.vllm import TINY_LLAMA, launch_of, serving
+from harness.vllm import HTTP, TINY_LLAMA, launch_of, serving
 
 pytestmark = pytest.mark.vllm
 
@@ -31,9 +30,7 @@ def texts(url, model):
         whole = client.chat.completions.create(model=model, max_tokens=12, **CHAT).choices[0].message.content
         chunks = list(client.chat.completions.create(model=model, max_tokens=12, stream=True, **CHAT))
     body = {"model": model, "prompt": "Once", "max_tokens": 12, "temperature": 0, "stream": True}
-    *events, done = httpx.post(f"{url}/v1/completions", json=body, timeout=60, trust_env=False).text.split(
-        "data: "
-    )
+    *events, done = HTTP.post(f"{url}/v1/completions", json=body, timeout=60).text.split("data: ")
     assert done.strip() == "[DONE]"
     completion = "".join(json.loads(event)["choices"][0]["text"] for event in events if event)
     return whole, "".join(chunk.choices[0].delta.content or "" for chunk in chunks), completion
@@ -49,6 +46,7 @@ def profile(tmp_path):
     return path
 
 
+@pytest.mark.alone
 def test_one_cell_serves_both_engines_own_text_and_outlives_each(tmp_path):
     with ExitStack() as stack:
         [llama] = stack.enter_context(llama_servers())
@@ -120,6 +118,7 @@ def test_llama_cpps_counts_prompt_cache_and_other_routes(tmp_path, profile):
         wait_until(lambda: cell.states()["node-1"] == "idle")
 
 
+@pytest.mark.alone
 def test_both_servers_work_as_plain_openai_engines(tmp_path, llama_url):
     stated = "--engine", "openai", "--context-tokens", 512, "--max-requests", 4
     with llama_servers() as [llama], Cell(tmp_path, scheduler="tp-mppo") as cell:
@@ -133,6 +132,7 @@ def test_both_servers_work_as_plain_openai_engines(tmp_path, llama_url):
             assert texts(cell.url, model) == texts(url, model)
 
 
+@pytest.mark.alone
 def test_up_starts_llama_cpp_for_each_node(tmp_path):
     (scenario := tmp_path / "patient.toml").write_text(
         'version = 1\nextends = "cpu-tiny"\nrequests.slo_s = [60, 60, 60]'
