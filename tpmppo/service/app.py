@@ -3,12 +3,14 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
+from typing import Any
 
 from fastapi import FastAPI, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.middleware.cors import CORSMiddleware
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
 from starlette.exceptions import HTTPException
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from tpmppo.service.errors import ApiError, answer_error, documented
 from tpmppo.service.gate import Gate, Shortcut
@@ -26,6 +28,17 @@ class WebSettings:
     allowed_origins: Sequence[str] = ()
 
 
+class _Service(FastAPI):
+    """Our middleware goes in `front` of FastAPI's own, so that a shortcut's tokens pass through neither."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self.front: ASGIApp = super().__call__
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        await self.front(scope, receive, send)
+
+
 def service_app(
     title: str,
     *,
@@ -37,16 +50,12 @@ def service_app(
     api_key_for: Callable[[str], str | None] = lambda path: None,
 ) -> FastAPI:
     """An app with probes, metrics and uniform errors, whose `/internal/` routes, if any, need the secret."""
-    app = FastAPI(title=title, version=version("tpmppo"), redoc_url=None, root_path=web.root_path)
-    app.add_middleware(Gate, secret=secret, api_key_for=api_key_for, shortcut=shortcut)
-    app.add_middleware(RootPath)
+    app = _Service(title=title, version=version("tpmppo"), redoc_url=None, root_path=web.root_path)
+    app.front = RootPath(Gate(app.front, secret, api_key_for, shortcut), web.root_path)
     if web.allowed_origins:  # Outside the gate: a preflight has no key, and errors need the headers too.
-        app.add_middleware(
-            CORSMiddleware,
-            allow_origins=web.allowed_origins,
-            allow_methods=["GET", "POST"],
-            allow_headers=["*"],
-            expose_headers=_EXPOSED.split(),
+        exposed = _EXPOSED.split()
+        app.front = CORSMiddleware(
+            app.front, web.allowed_origins, ["GET", "POST"], ["*"], expose_headers=exposed
         )
     for kind in (ApiError, RequestValidationError, HTTPException):
         app.add_exception_handler(kind, answer_error)

@@ -15,13 +15,13 @@ def route_path(scope: Scope) -> str:
 class RootPath:
     """ASGI middleware. Routes always see the path with its prefix, and redirects name no scheme or host."""
 
-    def __init__(self, app: ASGIApp) -> None:
-        self._app = app
+    def __init__(self, app: ASGIApp, prefix: str) -> None:
+        self._app, self._prefix = app, prefix
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "http":
-            path = route_path(scope)
-            scope["path"] = scope.get("root_path", "") + path
+            scope["root_path"] = self._prefix
+            scope["path"] = self._prefix + (path := route_path(scope))
             if not path or path.endswith("/"):
                 send = _with_relative_redirects(send)
         await self._app(scope, receive, send)

@@ -1,8 +1,9 @@
 """Answering a client while the work goes on: passing on a stream, and noticing that the client has left."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
+from itertools import repeat
 from typing import TypeVar
 
 from fastapi import Response
@@ -20,6 +21,7 @@ SLOW_READER_TIMEOUT_S = 3.0
 _SLOW_READER_SAMPLES = 6
 # Watch for a disconnect only after this delay, so that a quick answer needs no extra task.
 _WATCH_AFTER_S = 0.02
+_SHORT_STREAM_READS = 4  # A stream that ends within so many reads is not worth a task.
 _STREAM_HEADERS = {"content-type": "text/event-stream; charset=utf-8", "cache-control": "no-cache"}
 
 
@@ -35,16 +37,27 @@ async def pass_on(
 ) -> bytes:
     """Write what `keep` leaves of a stream, and return whatever follows its last whole event.
 
-    Only whole server-sent events are written, so that an error event can follow at any time. This runs for
-    every token, so it has no generator, and usually copies nothing.
+    Only whole server-sent events are written, so that an error event can follow at any time.
     """
+
     partial = b""
-    while events := await read():
-        if partial or not events.endswith(EVENT_END):
-            events, end, partial = (partial + events).rpartition(EVENT_END)
-            events += end
-        if events := keep(events):
-            await write(events)
+
+    async def pump(reads: Iterable[object]) -> bool:
+        """Returns whether the stream has ended. This runs for every token, and usually copies nothing."""
+        nonlocal partial
+        for _ in reads:
+            if not (events := await read()):
+                return True
+            if partial or not events.endswith(EVENT_END):
+                events, end, partial = (partial + events).rpartition(EVENT_END)
+                events += end
+            if events := keep(events):
+                await write(events)
+        return False
+
+    # A long stream moves to a task of its own, so that a token does not wake all of our callers too.
+    if not await pump(range(_SHORT_STREAM_READS)):
+        await asyncio.create_task(pump(repeat(None)))
     return partial
 
 

@@ -59,6 +59,7 @@ class EventFilter:
         self._find_notable = _notable_pattern(adapter).search
         self._usage: Json = {}
         self._opening = self._closing = b""
+        self.passed_bytes = 0
 
     def filter(self, events: bytes) -> bytes:
         """The events of tokens pass without being parsed."""
@@ -66,6 +67,7 @@ class EventFilter:
             events = b"".join(e + EVENT_END for e in events.split(EVENT_END) if self._passes(e))
         if self._opening and events:
             events, self._opening = self._opening + events, b""
+        self.passed_bytes += len(events)
         return events
 
     def end(self) -> tuple[bytes, Usage]:

@@ -57,6 +57,7 @@ class RemoteEngine:
         self._connection = Connection(url, api_key)
         self._dialect = Dialect(self._connection, stated)
         self._progress = self._last_progress = self._unstreamed = 0
+        self._streams: set[EventFilter] = set()
         self._trusted_until_s = math.inf
 
     async def connect(self) -> KvMemory:
@@ -103,16 +104,15 @@ class RemoteEngine:
     async def stream(self, body: InferenceRequest, write: Write) -> tuple[bytes, Usage]:
         asking = body.asking_for_usage()
         events = EventFilter(type(body), hide_usage=asking is not body)
-
-        def counted(received: bytes) -> bytes:
-            passed = events.filter(received)
-            self._progress += len(passed)
-            return passed
-
-        async with self._call(asking) as response:
-            await pass_on(response.content.readany, write, counted)
-            closing, usage = events.end()
-            return closing, self._dialect.whole_usage(usage, body)
+        self._streams.add(events)
+        try:
+            async with self._call(asking) as response:
+                await pass_on(response.content.readany, write, events.filter)
+                closing, usage = events.end()
+                return closing, self._dialect.whole_usage(usage, body)
+        finally:
+            self._streams.remove(events)
+            self._progress += events.passed_bytes
 
     def _call(self, body: InferenceRequest) -> AbstractAsyncContextManager[ClientResponse]:
         return self._connection.call(f"/v1/{body.endpoint}", self._dialect.capped(body).sent, body.trace)
@@ -127,6 +127,8 @@ class RemoteEngine:
         until the engine has sent nothing at all for `TRUSTED_S`.
         """
         now_s = time.monotonic()
+        for stream in self._streams:
+            self._progress, stream.passed_bytes = self._progress + stream.passed_bytes, 0
         if self._progress != self._last_progress:
             self._trusted_until_s = math.inf
         if self._unstreamed:
