@@ -91,6 +91,7 @@ class Record:
         cached_tokens: The part of its prompt that the node found in its prefix cache.
         preempted: Whether the engine ever dropped it from a full KV cache, to compute it again.
         rejected_after_s: The time from its arrival to its rejection, if it was rejected.
+        tenant: Whoever its fair share was owed to.
 
     Example:
         >>> import policy, tpmppo
@@ -113,6 +114,7 @@ class Record:
     cached_tokens: int = 0
     preempted: bool = False
     rejected_after_s: float | None = None
+    tenant: str = ""
 
 
 class Limits(NamedTuple):

@@ -34,6 +34,10 @@ class Request:
         tpot_s: Its limit on the mean time for each later token, likewise.
         has_deadline: False if it stated no deadline, so that `slo_s` is derived from those two limits.
         cached_tokens: How much of its prompt each node has in its prefix cache. Empty if none has any.
+        patient: Whether it would sooner be served late than be rejected. Holding it never times out.
+        priority: A higher one should go first.
+        tenant: Whoever its fair share is owed to.
+        weight: The size of that tenant's share.
 
     Example:
         >>> from tpmppo import Request
@@ -51,6 +55,10 @@ class Request:
     tpot_s: float = math.inf
     has_deadline: bool = True
     cached_tokens: tuple[int, ...] = ()
+    patient: bool = False
+    priority: int = 0
+    tenant: str = ""
+    weight: float = 1.0
 
     @property
     def deadline_s(self) -> float:
@@ -87,6 +95,8 @@ class Running:
     decoding_s: float = 0.0  # The time since its first token.
     cached_tokens: int = 0  # The part of its prompt that was in the prefix cache.
     prefill_tokens: int | None = None  # The tokens still to prefill, if the node can tell.
+    priority: int = 0
+    tenant: str = ""
 
     @property
     def deadline_s(self) -> float:

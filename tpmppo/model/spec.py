@@ -19,6 +19,10 @@ class Spec(NamedTuple):
     user_id: str = ""
     model: str | None = None  # None means any model.
     nodes: frozenset[str] | None = None  # The nodes that may serve it. None means all.
+    patient: bool = False  # It waits and is served late, where a firm request would be rejected.
+    priority: int = 0  # A higher one goes first.
+    tenant: str = ""  # Whoever its fair share is owed to.
+    weight: float = 1.0  # The size of that tenant's share.
 
     @property
     def lengths(self) -> list[tuple[int, int]]:
@@ -35,7 +39,8 @@ class Spec(NamedTuple):
         """A scheduler's view of one sequence that waits for a decision."""
         deadline_s, ttft_s, tpot_s = self.limits
         cap, limits = self.max_output_tokens, (ttft_s, tpot_s, deadline_s < math.inf)
-        return Request(prompt_tokens, cap, self.slo_s, waited_s, links, *limits, cached_tokens)
+        claim = self.patient, self.priority, self.tenant, self.weight
+        return Request(prompt_tokens, cap, self.slo_s, waited_s, links, *limits, cached_tokens, *claim)
 
     def running(
         self,
@@ -56,4 +61,4 @@ class Spec(NamedTuple):
         sizes = prompt_tokens, self.max_output_tokens, generated_tokens
         limits = ttft_s - first_token_s, tpot_s, deadline_s < math.inf
         progress = age_s - first_token_s, cached_tokens, prefill_tokens
-        return Running(*sizes, self.slo_s - age_s, link, *limits, *progress)
+        return Running(*sizes, self.slo_s - age_s, link, *limits, *progress, self.priority, self.tenant)

@@ -125,7 +125,8 @@ class Episode:
             self._nodes[node].take([waiting[row] for row in rows], start_s, self.snapshot, shares)
         for active, choice in zip(waiting, choices, strict=True):
             active.slot = self.slot
-            if choice is HOLD and self.now_s - active.arrival_s < active.longest_wait_s:
+            may_wait = active.request.spec.patient or self.now_s - active.arrival_s < active.longest_wait_s
+            if choice is HOLD and may_wait:
                 self.waiting.append(active)
             elif isinstance(choice, Unplaced):
                 active.end(Outcome.REJECTED, self.now_s)

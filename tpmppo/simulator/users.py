@@ -107,6 +107,7 @@ class ActiveRequest(EngineRequest):
             cached_tokens=self.cached_tokens,
             preempted=self.preempted,
             rejected_after_s=self.ended_s - self.arrival_s if self.outcome is Outcome.REJECTED else None,
+            tenant=self.request.spec.tenant,
         )
 
 
