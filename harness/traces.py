@@ -22,6 +22,7 @@ class Traffic(NamedTuple):
     caps: Caps
     limits: Limits
     speeds: tuple[float, ...]
+    tenants: bool = True  # If not, the trace's tenants count as one.
 
 
 _AZURE, _CHAT_LIMITS = ("trace-a100", "azure-conversation.csv"), Limits(ttft_s=5, tpot_s=0.05)
@@ -45,11 +46,20 @@ TRAFFIC = {
     "tight": Traffic("Azure, tight caps", *_AZURE, 10_000, "tight", Limits(), (1, 2, 3)),
     "fixed": Traffic("Azure, fixed caps", *_AZURE, 10_000, "fixed", Limits(), (1, 2, 3)),
 }
+_CODE, _AGENTS = ("trace-a100", "azure-code.csv", None), ("chat-h100", "coding-agents.csv", None)
+_BURST_SPEEDS, _AGENT_SPEEDS = (1, 2, 3, 4, 6), (0.5, 0.75, 1, 1.5)
+TRAFFIC |= {
+    "bursts": Traffic("Azure code, deadline 30 s", *_CODE, "open", Limits(30), _BURST_SPEEDS),
+    "patient-bursts": Traffic("Azure code, no limit", *_CODE, "open", Limits(), _BURST_SPEEDS),
+    "agents": Traffic("Coding agents, as one tenant", *_AGENTS, "open", Limits(), _AGENT_SPEEDS, False),
+    "agent-tenants": Traffic("Coding agents, each a tenant", *_AGENTS, "open", Limits(), _AGENT_SPEEDS),
+}
 _read_trace = cache(read_trace)
 
 
 def replayed(folder: Path, traffic: Traffic, speed: float, name: str, limit: int | None = None) -> Totals:
     cell, rows = load_scenario(traffic.scenario), _read_trace(folder / traffic.trace)[: traffic.rows]
+    rows = rows if traffic.tenants else [row._replace(tenant="") for row in rows]
     logging.disable(logging.WARNING)  # every replay would repeat the notice of rows left out
     scenario, users = as_episode(cell, trace_arrivals(rows, cell, speed, traffic.caps, limits=traffic.limits))
     logging.disable(logging.NOTSET)

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import logging
 import math
 import re
 from collections.abc import Awaitable, Callable
@@ -24,6 +25,8 @@ CONTROLLER_URL = f"http://127.0.0.1:{CONTROLLER_PORT}"
 EPISODES = 100
 _SHORTEST_SECRET = 8
 
+log = logging.getLogger(__name__)
+
 
 def setting(variable: str, about: str, *flags: str, **checks: Any) -> Any:
     """An option that the environment can also give, as `TPMPPO_<variable>`."""
@@ -35,6 +38,11 @@ def positive(value: float | None) -> float | None:
     if value is not None and not 0 < value < math.inf:
         raise typer.BadParameter("it must be a number above 0")
     return value
+
+
+def warn_if_static(batching: str, on_miss: str | None) -> None:
+    if batching == "static" and on_miss == "wait":
+        log.warning("--on-miss wait has no effect under static batching. Choose a continuous --scenario.")
 
 
 def http_url(value: str | None) -> str | None:

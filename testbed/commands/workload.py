@@ -6,12 +6,21 @@ from typing import Annotated, Literal
 
 import typer
 
-from testbed.commands.options import EPISODES, NodesOption, SeedOption, UsersOption, positive, setting
+from testbed.commands.options import (
+    EPISODES,
+    NodesOption,
+    SeedOption,
+    UsersOption,
+    positive,
+    setting,
+    warn_if_static,
+)
 from testbed.experiments.workload import Workload
 from tpmppo.errors import InputError
 from tpmppo.files.scenario import load_scenario
 from tpmppo.files.trace import read_trace
 from tpmppo.model.outcome import NO_LIMITS, Limits
+from tpmppo.model.spec import OnMiss
 
 
 @dataclass(frozen=True)
@@ -48,6 +57,13 @@ class WorkloadOptions:
         float | None,
         typer.Option(callback=positive, help="Likewise, a limit on the time for each later one."),
     ] = None
+    on_miss: Annotated[
+        OnMiss | None,
+        typer.Option(
+            help="Whether a request that cannot be on time waits and is served late, or is rejected.",
+            show_default="reject if it has a limit",
+        ),
+    ] = None
 
     @property
     def limits(self) -> Limits:
@@ -59,6 +75,8 @@ class WorkloadOptions:
         if self.trace is None:
             if self.speed or self.caps:
                 raise InputError("--speed and --caps are for a trace. Add --trace FILE, or leave them out.")
+            if self.on_miss:
+                raise InputError("--on-miss is for a trace. Add --trace FILE, or leave it out.")
             if self.limits != NO_LIMITS:
                 raise InputError(
                     "A scenario's users have their own deadlines. Add --trace FILE, or state no limit."
@@ -68,6 +86,9 @@ class WorkloadOptions:
             raise InputError("A trace is played once. Leave out --episodes.")
         if self.users:
             raise InputError("A trace is played in place of the users. Leave out --users.")
+        warn_if_static(scenario.batching, self.on_miss)
         rows = read_trace(self.trace)
         caps = self.caps or ("open" if rows[0].recorded else "tight")
-        return Workload(scenario, self.seed, 1, rows, self.speed or 1.0, caps, self.limits)
+        return Workload(
+            scenario, self.seed, 1, rows, self.speed or 1.0, caps, self.limits, on_miss=self.on_miss
+        )

@@ -17,6 +17,7 @@ _HEADLINE: dict[Measure, tuple[str, str]] = {
     "goodput_ratio": ("ratio", ".3f"),
     "reward": ("reward", ".3f"),
 }
+_MOST_TENANT_ROWS = 20
 
 
 def as_json(evaluations: Mapping[str, Evaluation]) -> dict[str, Any]:
@@ -35,7 +36,10 @@ def as_json(evaluations: Mapping[str, Evaluation]) -> dict[str, Any]:
 
 def as_tables(evaluations: Mapping[str, Evaluation], batching: Batching) -> list[Table]:
     """The headline comes last, where a long list of classes cannot push it off the screen."""
-    tables = [_by_class(evaluations), _by_scheduler("Outcomes", evaluations, _outcomes)]
+    tables = [_by_class(evaluations)]
+    if any(len(own.totals["by_tenant"]) > 1 for own in evaluations.values()):
+        tables.append(_by_tenant(evaluations))
+    tables.append(_by_scheduler("Outcomes", evaluations, _outcomes))
     if batching == "continuous":
         tables.append(_by_scheduler("Limits and memory", evaluations, _causes))
     tables.append(_by_scheduler("Goodput", evaluations, _headline))
@@ -56,6 +60,24 @@ def _by_class(evaluations: Mapping[str, Evaluation]) -> Table:
     return _table("Goodput ratio by class", ["prompt × cap", *evaluations], rows)
 
 
+def _by_tenant(evaluations: Mapping[str, Evaluation]) -> Table:
+    """Tenants come from a trace, so every scheduler has met the same ones."""
+    columns = [evaluation.totals["by_tenant"] for evaluation in evaluations.values()]
+    first = columns[0]
+    largest = sorted(first, key=lambda tenant: -first[tenant]["requests"])[:_MOST_TENANT_ROWS]
+    cell = "{goodput_ratio:.3f} ({answered_ratio:.3f})".format_map
+    rows = (
+        [
+            name or "(none)",
+            f"{first[name]['requests']:,.0f}",
+            *(cell(c[name]) if name in c else "" for c in columns),
+        ]
+        for name in largest
+    )
+    heading = "tenant" if len(largest) == len(first) else f"{len(largest)} largest of {len(first):,}"
+    return _table("Goodput (answered) ratio by tenant", [heading, "requests", *evaluations], rows)
+
+
 def _by_scheduler(
     title: str, evaluations: Mapping[str, Evaluation], row: Callable[[Evaluation], Row]
 ) -> Table:
@@ -67,7 +89,8 @@ def _outcomes(own: Evaluation) -> Row:
     totals = own.totals
     counts = totals["requests"], totals["goodput"], totals["late"], totals["oom"], totals["rejected"]
     labels = "requests", "good", "late", "oom", "rejected"
-    return {label: f"{count:,.1f}" for label, count in zip(labels, counts, strict=True)}
+    row = {label: f"{count:,.1f}" for label, count in zip(labels, counts, strict=True)}
+    return row | {"answered": f"{totals['answered_ratio']:.3f}"}
 
 
 def _causes(own: Evaluation) -> Row:

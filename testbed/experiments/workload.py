@@ -12,6 +12,7 @@ from tpmppo.model.outcome import NO_LIMITS, Limits, Record
 from tpmppo.model.scenario import MAX_USERS, Scenario
 from tpmppo.model.scheduler import Scheduler
 from tpmppo.model.shape import shape_of
+from tpmppo.model.spec import OnMiss
 from tpmppo.simulator.episode import episode_seeds, run_episode, run_users
 from tpmppo.simulator.replay import SPEEDS, Arrival, Caps, as_episode, trace_arrivals
 
@@ -28,6 +29,7 @@ class Workload:
     caps: Caps = "tight"
     limits: Limits = NO_LIMITS
     quiet: bool = False  # do not log the rows that fit no node
+    on_miss: OnMiss | None = None
 
     @property
     def load(self) -> float:
@@ -44,7 +46,9 @@ class Workload:
     def arrivals(self) -> list[Arrival]:
         """The trace's requests with their arrival times. Empty if there is no trace."""
         settings = self.scenario, self.speed, self.caps, self.seed, self.limits
-        return trace_arrivals(self.rows, *settings, quiet=self.quiet) if self.rows else []
+        return (
+            trace_arrivals(self.rows, *settings, on_miss=self.on_miss, quiet=self.quiet) if self.rows else []
+        )
 
     def play(self, scheduler: Scheduler) -> Iterator[list[Record]]:
         """Each episode's records."""

@@ -70,7 +70,7 @@ SAME = {
 
 @pytest.mark.parametrize("name", SAME)
 def test_formats_and_spellings_give_the_same_rows(read, name):
-    assert [row._replace(hash_ids=()) for row in read(SAME[name])] == ROWS
+    assert [row._replace(hash_ids=(), model=None) for row in read(SAME[name])] == ROWS
 
 
 @pytest.mark.parametrize(
@@ -111,6 +111,25 @@ def test_hash_ids_in_json_and_in_csv(read, content):
     assert read(content)[0].hash_ids == ("0", "1")
 
 
+@pytest.mark.parametrize(
+    "content",
+    [
+        f"{HEADER.strip()},On miss,tenant,priority,model\n"
+        "0,5,6, WAIT ,Zoë,-1,a/b\n1,5,6,reject,7,2.0,\n2,5,6",
+        '{"arrival_s": 0, "input_tokens": 5, "output_tokens": 6, "on_miss": "wait", "tenant": "Zoë", '
+        '"priority": -1, "model": "a/b"}\n'
+        '{"arrival_s": 1, "input_tokens": 5, "output_tokens": 6, "on_miss": "reject", "tenant": 7, '
+        '"priority": 2}\n{"arrival_s": 2, "input_tokens": 5, "output_tokens": 6, "tenant": null}',
+    ],
+)
+def test_patience_tenants_priorities_and_models_in_csv_and_in_json(read, content):
+    assert [(row.on_miss, row.tenant, row.priority, row.model) for row in read(content)] == [
+        ("wait", "Zoë", -1, "a/b"),
+        ("reject", "7", 2, None),
+        (None, "", 0, None),
+    ]
+
+
 def test_failed_requests_are_left_out_and_counted(read, caplog):
     rows = read("Timestamp,Request tokens,Response tokens\n1,0,0\n5,10,20\n6,30,0\n9,40,50\n")
     assert rows == [TraceRow(0, 10, 20), TraceRow(4, 40, 50)]
@@ -142,6 +161,10 @@ ERRORS = [
     (SEMICOLONS + "0.5;1;1\n1,5;1;1", "line 3: .* another decimal mark"),
     (HEADER + "0,1,1\n1,1,1\n1700000000,1,1", "line 4: .* ten years"),
     (HEADER.strip() + ",max_output_tokens\n0,1,9,8", "'9' is more than the line's max_output_tokens"),
+    (HEADER.strip() + ",on_miss\n0,1,9,\n0,1,9,drop", "line 3: on_miss 'drop' is neither wait nor reject"),
+    (HEADER.strip() + ",priority\n0,1,9,1.5", "priority '1.5' is not a whole number from -1,000,000"),
+    (HEADER.strip() + ",tenant\n0,1,9," + "x" * 257, "tenant .* at most 256 printable characters"),
+    ((HEADER.strip() + ",tenant\n0,1,9,Zoë").encode("cp1252"), "tenant .* is not UTF-8"),
     (HEADER.strip() + ",slo_s\n0,1,9,0", "slo_s '0' is not above 0"),
     (HEADER.strip() + ",tpot_s\n0,1,9,-1", "tpot_s '-1' is not above 0"),
     (HEADER.strip() + ",hash_ids\n0,1,9,[1 2 ... 9]", "line 2: hash_ids .* is not a list of block ids"),

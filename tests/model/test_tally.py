@@ -48,3 +48,20 @@ def test_the_reward_of_a_very_long_run_counts_every_slot():
     outcomes = Outcome.GOOD, Outcome.GOOD, Outcome.LATE
     tally = Tally(Record(outcomes[slot // 10_000], slot, 1, 1) for slot in range(30_000))
     assert tally.totals()["reward"] == pytest.approx(2 / 3)
+
+
+def test_each_tenant_has_its_share_on_time_and_its_share_answered():
+    ends = [(Outcome.GOOD, "a"), (Outcome.LATE, "a"), (Outcome.REJECTED, "b"), (Outcome.GOOD, "b")]
+    episode = Tally(Record(outcome, 0, 1, 1, tenant=tenant) for outcome, tenant in ends)
+    totals = Tally.pooled([episode, episode]).totals()
+    assert totals["answered_ratio"] == 0.75
+    assert totals["by_tenant"] == {
+        "a": {"requests": 2, "goodput": 1, "goodput_ratio": 0.5, "answered_ratio": 1},
+        "b": {"requests": 2, "goodput": 1, "goodput_ratio": 0.5, "answered_ratio": 0.5},
+    }
+
+
+def test_tenants_beyond_the_bound_are_counted_together():
+    tally = Tally(Record(Outcome.GOOD, 0, 1, 1, tenant=str(n)) for n in [*range(10_050), 7])
+    tenants = tally.totals()["by_tenant"]
+    assert (len(tenants), tenants["(others)"]["requests"], tenants["7"]["requests"]) == (10_001, 50, 2)

@@ -92,3 +92,32 @@ def test_stated_limits_replace_those_of_a_recorded_row_only():
         1,
         30,
     ]
+
+
+@pytest.mark.parametrize(
+    ("row", "flags", "patient"),
+    [
+        ({}, {}, True),
+        ({}, {"caps": "tight"}, False),
+        ({}, {"caps": "fixed", "on_miss": "wait"}, True),
+        ({}, {"limits": Limits(30)}, False),
+        ({}, {"on_miss": "reject"}, False),
+        ({"ttft_s": 30}, {}, False),
+        ({"slo_s": 5, "on_miss": "wait"}, {"on_miss": "reject"}, True),
+        ({"ttft_s": 30, "recorded": True}, {}, True),
+        ({"ttft_s": 30, "tpot_s": 1, "recorded": True}, {}, False),
+        ({"ttft_s": 30, "recorded": True, "on_miss": "reject"}, {}, False),
+        ({"ttft_s": 30, "recorded": True, "on_miss": "wait"}, {"limits": Limits(5)}, False),
+        ({"ttft_s": 2, "recorded": True, "on_miss": "wait"}, {"limits": Limits(5)}, True),
+        ({"ttft_s": 2, "recorded": True, "on_miss": "reject"}, {"on_miss": "wait"}, True),
+    ],
+)
+def test_a_request_is_patient_if_it_asks_to_wait_or_has_no_limit(row, flags, patient):
+    rows, flags = [TraceRow(0, 100, 5, **row)], {"caps": "open"} | flags
+    assert trace_arrivals(rows, A100, **flags)[0].request.spec.patient is patient
+    assert not trace_arrivals(rows, load_scenario("a100-llama2-7b"), **flags)[0].request.spec.patient
+
+
+def test_a_rows_tenant_priority_and_model_reach_the_spec():
+    [(_, request)] = trace_arrivals([TraceRow(0, 100, 5, tenant="a", priority=-2, model="m")], A100)
+    assert (request.spec.tenant, request.spec.priority, request.spec.model) == ("a", -2, "m")

@@ -118,3 +118,14 @@ def test_flags_that_do_not_go_together(flags, message):
 )
 def test_bad_values_are_usage_errors(flags):
     assert invoke(*flags).exit_code == 2
+
+
+def test_a_traces_tenants_are_told_apart_and_on_miss_makes_its_requests_wait(tmp_path):
+    rows = "0,100,50,a,\n0,100,50,[bold]b,0.001\n"
+    (trace := tmp_path / "trace.csv").write_text(f"arrival_s,input_tokens,output_tokens,tenant,slo_s\n{rows}")
+    flags = "--trace", trace, "--scheduler", "round-robin", "--on-miss", "wait"
+    tenants = document(*flags)["by_tenant"]
+    assert [(own["goodput_ratio"], own["answered_ratio"]) for own in tenants.values()] == [(0, 1), (1, 1)]
+    assert ["[bold]b", "1", "0.000", "(1.000)"] in map(str.split, invoke(*flags).stdout.splitlines())
+    with pytest.raises(TpmppoError, match="--on-miss is for a trace"):
+        invoke("--on-miss", "wait")

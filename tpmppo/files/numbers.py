@@ -29,7 +29,7 @@ def numbers(column: Column) -> Numbers:
 def counts(column: Column, *, least: int, most: int) -> NDArray[np.int64]:
     values = _read(column, whole=True)
     if (wrong := (values % 1 != 0) | (values < least) | (values > most)).any():
-        raise column.error(int(wrong.argmax()), f"is not a whole number from {least} to {most:,}")
+        raise column.error(int(wrong.argmax()), f"is not a whole number from {least:,} to {most:,}")
     return values.astype(np.int64)
 
 

@@ -14,12 +14,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tpmppo.errors import InputError
-from tpmppo.files.columns import Column, Layout, Table
+from tpmppo.files.columns import Column, Layout, Table, folded
 from tpmppo.files.dates import elapsed_s
 from tpmppo.files.numbers import Numbers, counts, numbers
 from tpmppo.files.table import read_table
+from tpmppo.files.text import UNREADABLE
 from tpmppo.files.versions import check_version
 from tpmppo.model.scenario import MAX_TOKENS
+from tpmppo.model.spec import MAX_PRIORITY, MAX_TENANT_CHARACTERS, OnMiss
 
 log = logging.getLogger(__name__)
 
@@ -42,8 +44,9 @@ _OPTIONAL = {
     "tpot": "tpot_s",
     "blocks": "hash_ids",
     "version": "trace_version",
-    "outcome": "outcome",
+    **{name: name for name in ("on_miss", "tenant", "priority", "model", "outcome")},
 }
+_ON_MISS: dict[str, OnMiss | None] = {"wait": "wait", "reject": "reject", "": None}
 _LAYOUTS = [
     Layout(name, {clock: arrival, "input": prompt, "output": output}, _OPTIONAL)
     for name, clock, arrival, prompt, output in (
@@ -69,6 +72,10 @@ class TraceRow(NamedTuple):
     hash_ids: tuple[str, ...] = ()
     recorded: bool = False  # Whether a cell recorded it. If so, a missing cap means that the client set none.
     block_tokens: int = BLOCK_TOKENS
+    on_miss: OnMiss | None = None
+    tenant: str = ""
+    priority: int = 0
+    model: str | None = None
 
 
 def read_trace(path: Path) -> list[TraceRow]:
@@ -86,6 +93,11 @@ def read_trace(path: Path) -> list[TraceRow]:
         _optional(columns.get(role), _limits_s, np.zeros_like(arrivals)) for role in ("slo", "ttft", "tpot")
     ]
     hash_ids = _hash_ids(columns["blocks"]) if "blocks" in columns else [()] * len(arrivals)
+    priorities = _optional(columns.get("priority"), _priorities, np.zeros_like(inputs))
+    texts = [
+        read(columns[role]) if role in columns else [""] * len(arrivals)
+        for role, read in (("on_miss", _on_miss), ("tenant", _tenants), ("model", _models))
+    ]
     versions = _tokens(columns["version"]) if recorded else np.ones_like(inputs)
     block_sizes = np.where(versions > 1, RECORDED_BLOCK_TOKENS, BLOCK_TOKENS)
     if (over := (caps > 0) & (outputs > caps)).any():
@@ -100,15 +112,16 @@ def read_trace(path: Path) -> list[TraceRow]:
         )
 
     arrivals = np.round(arrivals - arrivals[served].min(), 6)
-    values = (column.tolist() for column in (inputs, outputs, caps, *limits, block_sizes))
+    values = (column.tolist() for column in (inputs, outputs, caps, *limits, block_sizes, priorities))
     # The order of the file's rows never changes a result. Ties go by the last hash id, which Mooncake numbers
     # in order of arrival, and then by size.
     ranks = [blocks[-1].zfill(20) if blocks else "" for blocks in hash_ids]
-    rows = sorted(compress(zip(arrivals.tolist(), ranks, *values, hash_ids, strict=True), served.tolist()))
-    trace = [
-        TraceRow(at, prompt, out, cap or None, slo or None, ttft or None, tpot or None, ids, recorded, size)
-        for at, _, prompt, out, cap, slo, ttft, tpot, size, ids in rows
-    ]
+    rows = compress(zip(arrivals.tolist(), ranks, *values, hash_ids, *texts, strict=True), served.tolist())
+    trace = []
+    for at, _, prompt, out, cap, slo, ttft, tpot, size, priority, ids, on_miss, tenant, model in sorted(rows):
+        stated = cap or None, slo or None, ttft or None, tpot or None
+        claim = _ON_MISS[on_miss], tenant, priority, model or None
+        trace.append(TraceRow(at, prompt, out, *stated, ids, recorded, size, *claim))
     return _with_likely_outputs(trace) if recorded else trace
 
 
@@ -167,6 +180,32 @@ def _hash_ids(column: Column) -> list[tuple[str, ...]]:
                 row, "is not a list of block ids", "Write it like [0, 1, 2], or leave it empty"
             )
     return [tuple(_HASH_ID.findall(cell)) for cell in cells]
+
+
+def _on_miss(column: Column) -> list[str]:
+    words = {cell: folded(cell) for cell in dict.fromkeys(column.cells)}
+    for cell, word in words.items():
+        if word not in _ON_MISS:
+            fix = "Correct it, or leave it empty"
+            raise column.error(column.cells.index(cell), "is neither wait nor reject", fix)
+    return [words[cell] for cell in column.cells]
+
+
+def _tenants(column: Column) -> list[str]:
+    """Unreadable bytes are an error, since they could make two tenants one."""
+    for cell in dict.fromkeys(column.cells):
+        if UNREADABLE in cell or len(cell) > MAX_TENANT_CHARACTERS or not cell.isprintable():
+            problem = f"is not a name of at most {MAX_TENANT_CHARACTERS} printable characters"
+            raise column.error(column.cells.index(cell), problem, "Rename it")
+    return column.cells
+
+
+def _models(column: Column) -> list[str]:
+    return column.cells
+
+
+def _priorities(column: Column) -> NDArray[np.int64]:
+    return counts(column, least=-MAX_PRIORITY, most=MAX_PRIORITY)
 
 
 def _arrivals_s(table: Table) -> Numbers:

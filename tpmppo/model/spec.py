@@ -1,11 +1,21 @@
 """What a request asks for. The simulator, the controller and the nodes all hold this one type."""
 
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from tpmppo.model.channel import Link
-from tpmppo.model.outcome import Limits
+from tpmppo.model.outcome import DEFAULT_TTFT_S, Limits
 from tpmppo.model.snapshot import Request, Running
+
+OnMiss = Literal["wait", "reject"]  # What becomes of a request that cannot be on time.
+YARDSTICK = Limits(ttft_s=DEFAULT_TTFT_S)  # Tells `good` from `late` where no limit was stated.
+MAX_PRIORITY = 1_000_000  # The lowest is its negative.
+MAX_TENANT_CHARACTERS = 256
+
+
+def is_patient(on_miss: OnMiss | None, *, has_limits: bool) -> bool:
+    """Under continuous batching, a request waits if it asks to, or else if nobody stated a limit for it."""
+    return on_miss == "wait" if on_miss else not has_limits
 
 
 class Spec(NamedTuple):

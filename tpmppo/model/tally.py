@@ -8,12 +8,15 @@ from tpmppo.model.outcome import LIMITS, Outcome, Record, paper_reward
 
 # The most slots whose counts are kept. Older ones are reduced to their reward, to bound memory.
 _OPEN_SLOTS = 20_000
+# Likewise the most tenants. Those that come later are counted together, as `OTHER_TENANTS`.
+_MOST_TENANTS, OTHER_TENANTS = 10_000, "(others)"
 
 
 class ClassTotals(TypedDict):
     requests: float
     goodput: float
     goodput_ratio: float
+    answered_ratio: float
 
 
 class Totals(ClassTotals):
@@ -31,6 +34,7 @@ class Totals(ClassTotals):
     preempted_ratio: float
     median_rejection_s: float | None
     by_class: dict[str, ClassTotals]
+    by_tenant: dict[str, ClassTotals]
 
 
 def next_power_of_two(tokens: int) -> int:
@@ -66,6 +70,11 @@ class Tally:
 
         >>> totals["by_class"]["128x256"]["goodput_ratio"]
         1.0
+
+        `answered_ratio` counts late answers too. Requests that name no tenant are the tenant "":
+
+        >>> totals["by_tenant"][""]["answered_ratio"]
+        0.75
     """
 
     def __init__(self, records: Iterable[Record] = ()) -> None:
@@ -74,6 +83,7 @@ class Tally:
         self._rejections_s: Counter[float] = Counter()
         self._episodes = 1
         self._by_class: defaultdict[tuple[int, int], Counter[Outcome]] = defaultdict(Counter)
+        self._by_tenant: defaultdict[str, Counter[Outcome]] = defaultdict(Counter)
         self._by_slot: defaultdict[int, Counter[Outcome]] = defaultdict(Counter)
         self._settled_reward = 0.0
         self._settled_slots = 0
@@ -84,6 +94,7 @@ class Tally:
         request_class = next_power_of_two(record.input_tokens), next_power_of_two(record.max_output_tokens)
         for counts in (self.outcomes, self._by_class[request_class], self._by_slot[record.slot]):
             counts[record.outcome] += 1
+        self._counts_of(record.tenant)[record.outcome] += 1
         sums = self._sums
         sums["wanted_tokens"] += record.wanted_tokens or record.output_tokens
         if record.outcome is Outcome.GOOD:
@@ -115,6 +126,8 @@ class Tally:
             pool._settled_slots += slots
             for request_class, counts in episode._by_class.items():
                 pool._by_class[request_class] += counts
+            for tenant, counts in episode._by_tenant.items():
+                pool._counts_of(tenant).update(counts)
         return pool
 
     def totals(self) -> Totals:
@@ -141,7 +154,12 @@ class Tally:
                 f"{prompt}x{cap}": self._summary(counts)
                 for (prompt, cap), counts in sorted(self._by_class.items())
             },
+            by_tenant={tenant: self._summary(counts) for tenant, counts in sorted(self._by_tenant.items())},
         )
+
+    def _counts_of(self, tenant: str) -> Counter[Outcome]:
+        has_room = tenant in self._by_tenant or len(self._by_tenant) < _MOST_TENANTS
+        return self._by_tenant[tenant if has_room else OTHER_TENANTS]
 
     def _summed_reward(self) -> tuple[float, int]:
         reward = self._settled_reward + sum(map(_reward, self._by_slot.values()))
@@ -155,4 +173,5 @@ class Tally:
             requests=self._per_episode(counts.total()),
             goodput=self._per_episode(counts[Outcome.GOOD]),
             goodput_ratio=counts[Outcome.GOOD] / max(counts.total(), 1),
+            answered_ratio=(counts[Outcome.GOOD] + counts[Outcome.LATE]) / max(counts.total(), 1),
         )

@@ -10,10 +10,10 @@ from tpmppo.errors import InputError
 from tpmppo.files.trace import TraceRow
 from tpmppo.model.latency import LatencyModel, inference_s
 from tpmppo.model.memory import open_cap
-from tpmppo.model.outcome import DEFAULT_TTFT_S, NO_LIMITS, Limits
+from tpmppo.model.outcome import NO_LIMITS, Limits
 from tpmppo.model.scenario import Scenario
 from tpmppo.model.shape import shape_of
-from tpmppo.model.spec import Spec
+from tpmppo.model.spec import YARDSTICK, OnMiss, Spec, is_patient
 from tpmppo.model.tally import next_power_of_two
 from tpmppo.simulator.users import SimulatedRequest, User, place_users
 
@@ -40,12 +40,13 @@ def trace_arrivals(
     seed: int = 0,
     limits: Limits = NO_LIMITS,
     *,
+    on_miss: OnMiss | None = None,
     quiet: bool = False,
 ) -> list[Arrival]:
     """A request for each row that fits some node. Unless `quiet`, a warning counts the other rows.
 
-    A row's own cap and limits come first, then `limits`, and last the defaults that `caps` names. But
-    `limits` override those of a row that a cell recorded.
+    What a row states comes first, then `limits` and `on_miss`, and last the defaults that `caps` names.
+    Under static batching no request is patient.
     On a wireless cell the requests take the channels of the scenario's users in turn, placed by `seed`.
     """
     if not SPEEDS[0] <= speed <= SPEEDS[1]:
@@ -54,7 +55,7 @@ def trace_arrivals(
     most = max(contexts)
     latency, users = scenario.hardware(0).latency, cycle(place_users(scenario, seed))
     block_ids: dict[tuple[int, str], int] = {}
-    arrivals = []
+    arrivals, continuous = [], scenario.batching == "continuous"
     for row in rows:
         usual_caps = {
             "tight": tight_cap(row.output_tokens),
@@ -64,22 +65,20 @@ def trace_arrivals(
         cap = row.max_output_tokens or usual_caps[caps]
         if cap < 1 or row.input_tokens + cap > most:
             continue
-        stated = Limits(
-            row.slo_s or limits.deadline_s, row.ttft_s or limits.ttft_s, row.tpot_s or limits.tpot_s
-        )
-        # A recorded row may hold just the controller's defaults, so the flags override it.
-        if row.recorded and limits != NO_LIMITS:
-            stated = limits
-        if stated == NO_LIMITS:
-            stated = _usual_limits(caps, row.input_tokens, cap, latency)
+        stated, own_on_miss = _stated(row, limits, on_miss)
+        if stated == NO_LIMITS and caps != "open" and not row.recorded:
+            stated = _usual_deadline(caps, row.input_tokens, cap, latency)
+        has_limits, is_open = stated != NO_LIMITS, caps == "open" and not row.max_output_tokens
+        spec = spec_of(row.input_tokens, cap, stated if has_limits else YARDSTICK, latency, is_open)
+        patient = continuous and is_patient(own_on_miss, has_limits=has_limits)
         request = next(next(users))._replace(
             think_s=0.0,
-            spec=spec_of(
-                row.input_tokens, cap, stated, latency, caps == "open" and not row.max_output_tokens
-            ),
+            spec=spec._replace(patient=patient, priority=row.priority, tenant=row.tenant, model=row.model),
             output_tokens=min(row.output_tokens, cap),
             blocks=_chained(row.hash_ids[: row.input_tokens // row.block_tokens], block_ids),
             block_tokens=row.block_tokens,
+            states_limits=has_limits,
+            on_miss=own_on_miss,
         )
         arrivals.append(Arrival(row.arrival_s / speed, request))
     if not arrivals:
@@ -101,9 +100,19 @@ def spec_of(
     return Spec((input_tokens,), cap, limits, limits.one_deadline_s(cap, latency.decode_s(one_step)), is_open)
 
 
-def _usual_limits(caps: Caps, input_tokens: int, cap: int, latency: LatencyModel) -> Limits:
-    if caps == "open":
-        return Limits(ttft_s=DEFAULT_TTFT_S)
+def _stated(row: TraceRow, limits: Limits, on_miss: OnMiss | None) -> tuple[Limits, OnMiss | None]:
+    """A row's limits and `on_miss`, completed by those of the flags."""
+    if not row.recorded:
+        own_s = row.slo_s or limits.deadline_s, row.ttft_s or limits.ttft_s, row.tpot_s or limits.tpot_s
+        return Limits(*own_s), row.on_miss or on_miss
+    own, own_on_miss = Limits.stated(row.slo_s, row.ttft_s, row.tpot_s), row.on_miss
+    if own == YARDSTICK and own_on_miss != "reject":  # This is how a request with no limit is recorded.
+        own, own_on_miss = NO_LIMITS, None
+    # A recorded row may hold just the controller's defaults, so the flags override it.
+    return own if limits == NO_LIMITS else limits, on_miss or own_on_miss
+
+
+def _usual_deadline(caps: Caps, input_tokens: int, cap: int, latency: LatencyModel) -> Limits:
     alone_s = inference_s(latency, shape_of([(input_tokens, cap)]))
     return Limits(TIGHT_BASE_S + TIGHT_STRETCH * alone_s if caps == "tight" else FIXED_SLO_S)
 

@@ -16,7 +16,7 @@ from tpmppo.model.channel import WIRED, Link, links_from_snr, mean_gain, snr_db
 from tpmppo.model.outcome import Limits, Outcome, Record, Timing
 from tpmppo.model.scenario import Scenario
 from tpmppo.model.snapshot import Request
-from tpmppo.model.spec import Spec
+from tpmppo.model.spec import OnMiss, Spec
 from tpmppo.simulator.engine import EngineRequest
 
 _DRAWS_AT_ONCE = 32
@@ -37,6 +37,9 @@ class SimulatedRequest(NamedTuple):
     downlink_snr_db: Sequence[float] = ()
     blocks: tuple[int, ...] = ()  # The ids of its prompt's whole blocks, for prefix caches.
     block_tokens: int = BLOCK_TOKENS
+    # What its user would tell a live controller, which has defaults of its own.
+    states_limits: bool = True  # If not, its limits are only the yardstick.
+    on_miss: OnMiss | None = None
 
     @property
     def input_tokens(self) -> int:
