@@ -1,4 +1,4 @@
-"""A pool of processes, one for each core."""
+"""A pool of processes, by default one for each core."""
 
 import multiprocessing
 import os
@@ -16,12 +16,14 @@ _WORKER_ENVIRONMENT = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "PYT
 
 
 @contextmanager
-def worker_pool(advice: str = "Run the same command again.") -> Iterator[ProcessPoolExecutor]:
+def worker_pool(
+    advice: str = "Run the same command again.", workers: int | None = None
+) -> Iterator[ProcessPoolExecutor]:
     """However the block ends, no worker outlives it. `advice` is for the user, if a worker is killed."""
     os.environ.update(_WORKER_ENVIRONMENT)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None
     others = set(multiprocessing.active_children())
-    with ProcessPoolExecutor(cores, multiprocessing.get_context("spawn"), _follow_parent) as pool:
+    with ProcessPoolExecutor(workers or cores, multiprocessing.get_context("spawn"), _follow_parent) as pool:
         try:
             yield pool
         except BrokenProcessPool as error:

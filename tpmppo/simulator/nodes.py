@@ -132,7 +132,14 @@ class ContinuousNode:
         if brief:
             tokens = sum(max(a.input_tokens - self.cached_tokens(a), 1) for *_, a in self._uploads)
             backlog = Backlog(len(self._held), tokens + self._engine.backlog_tokens(now_s))
-            return Node(self._node.name, self._stated_profile, self._node.memory, backlog=backlog)
+            node = self._node
+            return Node(
+                node.name,
+                self._stated_profile,
+                node.memory,
+                backlog=backlog,
+                max_sequences=node.max_sequences,
+            )
         progress = zip(self._held, self._engine.progress(self._held, now_s), strict=True)
         running = [
             active.request.spec.running(

@@ -1,19 +1,21 @@
-"""Synthetic workloads to train and tune on: domain randomization over cells, requests, limits and loads."""
+"""Synthetic workloads to train, tune and test on: random cells, tenants, requests, limits and arrivals."""
 
 import math
+from collections.abc import Mapping
 from itertools import count, cycle
 from statistics import fmean
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.random import Generator
+from numpy.typing import NDArray
 
 from tpmppo.errors import InputError
 from tpmppo.files.trace import BLOCK_TOKENS
 from tpmppo.model.forecast import Floats
 from tpmppo.model.latency import LatencyProfile, inference_s
-from tpmppo.model.outcome import Limits
-from tpmppo.model.scenario import Profile, Scenario
+from tpmppo.model.outcome import DEFAULT_TTFT_S, Limits
+from tpmppo.model.scenario import Hardware, Profile, Scenario
 from tpmppo.model.scheduler import Scheduler
 from tpmppo.model.shape import uniform_shape
 from tpmppo.model.tally import Tally, Totals
@@ -23,25 +25,61 @@ from tpmppo.simulator.users import ActiveRequest, SimulatedRequest, place_users
 from ...training.config import log_uniform
 from ..rules import ContinuousDeadline
 
-_FEWEST_REQUESTS, _MOST_REQUESTS, _HISTORY = 300, 900, 300
+Ints = NDArray[np.int64]
+Key = TypeVar("Key")
+
+# Below, a pair is the range of a draw, a `_SHARE` is a probability, and a dict gives each choice's share.
+_FEWEST_REQUESTS, _MOST_REQUESTS, _HISTORY, _HISTORY_SHARE = 300, 600, 300, 0.85
 _DRAWN = _MOST_REQUESTS + _HISTORY
-# A workload lasts about this many times as long as one request takes under load.
-_LIVES = 10
-# Families of cell: (share of workloads, largest median prompt, share of those with shared prefixes).
-_FAMILIES = {"cpu": (0.15, 400, 0), "gpu": (0.5, 3000, 0.25), "long": (0.35, 20_000, 0.8)}
-# A pair is the range of a log-uniform draw, and a `_SHARE` is a probability.
-_STRETCH, _TIGHT_STRETCH, _AT_ONCE = (1.8, 8), (1.25, 3), (6, 32)
-_KV_OVER_NEED, _SLOT_OVER_DECODE, _SECOND_SPEED = (0.45, 3), (0.05, 0.3), (0.6, 1.7)
-_LOAD, _LIGHT_LOAD, _QUIET_SHARE = (0.55, 3.5), 0.8, 0.5  # some of the light loads are made lighter still
-_HISTORY_SHARE, _RADIO_SHARE, _TWO_SPEEDS_SHARE, _HEAVY_TAIL_SHARE = 0.85, 0.1, 0.15, 0.4
-_TIGHT_DEADLINES_SHARE, _MIXED_LIMITS_SHARE, _WAVES_SHARE = 0.8, 0.2, 0.12
+_LIVES = 10  # A workload lasts about this many times as long as one request takes under load.
+
+# Cells. A node runs about `at_once` requests before they slow each other by `stretch`.
+_FAMILIES = {"cpu": 0.15, "gpu": 0.5, "long": 0.35}
+_NODES = {1: 0.2, 2: 0.22, 3: 0.18, 4: 0.15, 5: 0.07, 6: 0.07, 7: 0.04, 8: 0.07}
+_STRETCH, _TIGHT_STRETCH, _AT_ONCE, _MOST_IN_CELL = (1.8, 8), (1.25, 3), (6, 32), 96
+_KV_OVER_NEED, _LEAST_KV_OVER_CONTEXT, _SLOT_OVER_DECODE, _RADIO_SHARE = (0.45, 3), 1.25, (0.05, 0.3), 0.1
+_UNEQUAL_SHARE, _SLOWNESS, _MORE_MEMORY = 0.6, (0.5, 2), (1, 2.5)
+# The slots that a cell's nodes choose from. 0 is no limit.
+_SLOTS = {(0,): 0.6, (1,): 0.14, (2, 4): 0.11, (0, 0, 1, 4): 0.15}
+# A step's time over the base's, and then each cost in steps.
+_STEP, _FIXED, _CPU_FIXED = (0.7, 3), (0, 0.5), (0, 3)
+_PREFILL, _KV_READ, _CPU_DECODE = (0.004, 0.03), (6e-6, 6e-5), (0.05, 0.4)
+
+# Tenants and their requests. A tenant's rate falls as its rank to the power of the skew.
+_ONE_TENANT_SHARE, _TENANTS, _SKEW, _OWN_KIND_SHARE, _MOST_APPLICATIONS = 0.3, (2, 31), (0.3, 2), 0.5, 4
+_LARGEST_PROMPT = {"cpu": 400, "gpu": 3000, "long": 20_000}  # of the applications' medians
+_PROMPT_RANGE, _LONGEST_OVER_USUAL, _MEDIAN_OUTPUT, _LONGEST_OUTPUT = 15, 4, (20, 600), 4000
+_LOG_SPREAD, _MOST_DEVIATIONS = (0.1, 1.2), 2.7
+_HEAVY_TAIL_SHARE, _IN_TAIL_SHARE, _PARETO_SHAPE = 0.4, 0.1, 1.5
+_CONVERSATIONS_SHARE = {"cpu": 0, "gpu": 0.3, "long": 0.8}
+_OPEN_CONVERSATIONS, _GOES_ON, _TURN_OVER_PROMPT, _MOST_SYSTEM_BLOCKS = (8, 120), (0.3, 0.95), 1 / 8, 2
+_CAPS, _FIXED_CAP_QUANTILE, _FILLED_CAPS_SHARE = {"open": 0.6, "fixed": 0.2, "tight": 0.2}, 0.97, 0.25
+
+# Limits. An odd request has its limit multiplied by a factor.
+_LIMITS = {"no limits": 0.25, "deadlines": 0.22, "streaming limits": 0.23, "a TTFT": 0.05, "a mixture": 0.25}
+_OWN_DEADLINES_SHARE, _DEADLINE_BASE, _DEADLINE_STRETCH, _LEAST_STRETCH = 0.8, (0.15, 0.8), 0.625, 1.05
+_DEADLINE_QUANTILE, _COMMON_STRETCH, _LEAST_QUANTILE = (0.7, 0.97), 0.85, 0.9
+_TTFT_LIVES, _LOOSE_TTFT_LIVES, _TTFT_PREFILLS, _LONG_PREFILL_QUANTILE = (0.1, 1), (1, 3), (1, 3), 0.95
+_TPOT_OVER_LOADED, _ODD_LIMITS_SHARE, _ODD_REQUEST_SHARE, _LOG_ODD_FACTOR = (
+    (1.05, 1.3),
+    0.15,
+    0.2,
+    (-1.5, 2.5),
+)
+
+# Arrivals. The duty is the part of the time that bursts take.
+_ARRIVALS = {"Poisson": 0.3, "waves": 0.1, "bursts": 0.3, "lone batches": 0.15, "a batch amid Poisson": 0.15}
+_LOAD, _BURST_REQUESTS, _DUTY, _WAVE_LIVES = (0.2, 5), (15, 200), (0.05, 0.5), (0.1, 0.6)
+_BATCH_START, _BATCH_REQUESTS, _BATCH_GAPS_S, _LEAST_BATCH = (30, 100), (60, 200), (0, 0.002), 2
+_IDLE_OVER_BUSY = 20  # Lone batches are so far apart that each meets an idle cell.
 
 
 class SyntheticWorkload(NamedTuple):
     """A cell and its arrivals.
 
-    `history` is the (prompt, cap, output) of requests that the controller saw earlier. `load` is the
-    arrival rate over a rough capacity, and `life_s` a request's usual time under load.
+    `history` is the (prompt, cap, output) of requests that the controller saw earlier. `load` is the mean
+    arrival rate over a rough capacity; for a lone batch, its work over what the cell does within a usual
+    limit. `life_s` is a request's usual time under load.
     """
 
     scenario: Scenario
@@ -49,6 +87,7 @@ class SyntheticWorkload(NamedTuple):
     history: list[tuple[int, int, int]]
     load: float
     life_s: float
+    description: str = ""
 
     def episode(self) -> Episode:
         episode = Episode(*as_episode(self.scenario, self.arrivals))
@@ -70,50 +109,65 @@ class _Mix(NamedTuple):
 
 
 def draw_workload(base: Scenario, seed: int) -> SyntheticWorkload:
-    """A random workload. It keeps only `base`'s step time and radio."""
+    """A random workload. It keeps only `base`'s radio, and roughly its step time."""
     rng = np.random.default_rng(seed)
-    family = rng.choice(list(_FAMILIES), p=[share for share, *_ in _FAMILIES.values()])
-    _, largest_prompt, sessions_share = _FAMILIES[family]
-    prompts, outputs = _lengths(rng, largest_prompt)
+    family, pattern, cap_kind, limit_kind = (_pick(rng, s) for s in (_FAMILIES, _ARRIVALS, _CAPS, _LIMITS))
+    first = int(rng.integers(*_BATCH_START))
+    batch = slice(first, first + int(rng.integers(*_BATCH_REQUESTS)) * (pattern == "a batch amid Poisson"))
+    tenants = _tenants(rng, batch)
+    # Requests of one source are of one application, with one kind of limit.
+    own_kinds = tenants.any() and rng.random() < _OWN_KIND_SHARE
+    sources = tenants if own_kinds else np.arange(_DRAWN)
+    prompts, outputs = _lengths(rng, _LARGEST_PROMPT[family], sources)
     blocks: list[tuple[int, ...]] = [()] * _DRAWN
     new_tokens = prompts
-    if rng.random() < sessions_share:
-        prompts, new_tokens, blocks = _sessions(rng, prompts)
-    caps, outputs, tight = _caps(rng, prompts, outputs)
-    mix = _Mix(prompts, new_tokens, caps, outputs)
+    if rng.random() < _CONVERSATIONS_SHARE[family]:
+        prompts, new_tokens, blocks = _conversations(rng, prompts, outputs, tenants)
+    mix = _Mix(prompts, new_tokens, *_caps(rng, cap_kind, prompts, outputs))
+
+    nodes = _pick(rng, _NODES)
+    stretch = log_uniform(rng, *(_TIGHT_STRETCH if cap_kind == "tight" else _STRETCH))
+    at_once = min(log_uniform(rng, *_AT_ONCE), _MOST_IN_CELL / nodes)
     profile = _profile(rng, base.profile.step_s if base.profile else 0.01, on_cpu=family == "cpu")
-
-    # Scale the costs, so that a node runs about `at_once` requests before they slow each other by `stretch`.
-    stretch = log_uniform(rng, *(_TIGHT_STRETCH if tight else _STRETCH))
-    at_once = log_uniform(rng, *_AT_ONCE)
-    steps_s = profile.step_s * outputs.mean()
+    steps_s = profile.step_s * mix.outputs.mean()
     profile = _with_costs(profile, steps_s * (stretch - 1) / at_once / _work_s(profile, mix))
-    life_s, node_per_s = steps_s * stretch, (1 - 1 / stretch) / _work_s(profile, mix)
-
-    held_tokens = float(np.average(prompts + outputs / 2, weights=outputs))
-    context_tokens = int((prompts + caps).max())
-    kv_tokens = max(held_tokens * at_once * log_uniform(rng, *_KV_OVER_NEED), 1.2 * context_tokens + 256)
-    scenario = _cell(rng, base, profile, int(kv_tokens), steps_s * log_uniform(rng, *_SLOT_OVER_DECODE))
-    # Where memory binds first, fewer run at once, and each is done sooner.
-    fitting = kv_tokens / held_tokens
-    node_per_s = min(node_per_s, fitting / (steps_s + fitting * _work_s(profile, mix)))
-    load = log_uniform(rng, *_LOAD)
-    if load < _LIGHT_LOAD and rng.random() < _QUIET_SHARE:
-        load *= rng.uniform(0.2, 1)
-    per_s = load * scenario.cell.nodes * node_per_s
-
-    limits = _limits(rng, profile, mix, stretch, tight=tight)
-    latency, users = scenario.hardware(0).latency, cycle(place_users(scenario, seed))
-    sizes = [(int(p), int(c), int(o)) for p, c, o in zip(prompts, caps, outputs, strict=True)]
-    requests = int(np.clip(_LIVES * per_s * life_s, _FEWEST_REQUESTS, _MOST_REQUESTS))
-    arrivals = []
-    for n, at_s in enumerate(_times_s(rng, requests, per_s, life_s)):
-        prompt, cap, output = sizes[n]
-        spec, links = spec_of(prompt, cap, limits[n], latency), next(next(users)).links
-        arrivals.append(Arrival(at_s, SimulatedRequest(0.0, spec, output, links, blocks=blocks[n])))
-    return SyntheticWorkload(
-        scenario, arrivals, sizes[-_HISTORY:] if rng.random() < _HISTORY_SHARE else [], load, life_s
+    scenario, life_s = (
+        _cell(rng, base.resized(users=30, nodes=nodes), profile, mix, at_once),
+        steps_s * stretch,
     )
+
+    # With no limits a node may run all that it holds, and a batch has the yardstick's time.
+    most, limit_s = (math.inf, DEFAULT_TTFT_S) if limit_kind == "no limits" else (at_once, life_s)
+    capacity_per_s = sum(_capacity_per_s(node, mix, most) for node in scenario.kinds)
+    load = log_uniform(rng, *_LOAD)
+    if pattern == "lone batches":
+        size = int(np.clip(load * capacity_per_s * limit_s, _LEAST_BATCH, _MOST_REQUESTS))
+        load, pattern = size / (capacity_per_s * limit_s), f"lone batches of {size}"
+        times_s = _lone_batches_s(rng, size, max(load, 1) * limit_s)
+    else:
+        times_s = _times_s(rng, pattern, batch, load * capacity_per_s, life_s)
+
+    limits = _limits(rng, limit_kind, sources, profile, mix, stretch, tight=cap_kind == "tight")
+    latency, users = scenario.hardware(0).latency, cycle(place_users(scenario, seed))
+    sizes = [(int(p), int(c), int(o)) for p, c, o in zip(prompts, mix.caps, mix.outputs, strict=True)]
+    arrivals = []
+    for n, at_s in enumerate(times_s.tolist()):
+        prompt, cap, output = sizes[n]
+        spec = spec_of(prompt, cap, limits[n] or Limits(ttft_s=DEFAULT_TTFT_S), latency)
+        spec = spec._replace(patient=limits[n] is None, tenant=f"tenant-{tenants[n]}")
+        request = SimulatedRequest(0.0, spec, output, next(next(users)).links, blocks=blocks[n])
+        arrivals.append(Arrival(at_s, request))
+    description = (
+        f"{pattern}, load {load:.2f}, {len(arrivals)} requests in {times_s[-1]:.0f} s; {limit_kind}; "
+        f"{cap_kind} caps; mean prompt {prompts.mean():.0f}, output {mix.outputs.mean():.0f}"
+        f"{', in conversations' * any(blocks)}; "
+        f"tenants: {len(set(tenants[: len(arrivals)]))}{', of their own kinds' * bool(own_kinds)}; "
+        f"{'unequal ' * (len({node.profile for node in scenario.kinds}) > 1)}{family} nodes with slots "
+        f"{'/'.join(str(node.gpu.max_requests or 'any') for node in scenario.kinds)}"
+        f"{'; radio' * (not scenario.radio.wired_users)}"
+    )
+    history = sizes[-_HISTORY:] if rng.random() < _HISTORY_SHARE else []
+    return SyntheticWorkload(scenario, arrivals, history, load, life_s, description)
 
 
 def users_workload(scenario: Scenario, seed: int) -> SyntheticWorkload:
@@ -138,83 +192,125 @@ def users_workload(scenario: Scenario, seed: int) -> SyntheticWorkload:
     )
 
 
-def _cell(rng: Generator, base: Scenario, profile: Profile, kv_tokens: int, slot_s: float) -> Scenario:
-    """One to six nodes. Some cells have radio users, and some have nodes of two speeds."""
-    nodes = int(rng.choice([1, 2, 3, 4, 6], p=[0.1, 0.3, 0.35, 0.2, 0.05]))
-    gpu = {"kv_tokens": kv_tokens, "block_tokens": 16, "prefix_caching": True}
-    scenario = base.resized(users=30, nodes=nodes).model_copy(
-        update={
-            "slot_s": slot_s,
-            "profile": profile,
-            "gpu": base.gpu.model_copy(update=gpu),
-            "model": base.model.model_copy(update={"context_tokens": None}),
-            "radio": base.radio.model_copy(update={"wired_users": rng.random() > _RADIO_SHARE}),
-            "node_mix": (),
-        }
+def _pick(rng: Generator, shares: Mapping[Key, float]) -> Key:
+    return list(shares)[rng.choice(len(shares), p=list(shares.values()))]
+
+
+def _cell(rng: Generator, base: Scenario, profile: Profile, mix: _Mix, at_once: float) -> Scenario:
+    """Nodes that may differ in speed, memory and slots. Each can hold the longest request."""
+    kv_tokens = max(
+        _held_tokens(mix) * at_once * log_uniform(rng, *_KV_OVER_NEED),
+        _LEAST_KV_OVER_CONTEXT * (mix.prompts + mix.caps).max(),
     )
-    if rng.random() > _TWO_SPEEDS_SHARE:
-        return scenario
-    factor = log_uniform(rng, *_SECOND_SPEED)
-    other = Profile(**{key: value * factor for key, value in profile.model_dump().items()})
-    return scenario.model_copy(
-        update={"node_mix": (scenario, scenario.model_copy(update={"profile": other}))}
-    )
+    unequal, slots = base.cell.nodes > 1 and rng.random() < _UNEQUAL_SHARE, _pick(rng, _SLOTS)
+    model = base.model.model_copy(update={"context_tokens": None})
+
+    def node() -> Hardware:
+        slowness, memory = (log_uniform(rng, *span) if unequal else 1 for span in (_SLOWNESS, _MORE_MEMORY))
+        cache = {"kv_tokens": int(kv_tokens * memory), "block_tokens": 16, "prefix_caching": True}
+        gpu = base.gpu.model_copy(update=cache | {"max_requests": int(rng.choice(slots)) or None})
+        costs = {key: value * slowness for key, value in profile.model_dump().items()}
+        return Hardware(gpu=gpu, model=model, profile=Profile(**costs))
+
+    nodes = tuple(node() for _ in range(base.cell.nodes))
+    slot_s = float(profile.step_s * mix.outputs.mean() * log_uniform(rng, *_SLOT_OVER_DECODE))
+    radio = base.radio.model_copy(update={"wired_users": rng.random() > _RADIO_SHARE})
+    return base.model_copy(update=dict(nodes[0]) | {"slot_s": slot_s, "radio": radio, "node_mix": nodes})
 
 
-def _lengths(rng: Generator, largest_prompt: int) -> tuple[Floats, Floats]:
-    """One to four applications, each with log-normal prompts and outputs. Some outputs have a Pareto tail."""
-    kinds = int(rng.integers(1, 5))
-    kind = rng.choice(kinds, _DRAWN, p=rng.dirichlet([3] * kinds))
-
-    def draw(low: float, high: float, widest: float) -> Floats:
-        medians = np.array([log_uniform(rng, low, high) for _ in range(kinds)])
-        spread = rng.uniform(0.1, widest, kinds)[kind] * rng.standard_normal(_DRAWN).clip(-3, 2.7)
-        return np.asarray(medians[kind] * np.exp(spread))
-
-    prompts, outputs = draw(largest_prompt / 15, largest_prompt, 1.1), draw(20, 600, 1.2)
-    if rng.random() < _HEAVY_TAIL_SHARE:
-        outputs *= 1 + (rng.random(_DRAWN) < 0.1) * rng.pareto(1.5, _DRAWN)
-    return np.ceil(prompts).clip(2, 4 * largest_prompt), np.ceil(outputs).clip(1, 4000)
+def _held_tokens(mix: _Mix) -> float:
+    """The KV tokens of a running request, averaged over time."""
+    return float(np.average(mix.prompts + mix.outputs / 2, weights=mix.outputs))
 
 
-def _sessions(rng: Generator, prompts: Floats) -> tuple[Floats, Floats, list[tuple[int, ...]]]:
-    """Shared prefixes: some prompts continue an earlier one, and the rest may share a system prompt."""
-    fresh, share, gap = count(), rng.uniform(0.1, 0.7), log_uniform(rng, 20, 200)
-    system = tuple(next(fresh) for _ in range(rng.choice([0, 1, 2])))
-    lengths, new_tokens, longest = prompts.copy(), prompts.copy(), prompts.max()
+def _capacity_per_s(node: Hardware, mix: _Mix, most: float) -> float:
+    """The requests that a node ends a second, running as many as its slots, its memory and `most` allow."""
+    assert node.profile
+    running = min(most, node.gpu.max_requests or most, node.memory.capacity_tokens / _held_tokens(mix))
+    return float(running / (node.profile.step_s * mix.outputs.mean() + running * _work_s(node.profile, mix)))
+
+
+def _tenants(rng: Generator, batch: slice) -> Ints:
+    """Each request's tenant, by Zipf's law. One of them sends the whole batch."""
+    tenants = 1 if rng.random() < _ONE_TENANT_SHARE else int(log_uniform(rng, *_TENANTS))
+    rates = np.arange(1, tenants + 1) ** -rng.uniform(*_SKEW)
+    owners = rng.choice(tenants, _DRAWN, p=rates / rates.sum())
+    owners[batch] = rng.integers(tenants)
+    return owners
+
+
+def _kinds(rng: Generator, kinds: int, sources: Ints) -> Ints:
+    """One of `kinds` for each request, in uneven shares. Requests of one source get the same."""
+    return rng.choice(kinds, _DRAWN, p=rng.dirichlet([kinds] * kinds))[sources]
+
+
+def _lengths(rng: Generator, largest_prompt: int, sources: Ints) -> tuple[Floats, Floats]:
+    """A few applications, each with log-normal prompts and outputs. Either may also have a Pareto tail."""
+    applications = int(rng.integers(_MOST_APPLICATIONS)) + 1
+    application = _kinds(rng, applications, sources)
+
+    def draw(low: float, high: float, longest: int) -> Floats:
+        medians = np.array([log_uniform(rng, low, high) for _ in range(applications)])[application]
+        spreads = rng.uniform(*_LOG_SPREAD, applications)[application]
+        tokens = medians * np.exp(spreads * rng.standard_normal(_DRAWN).clip(max=_MOST_DEVIATIONS))
+        if rng.random() < _HEAVY_TAIL_SHARE:
+            tokens *= 1 + (rng.random(_DRAWN) < _IN_TAIL_SHARE) * rng.pareto(_PARETO_SHAPE, _DRAWN)
+        return np.asarray(np.ceil(tokens).clip(max=longest))
+
+    prompts = draw(largest_prompt / _PROMPT_RANGE, largest_prompt, _LONGEST_OVER_USUAL * largest_prompt)
+    return prompts, draw(*_MEDIAN_OUTPUT, _LONGEST_OUTPUT)
+
+
+def _conversations(
+    rng: Generator, prompts: Floats, outputs: Floats, tenants: Ints
+) -> tuple[Floats, Floats, list[tuple[int, ...]]]:
+    """Each tenant has some conversations open. A turn repeats the last prompt and its answer, and adds more.
+
+    A new conversation may start with a system prompt. Returns the prompts, their new tokens and their blocks.
+    """
+    fresh, goes_on = count(), rng.uniform(*_GOES_ON)
+    each = math.ceil(log_uniform(rng, *_OPEN_CONVERSATIONS) / (tenants.max() + 1))
+    system = tuple(next(fresh) for _ in range(rng.integers(_MOST_SYSTEM_BLOCKS + 1)))
+    lengths, new_tokens = prompts.copy(), prompts.copy()
+    longest = max(prompts.max(), _LONGEST_OVER_USUAL * (prompts + outputs).mean())
     blocks: list[tuple[int, ...]] = []
-    for n in range(_DRAWN):
-        earlier, prefix = n - 1 - int(rng.exponential(gap)), system
-        if earlier >= 0 and rng.random() < share:
-            lengths[n], prefix = min(lengths[earlier] + math.ceil(prompts[n] / 8), longest), blocks[earlier]
-        whole = int(lengths[n]) // BLOCK_TOKENS
+    last_turns: dict[tuple[int, int], int] = {}
+    for n, conversation in enumerate(
+        zip(tenants.tolist(), rng.integers(each, size=_DRAWN).tolist(), strict=True)
+    ):
+        last, prefix = last_turns.get(conversation), system
+        if last is not None and rng.random() < goes_on:
+            grown = lengths[last] + outputs[last] + math.ceil(prompts[n] * _TURN_OVER_PROMPT)
+            if grown <= longest:
+                lengths[n], prefix = grown, blocks[last]
+        last_turns[conversation], whole = n, int(lengths[n]) // BLOCK_TOKENS
         blocks.append(prefix[:whole] + tuple(next(fresh) for _ in range(whole - len(prefix))))
         new_tokens[n] = max(lengths[n] - BLOCK_TOKENS * len(prefix[:whole]), 1)
     return lengths, (lengths + new_tokens) / 2, blocks  # About half of the prefixes will still be cached.
 
 
-def _caps(rng: Generator, prompts: Floats, outputs: Floats) -> tuple[Floats, Floats, bool]:
-    """Draw open, fixed or tight caps. Returns them, the outputs cut to them, and whether they are tight."""
-    kind = rng.choice(["open", "fixed", "tight"], p=[0.55, 0.2, 0.25])
+def _caps(rng: Generator, kind: str, prompts: Floats, outputs: Floats) -> tuple[Floats, Floats]:
+    """Open, fixed or tight caps, and the outputs under them."""
     if kind == "open":
-        return (prompts + outputs).max() * rng.uniform(1, 1.5) // 1 - prompts, outputs, False
+        return (prompts + outputs).max() * rng.uniform(1, 1.5) // 1 - prompts, outputs
     if kind == "fixed":
-        cap = tight_cap(int(np.quantile(outputs, 0.97))) * int(rng.choice([1, 2, 4]))
-        return np.full_like(outputs, cap), outputs.clip(max=cap), False
+        cap = tight_cap(int(np.quantile(outputs, _FIXED_CAP_QUANTILE))) * int(rng.choice([1, 2, 4]))
+        return np.full_like(outputs, cap), outputs.clip(max=cap)
     caps = np.array([tight_cap(int(output)) for output in outputs], np.float64)
-    if rng.random() < 0.25:
+    if rng.random() < _FILLED_CAPS_SHARE:
         outputs = caps * rng.choice([0.5, 0.75, 1][rng.integers(3) :], len(caps))
-    return caps, outputs, True
+    return caps, outputs
 
 
-def _profile(rng: Generator, step_s: float, *, on_cpu: bool) -> Profile:
+def _profile(rng: Generator, base_step_s: float, *, on_cpu: bool) -> Profile:
     """A random latency profile. A step slows with the KV cache that it reads, and on a CPU with its batch."""
+    step_s = base_step_s * log_uniform(rng, *_STEP)
     return Profile(
-        fixed_s=step_s * rng.uniform(0, 3 if on_cpu else 0.5),
-        prefill_s_per_token=step_s * log_uniform(rng, 0.004, 0.03),
+        fixed_s=step_s * rng.uniform(*(_CPU_FIXED if on_cpu else _FIXED)),
+        prefill_s_per_token=step_s * log_uniform(rng, *_PREFILL),
         step_s=step_s,
-        cached_s_per_token=step_s * log_uniform(rng, 6e-6, 6e-5),
-        generated_s_per_token=step_s * (log_uniform(rng, 0.05, 0.4) if on_cpu else 0),
+        cached_s_per_token=step_s * log_uniform(rng, *_KV_READ),
+        generated_s_per_token=step_s * (log_uniform(rng, *_CPU_DECODE) if on_cpu else 0),
     )
 
 
@@ -235,45 +331,57 @@ def _work_s(profile: Profile, mix: _Mix) -> float:
     return float((_alone_s(costs, mix.prompts, mix.outputs) - saved_s).mean())
 
 
-def _limits(rng: Generator, profile: Profile, mix: _Mix, stretch: float, *, tight: bool) -> list[Limits]:
-    """Deadlines, streaming limits, only a loose TTFT, or a mix of them; now and then with a few odd ones."""
+def _limits(
+    rng: Generator, kind: str, sources: Ints, profile: Profile, mix: _Mix, stretch: float, *, tight: bool
+) -> list[Limits | None]:
+    """Each request's limits, or None if it states none. Some workloads have a few odd ones."""
     alone_s = _alone_s(profile, mix.prompts, mix.outputs)
-    prefill_s = _alone_s(profile, mix.prompts, np.ones(1))
     life_s = profile.step_s * mix.outputs.mean() * stretch
-    if tight and rng.random() < _TIGHT_DEADLINES_SHARE:
-        at_cap_s = _alone_s(profile, mix.prompts, mix.caps)
-        deadlines_s = alone_s.mean() * log_uniform(rng, 0.15, 0.8) + at_cap_s * max(stretch / 1.6, 1.05)
+    if tight and rng.random() < _OWN_DEADLINES_SHARE:
+        at_cap_s = _alone_s(profile, mix.prompts, mix.caps) * max(stretch * _DEADLINE_STRETCH, _LEAST_STRETCH)
+        deadlines_s = alone_s.mean() * log_uniform(rng, *_DEADLINE_BASE) + at_cap_s
     else:
-        longest_s = np.quantile(alone_s, rng.uniform(0.7, 0.97))
-        deadlines_s = np.full_like(alone_s, max(longest_s * stretch * 0.85, np.quantile(alone_s, 0.9)))
-    ttft_s = max(life_s * log_uniform(rng, 0.1, 1), np.quantile(prefill_s, 0.95) * log_uniform(rng, 1, 3))
-    tpot_s = profile.step_s * stretch * rng.uniform(1.05, 1.3)
-    loose_ttft_s = ttft_s + life_s * rng.uniform(1, 3)
-    shares = [0.8, 0.15, 0.05] if tight else [0.38, 0.52, 0.1]
-    kinds = rng.choice(3, _DRAWN if rng.random() < _MIXED_LIMITS_SHARE else 1, p=shares) * np.ones(
-        _DRAWN, int
+        loaded_s = np.quantile(alone_s, rng.uniform(*_DEADLINE_QUANTILE)) * stretch * _COMMON_STRETCH
+        deadlines_s = np.full_like(alone_s, max(loaded_s, np.quantile(alone_s, _LEAST_QUANTILE)))
+    prefill_s = np.quantile(_alone_s(profile, mix.prompts, np.ones(1)), _LONG_PREFILL_QUANTILE)
+    ttft_s = float(
+        max(life_s * log_uniform(rng, *_TTFT_LIVES), prefill_s * log_uniform(rng, *_TTFT_PREFILLS))
     )
-    odd = rng.random(_DRAWN) < rng.choice([0, 0.2], p=[0.85, 0.15])
-    factors = np.exp(odd * rng.uniform(-1.5, 2.5, _DRAWN)).tolist()
+    tpot_s = profile.step_s * stretch * rng.uniform(*_TPOT_OVER_LOADED)
+    loose = Limits(ttft_s=float(ttft_s + life_s * rng.uniform(*_LOOSE_TTFT_LIVES)))
+    odd = (rng.random(_DRAWN) < _ODD_REQUEST_SHARE) * (rng.random() < _ODD_LIMITS_SHARE)
+    factors = np.exp(odd * rng.uniform(*_LOG_ODD_FACTOR, _DRAWN)).tolist()
+    pure = [name for name in _LIMITS if name != "a mixture"]
+    kinds = [pure[k] for k in _kinds(rng, len(pure), sources)] if kind == "a mixture" else [kind] * _DRAWN
     return [
-        (
-            Limits(deadline_s=deadline_s * factor),
-            Limits(ttft_s=float(ttft_s * factor), tpot_s=tpot_s * max(factor, 1)),
-            Limits(ttft_s=float(loose_ttft_s)),
-        )[kind]
-        for kind, deadline_s, factor in zip(kinds, deadlines_s.tolist(), factors, strict=True)
+        {
+            "no limits": None,
+            "deadlines": Limits(deadline_s=deadline_s * factor),
+            "streaming limits": Limits(ttft_s=ttft_s * factor, tpot_s=tpot_s * max(factor, 1)),
+            "a TTFT": loose,
+        }[own]
+        for own, deadline_s, factor in zip(kinds, deadlines_s.tolist(), factors, strict=True)
     ]
 
 
-def _times_s(rng: Generator, requests: int, per_s: float, life_s: float) -> list[float]:
-    """Poisson or burstier arrivals, whose rate swells and ebbs. Some come in waves, as in a coarse log."""
-    shape = rng.choice([1, 0.5, 0.25], p=[0.7, 0.2, 0.1])
-    times_s = rng.gamma(shape, 1 / (shape * per_s), requests).cumsum()
-    period_s = life_s * log_uniform(rng, 2, 20) / (2 * math.pi)
-    times_s += (
-        rng.uniform(0, 0.6) ** 2 * period_s * (np.sin(times_s / period_s + rng.uniform(0, 2 * math.pi)) + 1)
-    )
-    if rng.random() < _WAVES_SHARE:
-        wave_s = life_s * rng.uniform(0.1, 0.6)
-        times_s = np.ceil(times_s / wave_s) * wave_s
-    return [float(at_s) for at_s in times_s]
+def _times_s(rng: Generator, pattern: str, batch: slice, per_s: float, life_s: float) -> Floats:
+    """Arrival times with this mean rate. Bursts switch on and off, and waves are as in a coarse log."""
+    requests = int(np.clip(_LIVES * per_s * life_s, _FEWEST_REQUESTS, _MOST_REQUESTS))
+    gaps = rng.exponential(size=requests)
+    if pattern == "bursts":
+        bursts, duty = round(requests / log_uniform(rng, *_BURST_REQUESTS)), log_uniform(rng, *_DUTY)
+        pauses = rng.dirichlet(np.ones(bursts)) * requests * (1 / duty - 1)
+        gaps[1 + rng.choice(requests - 1, bursts, replace=False)] += pauses
+    gaps[batch] = 0
+    gaps_s = gaps * requests / per_s / gaps.sum()
+    gaps_s[batch] = rng.choice(_BATCH_GAPS_S)
+    if pattern != "waves":
+        return gaps_s.cumsum()
+    wave_s = life_s * rng.uniform(*_WAVE_LIVES)
+    return np.asarray(np.ceil(gaps_s.cumsum() / wave_s) * wave_s)
+
+
+def _lone_batches_s(rng: Generator, size: int, busy_s: float) -> Floats:
+    """Arrival times of a one-off batch. A small one is repeated, so that one request counts for little."""
+    batch, place = np.divmod(np.arange(size * math.ceil(_FEWEST_REQUESTS / size)), size)
+    return np.asarray(batch * busy_s * _IDLE_OVER_BUSY + place * rng.choice(_BATCH_GAPS_S))

@@ -11,6 +11,7 @@ from policy.training.config import TrainingConfig
 from policy.training.train import train
 from tpmppo import REJECT, Outcome, load_scenario, run_episode
 from tpmppo.errors import InputError
+from tpmppo.model.outcome import Limits
 
 A100 = load_scenario("trace-a100")
 SMALL = TrainingConfig(
@@ -19,7 +20,7 @@ SMALL = TrainingConfig(
 
 
 def test_workloads_are_seeded_and_cover_the_kinds_of_traffic():
-    workloads = [draw_workload(A100, seed) for seed in range(12)]
+    workloads = [draw_workload(A100, seed) for seed in range(40)]
     assert workloads[0] == draw_workload(A100, 0)
     requests = [arrival.request for workload in workloads for arrival in workload.arrivals]
     assert {(r.limits.deadline_s < np.inf, r.limits.tpot_s < np.inf) for r in requests} == {
@@ -29,7 +30,19 @@ def test_workloads_are_seeded_and_cover_the_kinds_of_traffic():
     }
     assert any(r.blocks for r in requests)
     assert all(r.output_tokens <= r.max_output_tokens for r in requests)
-    assert min(w.load for w in workloads) < 1 < 2 < max(w.load for w in workloads)
+    assert min(w.load for w in workloads) < 0.3 < 4 < max(w.load for w in workloads)
+    assert {r.limits for r in requests if r.spec.patient} == {Limits(ttft_s=30)}
+    tenants = [len({a.request.spec.tenant for a in w.arrivals}) for w in workloads]
+    assert min(tenants) == 1 < 15 < max(tenants) <= 30
+    assert {1, None} < {node.gpu.max_requests for w in workloads for node in w.scenario.kinds}
+    for word in ("Poisson,", "bursts", "lone batches", "a batch amid", "a mixture", "unequal"):
+        assert any(word in w.description for w in workloads)
+
+
+def test_every_node_of_a_workload_holds_every_request_so_that_no_router_runs_out_of_memory():
+    for workload in (draw_workload(A100, seed) for seed in range(20)):
+        longest = max(r.input_tokens + r.max_output_tokens for _, r in workload.arrivals)
+        assert all(node.memory.holds(longest) for node in workload.scenario.kinds)
 
 
 def test_the_reward_is_the_share_on_time_and_a_quick_rejection_costs_nothing():
