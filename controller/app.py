@@ -11,6 +11,7 @@ from typing import NamedTuple
 from fastapi import FastAPI
 from prometheus_client import CollectorRegistry
 
+from controller.api.defaults import Defaults
 from controller.api.openai.proxy import Proxy
 from controller.api.openai.routes import openai_routes, openai_shortcut
 from controller.api.openai.shedding import LoadShedder
@@ -32,6 +33,7 @@ from controller.state.description import CellDescription
 from policy.registry import load_live_scheduler
 from tpmppo.model.outcome import Limits
 from tpmppo.model.scheduler import Scheduler
+from tpmppo.model.spec import OnMiss
 from tpmppo.service.app import WebSettings, service_app
 from tpmppo.service.client import HttpClient
 from tpmppo.service.server import is_loopback, serve
@@ -59,6 +61,8 @@ class ControllerSettings:
     web: WebSettings
     api_key: str | None = None
     recorder: TraceRecorder | None = None
+    on_miss: OnMiss | None = None  # For a request that does not say.
+    max_wait_s: float | None = None  # A patient request is rejected after waiting this long.
 
 
 class Controller(NamedTuple):
@@ -78,10 +82,10 @@ def build_controller(settings: ControllerSettings, secret: str | None = None) ->
     metrics.watch(cell)
 
     counter, shedder = TokenCounter(), LoadShedder(cell.clock, lambda: cell.holding)
-    default_limits = settings.default_limits or mode.default_limits
+    defaults = Defaults(mode, settings.default_limits, settings.on_miss)
     default_cap = settings.default_max_tokens or mode.default_cap
     sizer = Sizer(counter, default_cap, always_count=mode.counts_every_prompt)
-    proxy = Proxy(cell, Targets(cell, strict_models=settings.strict_models), sizer, shedder, default_limits)
+    proxy = Proxy(cell, Targets(cell, strict_models=settings.strict_models), sizer, shedder, defaults)
 
     fallback = load_live_scheduler("deadline", description)
     with_fallback = partial(SchedulerRunner, fallback=fallback, inline=mode.decides_inline)
@@ -103,7 +107,7 @@ def build_controller(settings: ControllerSettings, secret: str | None = None) ->
         api_key_for=lambda path: settings.api_key if path.startswith(_USER_PATHS) else None,
     )
     # `/schedule` is busy, so it goes first, and not by include_router, which adds a layer of routing.
-    app.router.routes[:0] = user_routes(cell, dry_run, counter, default_limits).routes
+    app.router.routes[:0] = user_routes(cell, dry_run, counter, defaults).routes
     app.include_router(openai_routes(cell, proxy, counter))
     guarded = settings.api_key is not None
     app.include_router(live_routes(cell, history, scheduler_name=settings.scheduler_name, guarded=guarded))

@@ -7,6 +7,7 @@ from urllib.parse import urlsplit
 from fastapi import APIRouter, Request
 from pydantic import ValidationError
 
+from controller.api.defaults import Defaults
 from controller.api.token_counting import TokenCounter
 from controller.remote.leases import Leases
 from controller.scheduling.dry_run import DryRun
@@ -14,7 +15,7 @@ from controller.state.cell import CellState
 from controller.state.prefixes import NO_PREFIX, Prefix
 from controller.state.requests import TrackedRequest
 from tpmppo.model.channel import links_from_snr
-from tpmppo.model.outcome import NO_LIMITS, Limits
+from tpmppo.model.outcome import Limits
 from tpmppo.model.spec import Spec
 from tpmppo.protocol.endpoints import ENDPOINTS
 from tpmppo.protocol.generate import TokenCountAnswer, TokenizeRequest
@@ -34,13 +35,13 @@ from tpmppo.service.streaming import unless_client_leaves
 _LOOPBACK_HOSTS = ("localhost", "127.0.0.1", "::1")
 
 
-def user_routes(cell: CellState, dry_run: DryRun, counter: TokenCounter, default_limits: Limits) -> APIRouter:
+def user_routes(cell: CellState, dry_run: DryRun, counter: TokenCounter, defaults: Defaults) -> APIRouter:
     router = APIRouter(tags=["scheduling"], responses=documented(401, 413, 422, 429, 503))
 
     @router.post("/schedule")
     async def schedule(body: ScheduleRequest, http: Request) -> ScheduleAnswer:
         """Waits for the decision, then answers with a node and a ticket, or with a reason."""
-        request = _tracked(cell, body, default_limits, cell.clock())
+        request = _tracked(cell, body, defaults, cell.clock())
         cell.submit(request)
         try:
             await unless_client_leaves(http.receive, request.settled.wait())  # `SlotLoop.run` decides it.
@@ -52,7 +53,7 @@ def user_routes(cell: CellState, dry_run: DryRun, counter: TokenCounter, default
     @router.post("/plan")
     async def plan(body: PlanRequest) -> PlanAnswer:
         """A dry run of one slot, with no waiting and no effect."""
-        requests = [_tracked(cell, item, default_limits, arrived_s=-item.waited_s) for item in body.requests]
+        requests = [_tracked(cell, item, defaults, arrived_s=-item.waited_s) for item in body.requests]
         _check_node_names(cell, body.idle_nodes or (), "idle_nodes")
         return PlanAnswer(decisions=await dry_run.plan(requests, body.idle_nodes))
 
@@ -115,14 +116,12 @@ def node_url_for(host_header: str, node: NodeStatus) -> str:
     return node.public_url if host in (*_LOOPBACK_HOSTS, urlsplit(node.public_url).hostname) else node.url
 
 
-def _tracked(
-    cell: CellState, body: ScheduleRequest, default_limits: Limits, arrived_s: float
-) -> TrackedRequest:
+def _tracked(cell: CellState, body: ScheduleRequest, defaults: Defaults, arrived_s: float) -> TrackedRequest:
     """A user's message as a request, with its channels turned into links."""
-    stated = Limits.stated(body.slo_s, body.ttft_s, body.tpot_s)
-    limits = default_limits if stated == NO_LIMITS else stated
+    limits, patient = defaults.apply(Limits.stated(body.slo_s, body.ttft_s, body.tpot_s), body.on_miss)
     prompt, cap = body.input_tokens, body.max_output_tokens
     spec = Spec((prompt,), cap, limits, cell.one_deadline_s(limits, prompt, cap), user_id=body.user_id)
+    spec = spec._replace(patient=patient, priority=body.priority or 0, tenant=body.tenant or "")
     prefix = Prefix.of_session(body.session, prompt) if body.session else NO_PREFIX
     request = TrackedRequest(spec, arrived_s, prefix)
     if body.channels is not None:

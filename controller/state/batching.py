@@ -7,9 +7,10 @@ from collections.abc import AsyncIterator, Callable, Sized
 from typing import ClassVar
 
 from controller.state.nodes import RegisteredNode
-from tpmppo.model.outcome import DEFAULT_TTFT_S, Limits
+from tpmppo.model.outcome import Limits
 from tpmppo.model.scenario import Batching
 from tpmppo.model.snapshot import Node
+from tpmppo.model.spec import YARDSTICK
 
 STATIC_DEFAULT_CAP = 512
 # Deciding may take this share of the time, after a first burst. So under a flood, streams still flow.
@@ -19,6 +20,7 @@ _DECIDING_SHARE, _BURST_S = 0.33, 0.05
 class BatchingMode(ABC):
     default_limits: ClassVar[Limits]  # For a request that states none, unless the operator sets others.
     default_cap: ClassVar[int | None]  # Likewise.
+    allows_patience: ClassVar[bool]  # Otherwise every request is firm.
     announces_all: ClassVar[bool]  # Otherwise only the requests with a ticket are announced.
     counts_every_prompt: ClassVar[bool]  # Otherwise most prompts' tokens are estimated.
     plans_with_cache: ClassVar[bool]  # Whether the scheduler is told of prefix hits.
@@ -47,7 +49,7 @@ class StaticMode(BatchingMode):
 
     default_limits, default_cap = Limits(deadline_s=30.0), STATIC_DEFAULT_CAP
     announces_all = counts_every_prompt = True
-    plans_with_cache = needs_profile = decides_inline = False
+    plans_with_cache = needs_profile = decides_inline = allows_patience = False
     timeline_group_s = 0.0
 
     def slot_after(self, decisions: int) -> int:
@@ -72,9 +74,9 @@ class StaticMode(BatchingMode):
 class ContinuousMode(BatchingMode):
     """Each request joins and leaves a node by itself. Slots only measure time."""
 
-    default_limits, default_cap = Limits(ttft_s=DEFAULT_TTFT_S), None
+    default_limits, default_cap = YARDSTICK, None
     announces_all = counts_every_prompt = False
-    plans_with_cache = needs_profile = decides_inline = True
+    plans_with_cache = needs_profile = decides_inline = allows_patience = True
     timeline_group_s = 1.0
 
     def slot_after(self, decisions: int) -> int:

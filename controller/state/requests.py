@@ -109,6 +109,12 @@ class WaitingQueue:
         if not self._per_user[request.spec.user_id]:
             del self._per_user[request.spec.user_id]
 
+    def overdue(self, now_s: float) -> tuple[int, float]:
+        """How many patient requests have waited too long to be on time, and the longest of their waits."""
+        late = (each for each in self._requests if each.spec.patient and not each.may_still_start(now_s))
+        waits_s = [now_s - request.arrived_s for request in late]
+        return len(waits_s), max(waits_s, default=0.0)
+
     def in_arrival_order(self) -> list[TrackedRequest]:
         return sorted(self._requests, key=lambda request: request.arrived_s)
 

@@ -16,8 +16,10 @@ from testbed.commands.options import (
     WebOptions,
     positive,
     setting,
+    warn_if_static,
 )
 from tpmppo.model.outcome import DEFAULT_TTFT_S, Limits
+from tpmppo.model.spec import OnMiss
 
 if TYPE_CHECKING:
     from controller.app import ControllerSettings
@@ -33,6 +35,23 @@ class SchedulingOptions:
     strict_models: Annotated[
         bool, setting("STRICT_MODELS", "An unknown model is a 404, and not any model.", "--strict-models")
     ] = False
+    on_miss: Annotated[
+        OnMiss | None,
+        setting(
+            "ON_MISS",
+            "Whether a request that cannot be on time waits or is rejected, unless its client says.",
+            show_default="reject if it has a limit",
+        ),
+    ] = None
+    max_wait_s: Annotated[
+        float | None,
+        setting(
+            "MAX_WAIT_S",
+            "Reject a patient request that has waited this long.",
+            callback=positive,
+            show_default="never",
+        ),
+    ] = None
 
 
 @dataclass(frozen=True)
@@ -54,7 +73,7 @@ class RequestDefaults:
             "DEFAULT_TTFT_S",
             "Its limit on the time to the first token.",
             callback=positive,
-            show_default="30, unless it has a deadline",
+            show_default="none; 30 beside --default-tpot-s alone",
         ),
     ] = None
     default_tpot_s: Annotated[
@@ -100,6 +119,7 @@ class ControllerOptions:
         from policy.registry import load_live_scheduler
         from tpmppo.service.server import listen
 
+        warn_if_static(cell.batching, self.scheduling.on_miss)
         name, limit = self.scheduling.scheduler, self.scheduling.limit
         slot_scheduler, plan_scheduler = (load_live_scheduler(name, cell, limit=limit) for _ in range(2))
         with (
@@ -117,5 +137,7 @@ class ControllerOptions:
                 web=self.web.settings(),
                 api_key=self.api_key,
                 recorder=recorder,
+                on_miss=self.scheduling.on_miss,
+                max_wait_s=self.scheduling.max_wait_s,
             )
             yield settings, listener

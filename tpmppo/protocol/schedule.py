@@ -7,12 +7,19 @@ from pydantic import ConfigDict, Field, field_validator
 
 from tpmppo.model.latency import LatencyProfile, PaperLatency
 from tpmppo.model.scenario import MAX_NODES, Batching
+from tpmppo.model.spec import MAX_PRIORITY, MAX_TENANT_CHARACTERS, OnMiss
 from tpmppo.protocol.base import MAX_PLAN_REQUESTS, MAX_SLO_S, Message, NodeName, TokenCount, UserMessage
 
 Decibels = Annotated[float, Field(ge=-300, le=300)]
 Limit = Annotated[float, Field(gt=0, le=MAX_SLO_S)]
 NodeState = Literal["starting", "idle", "busy", "draining", "unready", "down"]
 
+ABOUT_ON_MISS = (
+    "Whether a request that cannot be on time waits and is served late, or is rejected. "
+    "By default it waits only if it has no limit. Static batching always rejects."
+)
+ABOUT_PRIORITY = "A higher one goes first. The default is 0."
+ABOUT_TENANT = "Whoever its fair share of the nodes' time is owed to."
 _WIRED_EXAMPLE: dict[str, Any] = {"user_id": "u1", "input_tokens": 256, "max_output_tokens": 512, "slo_s": 5}
 _CHANNELS_EXAMPLE: dict[str, Any] = {"node-1": {"uplink_snr_db": 18.5, "downlink_snr_db": 25.0}}
 
@@ -47,6 +54,9 @@ class ScheduleRequest(UserMessage):
     slo_s: Limit | None = Field(default=None, description="The end-to-end deadline, counted from arrival.")
     ttft_s: Limit | None = Field(default=None, description="The limit on the time to the first token.")
     tpot_s: Limit | None = Field(default=None, description="The limit on the mean time for each later token.")
+    on_miss: OnMiss | None = Field(default=None, description=ABOUT_ON_MISS)
+    tenant: str | None = Field(default=None, max_length=MAX_TENANT_CHARACTERS, description=ABOUT_TENANT)
+    priority: int | None = Field(default=None, ge=-MAX_PRIORITY, le=MAX_PRIORITY, description=ABOUT_PRIORITY)
     session: str | None = Field(
         default=None,
         min_length=1,

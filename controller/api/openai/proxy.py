@@ -9,6 +9,7 @@ from urllib.parse import quote
 
 from starlette.types import Scope
 
+from controller.api.defaults import Defaults
 from controller.api.openai.headers import stated_spec
 from controller.api.openai.shedding import LoadShedder
 from controller.api.openai.sizing import Sizer
@@ -17,7 +18,6 @@ from controller.state.batching import STATIC_DEFAULT_CAP
 from controller.state.cell import CellState
 from controller.state.prefixes import NO_PREFIX, Prefix
 from controller.state.requests import TrackedRequest
-from tpmppo.model.outcome import Limits
 from tpmppo.model.scenario import MAX_TOKENS
 from tpmppo.protocol.base import dump_json
 from tpmppo.protocol.endpoints import InferenceRequest
@@ -42,14 +42,14 @@ class Proxy:
     targets: Targets
     sizer: Sizer
     shedder: LoadShedder
-    default_limits: Limits
+    defaults: Defaults
 
     async def serve(self, body: InferenceRequest, scope: Scope, reply: Reply) -> None:
         """The whole life of one request. It is cancelled if the client leaves."""
         cell, sizer, arrived_s = self.cell, self.sizer, self.cell.clock()
 
         # 1. Read who asks, and within which limits.
-        spec = stated_spec(scope, body, self.default_limits)
+        spec = stated_spec(scope, body, self.defaults)
         body.trace = trace_headers(scope, body.request_id)
 
         # 2. Find the nodes that may serve it.

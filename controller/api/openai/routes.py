@@ -9,7 +9,7 @@ from typing import Any
 from fastapi import APIRouter, Request, Response
 from starlette.types import Scope
 
-from controller.api.openai.headers import LIMIT_PARAMETERS
+from controller.api.openai.headers import HEADER_PARAMETERS
 from controller.api.openai.proxy import Proxy
 from controller.api.openai.schemas import (
     ContextManagement,
@@ -61,7 +61,7 @@ def openai_routes(cell: CellState, proxy: Proxy, counter: TokenCounter) -> APIRo
 
         infer.__annotations__["body"], infer.__doc__ = adapter, adapter.__doc__  # FastAPI reads these.
         name = adapter.endpoint.replace("/", "_")
-        router.post(f"/{adapter.endpoint}", name=name, openapi_extra=LIMIT_PARAMETERS)(infer)
+        router.post(f"/{adapter.endpoint}", name=name, openapi_extra=HEADER_PARAMETERS)(infer)
 
     for adapter in ENDPOINTS.values():
         add_endpoint(adapter)

@@ -61,6 +61,7 @@ class InferenceRequest(BaseModel):
     stream: Flag = None
     user: Text = None
     request_id: Text = None
+    service_tier: Text = None
     min_tokens: Number = None
     tools: Any = None
     documents: Any = None
