@@ -10,49 +10,35 @@ Score: the requests on time, over all that arrived. A rejected request counts as
 states no limit is on time if its first token comes within 30 s.
 
 Regret: the best router's score less ours, so it is negative where we lead. The best router is chosen for each
-workload with hindsight, among the four routers at each of `LIMITS`. It may reject any request, even a patient
-one. The aim is a regret above 0.01 on under 3% of the workloads, and above 0.05 on none.
+workload with hindsight, among the four routers at 13 limits from 1 to 96, and at none. It may reject any
+request, even a patient one. The aim is a regret above 0.01 on under 3% of workloads, and above 0.05 on none.
 
 The routers' results are kept in `--cache`, by a hash of the workload. Empty that folder after a change to the
 routers or to the simulated nodes.
 """
 
 import argparse
-import hashlib
-import json
-import math
-import os
 from bisect import bisect
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from statistics import fmean
 from typing import NamedTuple
 
+from harness.best_router import Best, cached_best_router
 from policy import load_scheduler
-from policy.continuous.routers import node_loads
-from policy.continuous.tp_mppo.workloads import SyntheticWorkload, draw_workload
-from policy.registry import ROUTERS
+from policy.continuous.tp_mppo.workloads import draw_workload
 from policy.training.config import VALIDATION_SEEDS
 from policy.training.workers import worker_pool
 from testbed.experiments.intervals import Estimate
-from tpmppo import Outcome, Snapshot, load_scenario
-from tpmppo.model.scheduler import Choice, ReadsBacklogs
+from tpmppo import load_scenario
 from tpmppo.model.tally import Totals
 
 BASE, RULE = load_scenario("trace-a100"), "deadline"
 EVALUATION_SEEDS, TUNING_SEEDS, WORKLOADS = range(1000, 2**62), VALIDATION_SEEDS, 300
-LIMITS = None, 96, 64, 48, 32, 24, 16, 12, 8, 6, 4, 3, 2, 1
 NOTABLE_REGRET = 0.01
 LOADS, BANDS = (0.5, 1, 2), ("Load under 0.5", "0.5 to 1", "1 to 2", "Over 2")
-
-
-class Best(NamedTuple):
-    router: str
-    limit: int | None
-    good: int
 
 
 class Result(NamedTuple):
@@ -65,67 +51,6 @@ class Result(NamedTuple):
 
     def regret(self, name: str) -> float:
         return (self.best.good - self.ours[name]["goodput"]) / self.requests
-
-
-class BeatenError(Exception):
-    """The run can no longer pass the best one."""
-
-
-class Trial(ReadsBacklogs):
-    """One router's run, which stops once it cannot pass `to_beat`. `peak` is the most that a node held."""
-
-    def __init__(self, workload: SyntheticWorkload, name: str, limit: int | None, to_beat: int) -> None:
-        self._router, self._episode = load_scheduler(name, BASE, limit=limit), workload.episode()
-        self._spare, self._counted = len(workload.arrivals) - to_beat, 0
-        self.peak = self.good = 0
-        with suppress(BeatenError):
-            self.good = sum(record.outcome is Outcome.GOOD for record in self._episode.run(self))
-
-    def decide(self, snapshot: Snapshot) -> Sequence[Choice]:
-        records = self._episode.records
-        self._spare -= sum(record.outcome is not Outcome.GOOD for record in records[self._counted :])
-        self._counted = len(records)
-        if self._spare <= 0:
-            raise BeatenError
-        choices = self._router.decide(snapshot)
-        self.peak = max(
-            self.peak, *(load.requests + choices.count(load.node) for load in node_loads(snapshot))
-        )
-        return choices
-
-
-def best_router(workload: SyntheticWorkload) -> Best:
-    """The best router and limit. It skips only runs that would repeat another, or could not do better."""
-    prefixes = any(arrival.request.blocks for arrival in workload.arrivals)
-    # One node leaves no choice, and without prefixes `cache-aware` is `least-loaded`.
-    names = ROUTERS[:1] if workload.scenario.cell.nodes == 1 else ROUTERS
-    best = Best(names[0], None, 0)
-    for name in (name for name in names if prefixes or name != "cache-aware"):
-        peak = math.inf
-        for limit in LIMITS:
-            # A limit that the last run never reached would repeat that run.
-            if best.good < len(workload.arrivals) and (limit is None or limit <= peak):
-                trial = Trial(workload, name, limit, best.good)
-                peak = trial.peak
-                if trial.good > best.good:
-                    best = Best(name, limit, trial.good)
-    return best
-
-
-def cached_best_router(workload: SyntheticWorkload, cache: Path) -> Best:
-    cell = workload.scenario
-    nodes = [(node.latency, node.memory.capacity_tokens, node.gpu.max_requests) for node in cell.kinds]
-    requests = [
-        (at_s, r.input_tokens, r.max_output_tokens, r.output_tokens, r.limits, r.links, r.blocks)
-        for at_s, r in workload.arrivals
-    ]
-    key = hashlib.sha256(repr((ROUTERS, LIMITS, cell.live, nodes, requests)).encode()).hexdigest()
-    if not (path := cache / f"{key}.json").exists():
-        cache.mkdir(parents=True, exist_ok=True)
-        partial_path = path.with_suffix(f".{os.getpid()}")
-        partial_path.write_text(json.dumps(best_router(workload)))
-        partial_path.replace(path)
-    return Best(*json.loads(path.read_text()))
 
 
 def score(names: Sequence[str], cache: Path, seed: int) -> Result:
