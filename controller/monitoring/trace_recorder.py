@@ -1,4 +1,4 @@
-"""`--trace-out`: the cell's traffic as a trace that the simulator replays. It never holds text."""
+"""`--trace-out`: the cell's traffic as a trace that the simulator replays. It never holds a user's text."""
 
 import hashlib
 import logging
@@ -11,15 +11,15 @@ from contextlib import contextmanager, suppress
 from io import FileIO
 from pathlib import Path
 
+from controller.monitoring.trace_file import SALT_BYTES, open_for_rows, tenant_salt
 from controller.state.prefixes import Prefix
 from controller.state.requests import TrackedRequest
 from tpmppo.errors import InputError
-from tpmppo.files.trace import RECORDED_BLOCK_TOKENS, RECORDED_COLUMNS, RECORDED_VERSION
+from tpmppo.files.trace import RECORDED_BLOCK_TOKENS, RECORDED_VERSION, model_cell
 from tpmppo.model.outcome import Record
 from tpmppo.model.scenario import MAX_TOKENS
 from tpmppo.protocol.schedule import Reason
 
-_HEADER = f"{','.join(RECORDED_COLUMNS)}\n".encode()
 _SAME_DENSITY = math.log(1.3)  # Prompts within this factor of each other count as equally dense.
 _MOST_BLOCKS = 8192  # With more, the field would be longer than CSV readers accept.
 
@@ -29,10 +29,10 @@ log = logging.getLogger(__name__)
 class TraceRecorder:
     """Writes each request as it ends, unbuffered, so a kill loses only those in flight."""
 
-    def __init__(self, file: FileIO, limit_bytes: int) -> None:
-        self._file, self._limit_bytes = file, limit_bytes
+    def __init__(self, file: FileIO, limit_bytes: int, tenant_salt: bytes) -> None:
+        self._file, self._limit_bytes, self._tenant_salt = file, limit_bytes, tenant_salt
         self._epoch_s = time.time() - time.monotonic()
-        self._salt = secrets.token_bytes(16)
+        self._block_salt = secrets.token_bytes(SALT_BYTES)
         self._densities: list[float] = []
 
     def ended(self, request: TrackedRequest | None, record: Record, reason: Reason | None) -> None:
@@ -43,9 +43,12 @@ class TraceRecorder:
         output = min(max(record.output_tokens // len(spec.prompt_tokens), 1), most) if answered else ""
         cap = "" if spec.open_cap else min(spec.max_output_tokens, MAX_TOKENS)
         limits = ",".join(f"{limit_s:.6g}" if limit_s < math.inf else "" for limit_s in spec.limits)
+        # The letter keeps a spreadsheet from reading a hash such as 12e345 as a number.
+        tenant = spec.tenant and f"t{_salted(spec.tenant, self._tenant_salt)}"
+        added = f"{'wait' if spec.patient else 'reject'},{tenant},{spec.priority},{model_cell(spec.model)}"
         rows = (
             f"{RECORDED_VERSION},{self._epoch_s + request.arrived_s:.4f},{prompt},{output},{cap},"
-            f"{limits},{self._hash_ids(request.prefix, prompt)},{record.outcome}\n"
+            f"{limits},{self._hash_ids(request.prefix, prompt)},{added},{record.outcome}\n"
             for prompt in (request.progress or spec).prompt_tokens
         )
         self._append("".join(rows).encode())
@@ -76,8 +79,7 @@ class TraceRecorder:
         block_size = RECORDED_BLOCK_TOKENS * self._density(prefix.size / prompt_tokens)
         places = (bisect_left(prefix.ends, block_size * (n + 1)) for n in range(count))
         blocks = (prefix.blocks[place] for place in places if place < len(prefix.blocks))
-        salted = (hashlib.blake2s(str(block).encode(), digest_size=6, key=self._salt) for block in blocks)
-        return f"[{' '.join(one.hexdigest() for one in salted)}]"
+        return f"[{' '.join(_salted(str(block), self._block_salt) for block in blocks)}]"
 
     def _density(self, own: float) -> float:
         """The characters per token by which to cut a prompt into blocks, given its own.
@@ -91,6 +93,10 @@ class TraceRecorder:
         return own
 
 
+def _salted(text: str, salt: bytes) -> str:
+    return hashlib.blake2s(text.encode(), digest_size=6, key=salt).hexdigest()
+
+
 @contextmanager
 def recording(path: Path | None, limit_mb: float) -> Iterator[TraceRecorder | None]:
     """A trace from an earlier run is continued."""
@@ -98,23 +104,8 @@ def recording(path: Path | None, limit_mb: float) -> Iterator[TraceRecorder | No
         yield None
         return
     try:
-        file = _opened(path)
+        file = open_for_rows(path)
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}. Choose another --trace-out.") from error
     with file:
-        yield TraceRecorder(file, int(limit_mb * 1e6))
-
-
-def _opened(path: Path) -> FileIO:
-    if path.exists() and not path.is_file():
-        raise InputError(f"{path} is not a file. Give --trace-out a file name.")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with path.open("ab+") as file:
-        file.seek(0)
-        if (start := file.read(len(_HEADER))) not in (b"", _HEADER):
-            raise InputError(f"{path} is not a trace that tpmppo recorded. Choose another --trace-out.")
-        if not start:
-            file.write(_HEADER)
-        elif file.seek(-1, 2) and file.read() != b"\n":  # A power cut has torn its last row.
-            file.write(b"\n")
-    return FileIO(path, "a")
+        yield TraceRecorder(file, int(limit_mb * 1e6), tenant_salt(path))

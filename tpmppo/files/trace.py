@@ -9,6 +9,7 @@ from itertools import compress
 from math import log2
 from pathlib import Path
 from typing import NamedTuple, TypeVar
+from urllib.parse import quote, unquote
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,11 +27,13 @@ from tpmppo.model.spec import MAX_PRIORITY, MAX_TENANT_CHARACTERS, OnMiss
 log = logging.getLogger(__name__)
 
 BLOCK_TOKENS = 512  # The tokens that one hash id covers, in Mooncake's traces and in recorded version 1.
-# Version 2 has smaller blocks, since real caches also hit on a short system prompt or a chat's last turn.
-RECORDED_VERSION, RECORDED_BLOCK_TOKENS = 2, 64
+# Later ones have smaller blocks, since real caches also hit on a short system prompt or a chat's last turn.
+RECORDED_VERSION, RECORDED_BLOCK_TOKENS = 3, 64
+ADDED_COLUMNS = "on_miss", "tenant", "priority", "model"  # Since version 3.
 RECORDED_COLUMNS = (
     *("trace_version", "arrival_s", "input_tokens", "output_tokens", "max_output_tokens"),
-    *("slo_s", "ttft_s", "tpot_s", "hash_ids", "outcome"),
+    *("slo_s", "ttft_s", "tpot_s", "hash_ids", *ADDED_COLUMNS),
+    "outcome",  # Last, so that a row without it is known to be torn.
 )
 _UNANSWERED, _SIMILAR_REQUESTS = -1, 16
 _LONGEST_TRACE_S = 10 * 365 * 86_400
@@ -44,7 +47,7 @@ _OPTIONAL = {
     "tpot": "tpot_s",
     "blocks": "hash_ids",
     "version": "trace_version",
-    **{name: name for name in ("on_miss", "tenant", "priority", "model", "outcome")},
+    **{name: name for name in (*ADDED_COLUMNS, "outcome")},
 }
 _ON_MISS: dict[str, OnMiss | None] = {"wait": "wait", "reject": "reject", "": None}
 _LAYOUTS = [
@@ -94,9 +97,9 @@ def read_trace(path: Path) -> list[TraceRow]:
     ]
     hash_ids = _hash_ids(columns["blocks"]) if "blocks" in columns else [()] * len(arrivals)
     priorities = _optional(columns.get("priority"), _priorities, np.zeros_like(inputs))
+    readers = {"on_miss": _on_miss, "tenant": _tenants, "model": _recorded_models if recorded else _cells}
     texts = [
-        read(columns[role]) if role in columns else [""] * len(arrivals)
-        for role, read in (("on_miss", _on_miss), ("tenant", _tenants), ("model", _models))
+        read(columns[role]) if role in columns else [""] * len(arrivals) for role, read in readers.items()
     ]
     versions = _tokens(columns["version"]) if recorded else np.ones_like(inputs)
     block_sizes = np.where(versions > 1, RECORDED_BLOCK_TOKENS, BLOCK_TOKENS)
@@ -200,8 +203,21 @@ def _tenants(column: Column) -> list[str]:
     return column.cells
 
 
-def _models(column: Column) -> list[str]:
+def _cells(column: Column) -> list[str]:
     return column.cells
+
+
+def model_cell(model: str | None) -> str:
+    """A model's name in a recorded trace. It is percent-encoded, since a torn row could leave a quote open.
+
+    Unless it starts with a letter, an apostrophe keeps a spreadsheet from taking it for a formula or a number.
+    """
+    cell = quote(model or "", safe="/:@+=", errors="backslashreplace")
+    return f"'{cell}" if cell and not cell[0].isalpha() else cell
+
+
+def _recorded_models(column: Column) -> list[str]:
+    return [unquote(cell.removeprefix("'")) for cell in column.cells]
 
 
 def _priorities(column: Column) -> NDArray[np.int64]:

@@ -1,3 +1,4 @@
+import csv
 import logging
 import resource
 import signal
@@ -20,11 +21,11 @@ STORED = Path(__file__).parents[2] / "files/formats/trace-v1.csv"
 LIMITS = Limits(ttft_s=2, tpot_s=0.05)
 
 
-def add(recorder, at_s, prompt, output=None, cap=None, texts=(), sequences=1):
+def add(recorder, at_s, prompt, output=None, cap=None, texts=(), sequences=1, **fields):
     timing = Timing(0, 0, 0, 0, 0, 0, 0) if output else None
     record = Record(Outcome.GOOD if output else Outcome.REJECTED, 0, 0, 0, output or 0, timing=timing)
     prefix = Prefix.of_text("model", *texts) if texts else Prefix()
-    spec = Spec((prompt,) * sequences, cap or 4096, LIMITS, 30.0, open_cap=cap is None)
+    spec = Spec((prompt,) * sequences, cap or 4096, LIMITS, 30.0, open_cap=cap is None, **fields)
     recorder.ended(TrackedRequest(spec, at_s, prefix), record, None)
 
 
@@ -118,7 +119,7 @@ def test_version_1_is_read_and_a_later_one_is_refused(tmp_path):
     rows = read_trace(STORED)
     assert [row[1:4] for row in rows] == [(600, 30, None), (1100, 50, None), (120, 8, 16), (130, 8, 16)]
     assert rows[1].hash_ids == ("0a1b2c3d4e5f", "123456e78901")
-    (path := tmp_path / "later.csv").write_text(STORED.read_text().replace("\n1,", "\n3,"))
+    (path := tmp_path / "later.csv").write_text(STORED.read_text().replace("\n1,", "\n4,"))
     with pytest.raises(TpmppoError, match="newer"):
         read_trace(path)
 
@@ -131,6 +132,77 @@ def test_each_version_has_its_block_size_also_in_a_file_that_a_later_one_continu
         add(recorder, 0, 77, 7)
     sizes = {row.input_tokens: row.block_tokens for row in read_trace(path)}
     assert (sizes[600], sizes[77]) == (512, 64)
+
+
+def test_version_3_is_read_and_only_its_rows_can_make_the_default_ttft_firm():
+    rows = read_trace(STORED.with_name("trace-v3.csv"))
+    specs = [request.spec for _, request in trace_arrivals(rows, load_scenario("trace-a100"), caps="open")]
+    assert [(spec.patient, spec.tenant, spec.priority, spec.model) for spec in specs] == [
+        (True, "", 0, None),
+        (True, "t5d41402abc4b", -1, "org/chat:latest"),
+        (False, "t123456e78901", 2, "=a,b"),
+        (False, "", 0, None),
+    ]
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_restart_migrates_an_older_file_behind_its_link_and_changes_no_row(tmp_path, version):
+    stored = STORED.with_name(f"trace-v{version}.csv")
+    (path := tmp_path / "trace.csv").write_bytes(stored.read_bytes())
+    path.chmod(0o640)
+    (link := tmp_path / "link.csv").symlink_to(path)
+    with recording(link, 1):
+        assert read_trace(path) == read_trace(stored)
+    assert {len(row) for row in csv.reader(path.read_text().splitlines())} == {14}
+    assert (link.is_symlink(), path.stat().st_mode & 0o777) == (True, 0o640)
+
+
+def test_a_migration_that_fails_leaves_the_old_file(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("os.fsync", full)
+    (path := tmp_path / "trace.csv").write_bytes(STORED.read_bytes())
+    with pytest.raises(TpmppoError, match="No space left"), recording(path, 1):
+        pass
+    assert (list(tmp_path.iterdir()), path.read_bytes()) == ([path], STORED.read_bytes())
+
+
+def test_a_tenant_is_a_hash_that_outlasts_a_restart_and_means_nothing_in_another_file(path):
+    for at_s, file in enumerate([path, path, path.with_name("other.csv")]):
+        with recording(file, 1) as recorder:
+            add(recorder, 2 * at_s, 5, 5, tenant="alice", patient=True, priority=-3)
+            add(recorder, 2 * at_s + 1, 5, 5, tenant="Zoë")
+    alice, zoe, alice_again, zoe_again = read_trace(path)
+    assert alice.tenant == alice_again.tenant != zoe.tenant == zoe_again.tenant
+    assert read_trace(path.with_name("other.csv"))[0].tenant != alice.tenant
+    assert (alice.on_miss, alice.priority, zoe.on_miss, zoe.priority) == ("wait", -3, "reject", 0)
+    assert "alice" not in path.read_text()
+    assert path.with_name(".trace.csv.salt").stat().st_mode & 0o777 == 0o600
+
+
+def test_a_salt_that_cannot_be_kept_is_only_a_warning(path, caplog):
+    path.with_name(".trace.csv.salt").mkdir(parents=True)
+    with recording(path, 1) as recorder:
+        add(recorder, 0, 5, 5, tenant="alice")
+    assert (len(read_trace(path)), "new names" in caplog.text) == (1, True)
+
+
+@pytest.mark.parametrize("model", ["=1+1", "-2", "@a", "007", "1e5", "\t=1", "'a", '"a",\n;=b', "模型 100%"])
+def test_a_models_name_stays_text_in_a_spreadsheet_and_is_read_back(path, model):
+    with recording(path, 1) as recorder:
+        add(recorder, 0, 5, 5, model=model)
+    [row] = csv.DictReader(path.read_text().splitlines())
+    assert (row["model"][0], read_trace(path)[0].model) == ("'", model)
+
+
+def test_a_row_of_version_3_may_be_torn_anywhere(tmp_path):
+    *_, torn, last = (stored := STORED.with_name("trace-v3.csv").read_bytes()).splitlines(keepends=True)
+    for cut in range(len("good\n"), len(torn)):
+        (path := tmp_path / "trace.csv").write_bytes(stored[: -len(last) - cut])
+        with recording(path, 1) as recorder:
+            add(recorder, 0, 77, 7)
+        assert sorted(row.input_tokens for row in read_trace(path)) == [40, 77, 130]
 
 
 def test_a_replay_finds_a_short_system_prompt_in_the_cache(path):
