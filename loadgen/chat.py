@@ -61,8 +61,9 @@ class ChatClient:
         """Play one turn, and fill in its record. If the task is cancelled, the outcome stays `cancelled`."""
         started_s = time.monotonic()
         try:
-            async with asyncio.timeout(_ANSWER_TIMEOUT_S):
-                await self._stream(turn, record, started_s)
+            # A patient turn may wait for any time, so its timeout starts with its first token.
+            async with asyncio.timeout(None if turn.patient else _ANSWER_TIMEOUT_S) as timeout:
+                await self._stream(turn, record, started_s, timeout)
         except TimeoutError:
             record.outcome, record.reason = Outcome.FAILED, "server_silent"
         except NETWORK_ERRORS:
@@ -72,7 +73,9 @@ class ChatClient:
         finally:
             record.e2e_s = time.monotonic() - started_s
 
-    async def _stream(self, turn: Turn, record: UserRecord, started_s: float) -> None:
+    async def _stream(
+        self, turn: Turn, record: UserRecord, started_s: float, timeout: asyncio.Timeout
+    ) -> None:
         url, stream = f"{self.url}/chat/completions", AnswerStream()
         async with self._client.open(url, self._body(turn), _headers(turn)) as response:
             record.request_id = response.headers.get("x-request-id")
@@ -86,6 +89,8 @@ class ChatClient:
             async for data in response.content.iter_any():
                 stream.feed(data, time.monotonic() - started_s)
                 record.ttft_s = stream.first_token_s
+                if record.ttft_s is not None and timeout.when() is None:
+                    timeout.reschedule(asyncio.get_running_loop().time() + _ANSWER_TIMEOUT_S)
         if stream.error or not stream.ended or stream.first_token_s is None:
             record.outcome, record.reason = Outcome.FAILED, _code(stream.error, "broken_stream")
             return
@@ -125,6 +130,8 @@ def _headers(turn: Turn) -> dict[str, str]:
     deadline_s, ttft_s, tpot_s = turn.limits
     limits = {"x-slo-s": deadline_s, "x-slo-ttft-ms": 1000 * ttft_s, "x-slo-tpot-ms": 1000 * tpot_s}
     stated = {name: f"{limit:.10g}" for name, limit in limits.items() if limit < math.inf}
+    others = {"x-slo-on-miss": turn.on_miss, "x-tenant": turn.tenant, "x-priority": turn.priority}
+    stated |= {name: str(value) for name, value in others.items() if value}
     return stated | dict.fromkeys(_SESSION_HEADERS, turn.session)
 
 

@@ -14,13 +14,13 @@ import numpy as np
 
 from loadgen.arrivals import Timed, with_users
 from loadgen.requests import Turn, prompt_ids
-from tpmppo.model.outcome import DEFAULT_TTFT_S, Limits
+from tpmppo.model.outcome import NO_LIMITS, Limits
 from tpmppo.model.scenario import Scenario
+from tpmppo.model.spec import OnMiss
 from tpmppo.protocol.generate import as_text, random_text
 from tpmppo.simulator.replay import FIXED_CAP, Caps, tight_cap
 from tpmppo.simulator.users import SimulatedRequest
 
-DEFAULT_LIMITS = Limits(ttft_s=DEFAULT_TTFT_S)
 # Lengths are log-normal, as in real chats, and are cut at this multiple of their mean.
 _SIGMA, _LONGEST = 0.7, 4
 
@@ -39,7 +39,8 @@ class Conversations:
     answer_tokens: int = 48
     think_s: float = 5.0
     caps: Caps | None = None
-    limits: Limits = DEFAULT_LIMITS
+    limits: Limits = NO_LIMITS
+    on_miss: OnMiss | None = None
     seed: int = 0
     salt: int = 0
 
@@ -75,7 +76,7 @@ class Conversations:
             cap = {None: answered, "tight": tight_cap(answered), "fixed": FIXED_CAP, "open": None}[self.caps]
             answered = min(answered, cap or answered)
             history += (_message("user", random_text(rng, asked)),)
-            yield Turn(session, history, tokens + asked, cap, answered, self.limits)
+            yield Turn(session, history, tokens + asked, cap, answered, self.limits, on_miss=self.on_miss)
             history += (_message("assistant", random_text(rng, answered)),)
             tokens += asked + answered
 
@@ -98,7 +99,10 @@ def trace_turns(
         cap = request.max_output_tokens if caps else request.output_tokens
         stated = None if caps and request.input_tokens + cap >= context_tokens else cap
         sizes = request.input_tokens, stated, request.output_tokens
-        yield at_s, user_id, Turn(user_id, (_message("user", text),), *sizes, request.limits)
+        turn = Turn(
+            user_id, (_message("user", text),), *sizes, request.stated_limits, on_miss=request.on_miss
+        )
+        yield at_s, user_id, turn._replace(tenant=request.tenant, priority=request.spec.priority)
 
 
 def _message(role: str, text: str) -> dict[str, str]:

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import time
 from collections.abc import Collection, Sequence
 from contextlib import suppress
@@ -37,6 +38,7 @@ class Directory:
         self.nodes: dict[str, NodeInfo] = {}
         self.engines: set[str] = set()
         self.reachable = False
+        self.heard_s = -math.inf  # When the controller last listed its nodes.
 
     @property
     def ready(self) -> list[str]:
@@ -76,6 +78,7 @@ class Directory:
                 self.nodes = {node.name: node for node in _NODE_LIST.validate_json(answer.body)}
             except ValidationError as error:
                 raise InputError(f"{self.url} is not a tpmppo controller. Check --url.") from error
+            self.heard_s = time.monotonic()
             self.engines |= {node.engine for node in self.nodes.values()}
 
     async def follow(self) -> None:

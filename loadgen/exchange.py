@@ -15,13 +15,14 @@ from tpmppo.errors import InputError
 from tpmppo.model.outcome import Outcome
 from tpmppo.protocol.generate import GenerateAnswer, GenerateRequest, outcome_of_error
 from tpmppo.protocol.schedule import Assigned, Rejected, ScheduleAnswer, ScheduleRequest
-from tpmppo.service.client import NETWORK_ERRORS, HttpClient
+from tpmppo.service.client import NETWORK_ERRORS, HttpAnswer, HttpClient
 from tpmppo.simulator.users import SimulatedRequest
 
 _ASK_AGAIN_S = 0.25
-# How long past its deadline a user still waits: for a decision, and for a node that seems alive.
+# How long past its deadline a user still waits: for a silent controller, and for a node that seems alive.
 _DECISION_TIMEOUT_S = 5.0
 _ANSWER_TIMEOUT_S = 120.0
+_LEAST_LIMIT_S = 1e-3  # What a patient request states of a limit that has passed.
 _LOOK_UP_S = 1.0
 _SCHEDULE_ANSWER: TypeAdapter[Assigned | Rejected] = TypeAdapter(ScheduleAnswer)
 
@@ -32,7 +33,7 @@ class _Unanswered(Exception):
 
 
 def _stated(limit_s: float) -> float | None:
-    return limit_s if limit_s < math.inf else None
+    return max(limit_s, _LEAST_LIMIT_S) if limit_s < math.inf else None
 
 
 class Exchange:
@@ -62,7 +63,9 @@ class Exchange:
                 raise _Unanswered(Outcome.REJECTED, answer.reason)
             record.node, record.uplink_s = answer.node, answer.uplink_s
             await asyncio.sleep(answer.uplink_s)
-            output = await self._generate(request, answer, started_s + request.spec.slo_s)
+            may_be_late = request.spec.patient or record.wait_s > request.spec.slo_s
+            due_s = (time.monotonic() if may_be_late else started_s) + request.spec.slo_s
+            output = await self._generate(request, answer, due_s)
             decode_s = output.decode_s or 0.0
             ttft_s = time.monotonic() - started_s - decode_s
             record.engine, record.downlink_s = output.engine, output.downlink_s
@@ -79,8 +82,9 @@ class Exchange:
         self, request: SimulatedRequest, user_id: str, started_s: float
     ) -> Assigned | Rejected:
         """Call `/schedule`. Retry with the time left while the controller is down or has no nodes yet."""
-        reason, (deadline_s, ttft_s, tpot_s) = "controller_unreachable", request.limits
-        last_chance_s = min(request.spec.slo_s, ttft_s)
+        reason, (deadline_s, ttft_s, tpot_s) = "controller_unreachable", request.stated_limits
+        spec = request.spec
+        last_chance_s = longest_wait_s = min(spec.slo_s, spec.limits.ttft_s)
         while (waited_s := time.monotonic() - started_s) < last_chance_s:
             body = ScheduleRequest(
                 user_id=user_id,
@@ -89,12 +93,14 @@ class Exchange:
                 slo_s=_stated(deadline_s - waited_s),
                 ttft_s=_stated(ttft_s - waited_s),
                 tpot_s=_stated(tpot_s),
+                on_miss=request.on_miss,
+                tenant=spec.tenant or None,
+                priority=spec.priority or None,
                 session=user_id if request.blocks else None,
                 channels=self._directory.channels(request, self._node_names),
             )
             try:
-                timeout_s = last_chance_s - waited_s + self._slot_s + _DECISION_TIMEOUT_S
-                answer = await self._controller.call(f"{self._directory.url}/schedule", body, timeout_s)
+                answer = await self._decision(body, started_s + last_chance_s + self._slot_s)
             except NETWORK_ERRORS:
                 reason = "controller_unreachable"
             else:
@@ -107,8 +113,24 @@ class Exchange:
                     raise _Unanswered(Outcome.REJECTED, reason)
                 if answer.status < 500 and reason != "unknown_node":
                     break
+            held_s = time.monotonic() - started_s - waited_s
+            if spec.patient and held_s > _DECISION_TIMEOUT_S:  # Its time in the queue does not count.
+                last_chance_s = waited_s + held_s + longest_wait_s
             await asyncio.sleep(_ASK_AGAIN_S)
         raise _Unanswered(Outcome.FAILED, reason)
+
+    async def _decision(self, body: ScheduleRequest, due_s: float) -> HttpAnswer:
+        """Wait past `due_s` while the controller is alive: its own flags may have made the request patient."""
+        call = asyncio.create_task(self._controller.call(f"{self._directory.url}/schedule", body))
+        try:
+            while (
+                left_s := max(due_s, self._directory.heard_s) + _DECISION_TIMEOUT_S - time.monotonic()
+            ) > 0:
+                if (await asyncio.wait([call], timeout=left_s))[0]:
+                    return call.result()
+            raise TimeoutError
+        finally:
+            call.cancel()
 
     async def _generate(
         self, request: SimulatedRequest, assigned: Assigned, deadline_s: float

@@ -50,6 +50,7 @@ class LoadProgress:
                 wanted_tokens=max(wanted_tokens, record.output_tokens),
                 cached_tokens=record.cached_tokens or 0,
                 rejected_after_s=record.e2e_s if record.outcome is Outcome.REJECTED else None,
+                tenant=record.tenant or "",
             )
         )
         self.knows_cache_hits |= record.cached_tokens is not None

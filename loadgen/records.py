@@ -10,9 +10,10 @@ from typing import Self
 
 from loadgen.requests import UserRequest
 from tpmppo.files.atomic import atomic_path
-from tpmppo.model.outcome import Limits, Outcome, Timing
+from tpmppo.model.outcome import NO_LIMITS, Limits, Outcome, Timing
+from tpmppo.model.spec import YARDSTICK
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @dataclass(slots=True)
@@ -41,12 +42,15 @@ class UserRecord:
     tpot_s: float | None = None
     missed: tuple[str, ...] = ()
     cached_tokens: int | None = None
+    tenant: str | None = None
 
     @classmethod
     def of(cls, request: UserRequest, user_id: str, arrival_s: float) -> Self:
-        slo_s, ttft_s, tpot_s = (limit_s if limit_s < math.inf else None for limit_s in request.limits)
+        limits = YARDSTICK if request.limits == NO_LIMITS else request.limits
+        slo_s, ttft_s, tpot_s = (limit_s if limit_s < math.inf else None for limit_s in limits)
         sizes = request.input_tokens, request.max_output_tokens
-        return cls(user_id, arrival_s, *sizes, slo_s, ttft_limit_s=ttft_s, tpot_limit_s=tpot_s)
+        tenant = request.tenant or None
+        return cls(user_id, arrival_s, *sizes, slo_s, ttft_limit_s=ttft_s, tpot_limit_s=tpot_s, tenant=tenant)
 
     def judge(self, output_tokens: int, ttft_s: float, decode_s: float, downlink_s: float = 0.0) -> None:
         """Record an answer, as good if it met every limit. `decode_s` is from first token to last."""

@@ -4,7 +4,8 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from tpmppo.model.outcome import Limits
+from tpmppo.model.outcome import NO_LIMITS, Limits
+from tpmppo.model.spec import OnMiss, is_patient
 from tpmppo.protocol.generate import random_prompt
 from tpmppo.simulator.users import SimulatedRequest
 
@@ -19,6 +20,13 @@ class Turn(NamedTuple):
     output_tokens: int
     limits: Limits
     think_s: float = 0.0
+    on_miss: OnMiss | None = None
+    tenant: str = ""
+    priority: int = 0
+
+    @property
+    def patient(self) -> bool:
+        return is_patient(self.on_miss, has_limits=self.limits != NO_LIMITS)
 
 
 UserRequest = SimulatedRequest | Turn

@@ -1,6 +1,7 @@
 """The live summary: redrawn in place on a terminal, and a line now and then anywhere else."""
 
 import asyncio
+from collections.abc import Iterable
 
 from rich.console import Console
 from rich.live import Live
@@ -11,10 +12,12 @@ from loadgen.chat import ChatClient
 from loadgen.directory import Directory
 from loadgen.progress import WINDOW_S, LoadProgress
 from tpmppo.model.outcome import Outcome
+from tpmppo.model.tally import ClassTotals
 
 _REDRAW_S = 0.5
 _LINE_S = 5.0
 _MOST_REASONS = 4
+_MOST_TENANTS = 8
 
 
 class Summary:
@@ -32,13 +35,17 @@ class Summary:
                 await asyncio.sleep(_REDRAW_S)
 
     def print_totals(self) -> None:
-        classes = self._progress.tally.totals()["by_class"]
-        ratios = ", ".join(f"{name}:\u00a0{each['goodput_ratio']:.2f}" for name, each in classes.items())
+        totals = self._progress.tally.totals()
+        classes, tenants = totals["by_class"], totals["by_tenant"]
         rows = {
             "Ran for": f"{self._progress.elapsed_s:.0f} s, on {self._server.served_by()}"
         } | self._so_far()
-        by_class = ratios and isinstance(self._server, Directory)  # Chats come in every size.
-        self._console.print(_grid(rows | ({"By prompt x cap": ratios} if by_class else {})))
+        if classes and isinstance(self._server, Directory):  # Chats come in every size.
+            rows["By prompt x cap"] = _ratios(classes.items())
+        if len(tenants) > 1:
+            largest = sorted(tenants.items(), key=lambda item: -item[1]["requests"])[:_MOST_TENANTS]
+            rows["By tenant"] = _ratios(largest) + (", ..." if len(tenants) > len(largest) else "")
+        self._console.print(_grid(rows))
 
     def _line(self) -> str:
         parts = (
@@ -84,6 +91,10 @@ class Summary:
     def _outcomes(self) -> str:
         counts = self._progress.tally.outcomes
         return ", ".join(f"{counts[each]} {each}" for each in Outcome if counts[each] or each is Outcome.GOOD)
+
+
+def _ratios(groups: Iterable[tuple[str, ClassTotals]]) -> str:
+    return ", ".join(f"{name or '(none)'}:\u00a0{each['goodput_ratio']:.2f}" for name, each in groups)
 
 
 def _grid(rows: dict[str, str]) -> Table:

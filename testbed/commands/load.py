@@ -10,7 +10,6 @@ from testbed.commands.groups import with_groups
 from testbed.commands.options import CONTROLLER_URL, RunOptions, http_url, positive, setting
 from testbed.commands.workload import WorkloadOptions
 from tpmppo.errors import InputError
-from tpmppo.model.outcome import NO_LIMITS
 
 if TYPE_CHECKING:
     from loadgen.requests import Turn
@@ -78,7 +77,7 @@ def load(
 def _turns(asked: WorkloadOptions, shape: ChatShape, rate: float | None) -> "Arrive[Turn]":
     """Where chat turns come from: a trace, a fixed rate, or users who wait for each answer."""
     from loadgen.arrivals import closed_loop, open_loop
-    from loadgen.conversations import DEFAULT_LIMITS, Conversations, trace_turns
+    from loadgen.conversations import Conversations, trace_turns
 
     _refuse("is for a cell's own users. Leave it out, or --chat", nodes=asked.nodes)
     if asked.trace:
@@ -93,8 +92,9 @@ def _turns(asked: WorkloadOptions, shape: ChatShape, rate: float | None) -> "Arr
             f"One process plays up to {_MOST_CHAT_USERS:,} users or turns a second. Ask for fewer."
         )
     given = {name: value for name, value in vars(shape).items() if value is not None}
-    limits = DEFAULT_LIMITS if asked.limits == NO_LIMITS else asked.limits
-    chats = Conversations(**given, caps=asked.caps, limits=limits, seed=asked.seed)
+    chats = Conversations(
+        **given, caps=asked.caps, limits=asked.limits, on_miss=asked.on_miss, seed=asked.seed
+    )
     if rate:
         return partial(open_loop, chats.at_rate(rate))
     return partial(closed_loop, chats.users(asked.users or _CHAT_USERS))

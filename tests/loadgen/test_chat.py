@@ -27,7 +27,7 @@ ANSWER = ROLE + TOKEN + TOKEN + USAGE + DONE
 TURN = Turn("chat-1", ({"role": "user", "content": "Hi"},), 24, None, 5, Limits(ttft_s=60, tpot_s=30))
 
 
-def served(use, status=200, body=ANSWER, models=b'{"data": [{"id": "first"}]}', **options):
+def served(use, status=200, body=ANSWER, models=b'{"data": [{"id": "first"}]}', delay_s=0, **options):
     """The headers and bodies of the chats that `use(client)` sent to a server with one fixed answer."""
     sent = []
 
@@ -35,6 +35,7 @@ def served(use, status=200, body=ANSWER, models=b'{"data": [{"id": "first"}]}', 
         if request.path == "/v1/models":
             return web.Response(body=models)
         sent.append((request.headers, await request.json()))
+        await asyncio.sleep(delay_s)
         return web.Response(status=status, body=body)
 
     async def run():
@@ -63,6 +64,21 @@ def test_a_stream_is_timed_from_its_first_token_to_its_last_however_it_is_cut(pi
             stream.feed(data[start : start + piece], now_s)
     assert (stream.first_token_s, stream.last_token_s, stream.ended, stream.error) == (2, 4, True, None)
     assert (stream.input_tokens, stream.output_tokens, stream.cached_tokens) == (30, 5, 16)
+
+
+def test_a_turn_with_no_limit_states_none_outwaits_the_timeout_and_is_judged_by_the_yardstick(monkeypatch):
+    monkeypatch.setattr("loadgen.chat._ANSWER_TIMEOUT_S", 0.2)
+    patient = TURN._replace(limits=Limits())
+    record, headers, _ = play(patient, delay_s=0.3)
+    assert [name for name in headers if name.startswith(("x-slo", "x-tenant", "x-priority"))] == []
+    assert (record.outcome, record.ttft_limit_s) == ("good", 30)
+    assert play(patient._replace(on_miss="reject"), delay_s=0.3)[0].reason == "server_silent"
+
+
+def test_a_turn_states_its_tenant_its_priority_and_its_patience():
+    record, headers, _ = play(TURN._replace(on_miss="wait", tenant="Zoë", priority=-2))
+    assert [headers[name] for name in ("x-slo-on-miss", "x-tenant", "x-priority")] == ["wait", "Zoë", "-2"]
+    assert record.tenant == "Zoë"
 
 
 def test_a_turn_states_its_limits_and_session_and_takes_the_servers_counts():

@@ -79,3 +79,10 @@ def test_a_traces_prompts_share_just_their_blocks(caps, stated):
 def test_a_request_that_extends_another_has_its_user():
     users = [user_id for _, user_id, _ in with_users(trace_arrivals(ROWS, CELL))]
     assert users == ["user-1", "user-2", "user-1", "user-4"]
+
+
+def test_a_traces_turn_states_only_what_its_row_did():
+    rows = [ROWS[0], ROWS[1]._replace(slo_s=5, on_miss="wait", tenant="a", priority=2)]
+    plain, full = (turn for *_, turn in trace_turns(trace_arrivals(rows, CELL, caps="open"), CELL, None, 0))
+    assert (str(plain.limits), plain.on_miss, plain.patient) == ("", None, True)
+    assert (str(full.limits), full.on_miss, full.tenant, full.priority) == ("deadline 5 s", "wait", "a", 2)

@@ -2,6 +2,7 @@ import asyncio
 import json
 import math
 from types import SimpleNamespace
+from typing import NamedTuple
 
 import aiohttp
 import pytest
@@ -34,6 +35,12 @@ GONE = aiohttp.ClientConnectionError("refused")
 SILENCE = object()
 
 
+class Held(NamedTuple):
+    """An answer that comes after 0.3 s, in which the controller goes on listing its nodes."""
+
+    then: object
+
+
 def error(status, code):
     return HttpAnswer(status, json.dumps({"code": code, "detail": ""}))
 
@@ -49,16 +56,21 @@ def play(schedule=(ASSIGNED,), generate=OUTPUT, slo_s=60.0, state="idle", **fiel
         answer = generate if url.endswith("/generate") else answers.pop(0) if answers[1:] else answers[0]
         if answer is SILENCE:
             await asyncio.wait_for(asyncio.sleep(math.inf), timeout_s)
+        if isinstance(answer, Held):
+            for _ in range(30):
+                await directory.refresh()
+                await asyncio.sleep(0.01)
+            answer = answer.then
         if isinstance(answer, Exception):
             raise answer
         return HttpAnswer(200, json.dumps(answer)) if isinstance(answer, dict) else answer
 
     async def run():
-        client = SimpleNamespace(call=call)
-        directory = Directory(client, "http://controller")
         await directory.refresh()
         await Exchange(client, client, directory, OWN_NAMES, 0.01, 0).play(request, record)
 
+    client = SimpleNamespace(call=call)
+    directory = Directory(client, "http://controller")
     request = SimulatedRequest(
         0.0, deadline_spec(20, 16, slo_s), 12, (), [10.0, 11.0, 12.0], [20.0, 21.0, 22.0]
     )
@@ -160,3 +172,22 @@ def test_a_wrong_key_ends_the_run():
 )
 def test_any_name_gets_a_place_and_the_scenarios_keep_theirs(names, places):
     assert positions(names, OWN_NAMES) == dict(zip(names, places, strict=True))
+
+
+def test_a_request_with_no_limit_states_none_but_its_tenant_and_priority():
+    spec = Spec((20,), 16, Limits(ttft_s=30), 60.0, patient=True, priority=-1, tenant="a")
+    record, (asked, _) = play(spec=spec, states_limits=False)
+    assert [asked[name] for name in ("slo_s", "ttft_s", "tpot_s", "on_miss")] == [None] * 4
+    assert (asked["tenant"], asked["priority"], record.tenant, record.ttft_limit_s) == ("a", -1, "a", 30)
+
+
+def test_a_request_waits_past_its_deadline_while_the_controller_is_alive(monkeypatch):
+    monkeypatch.setattr(exchange, "_DECISION_TIMEOUT_S", 0.15)
+    assert play([Held(ASSIGNED)], slo_s=0.05)[0].outcome == "late"
+
+
+def test_an_overdue_patient_request_asks_again_after_the_controller_restarts(monkeypatch):
+    monkeypatch.setattr(exchange, "_DECISION_TIMEOUT_S", 0.15)
+    spec = deadline_spec(20, 16, 0.2)._replace(patient=True)
+    record, (_, again, _) = play([Held(GONE), ASSIGNED], spec=spec, on_miss="wait")
+    assert (record.outcome, again["on_miss"], again["slo_s"]) == ("late", "wait", 0.001)

@@ -13,18 +13,20 @@ GOOD = UserRecord(
     "user-1", 0.5, 128, 256, 3.0, Outcome.GOOD, None, "r1", 0, "node-1", "emulated", 192, 0.5, 0.01, 0.02, 1.5
 )
 FAILED = UserRecord('=user\n"2"', 1.0, 128, 256, 3.0, Outcome.FAILED, "controller_unreachable", e2e_s=3.0)
+FAILED.tenant = "Zoë"
 
 
-def test_the_file_appears_at_the_end_in_format_2_which_only_adds_to_format_1(tmp_path):
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_file_appears_at_the_end_in_format_3_which_only_adds_to_the_older_ones(tmp_path, version):
     path = tmp_path / "records.jsonl"
     with record_writer(path) as write:
         write(GOOD)
         write(FAILED)
         assert not path.exists()
-    assert path.read_text() == (FORMATS / "records-v2.jsonl").read_text()
-    old_lines = (FORMATS / "records-v1.jsonl").read_text().splitlines()
+    assert path.read_text() == (FORMATS / "records-v3.jsonl").read_text()
+    old_lines = (FORMATS / f"records-v{version}.jsonl").read_text().splitlines()
     for old, new in zip(old_lines, path.read_text().splitlines(), strict=True):
-        assert (json.loads(old) | {"version": 2}).items() < json.loads(new).items()
+        assert (json.loads(old) | {"version": 3}).items() < json.loads(new).items()
 
 
 @pytest.mark.parametrize(
@@ -56,4 +58,5 @@ def test_rates_cover_the_last_seconds_and_totals_the_whole_run():
     assert progress.recent() is None
     assert progress.tally.outcomes == {"good": 1, "failed": 1}
     assert progress.tally.totals()["good_tokens_ratio"] == 0.75
+    assert progress.tally.totals()["by_tenant"]["Zoë"]["answered_ratio"] == 0
     assert progress.reasons == {"controller_unreachable": 1}

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from tpmppo.files.trace import BLOCK_TOKENS
 from tpmppo.model.channel import WIRED, Link, links_from_snr, mean_gain, snr_db
-from tpmppo.model.outcome import Limits, Outcome, Record, Timing
+from tpmppo.model.outcome import NO_LIMITS, Limits, Outcome, Record, Timing
 from tpmppo.model.scenario import Scenario
 from tpmppo.model.snapshot import Request
 from tpmppo.model.spec import OnMiss, Spec
@@ -52,6 +52,14 @@ class SimulatedRequest(NamedTuple):
     @property
     def limits(self) -> Limits:
         return self.spec.limits
+
+    @property
+    def stated_limits(self) -> Limits:
+        return self.spec.limits if self.states_limits else NO_LIMITS
+
+    @property
+    def tenant(self) -> str:
+        return self.spec.tenant
 
 
 @dataclass(slots=True, eq=False, kw_only=True)
