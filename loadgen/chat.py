@@ -62,8 +62,8 @@ class ChatClient:
         started_s = time.monotonic()
         try:
             # A patient turn may wait for any time, so its timeout starts with its first token.
-            async with asyncio.timeout(None if turn.patient else _ANSWER_TIMEOUT_S) as timeout:
-                await self._stream(turn, record, started_s, timeout)
+            async with asyncio.timeout(None if turn.patient else _ANSWER_TIMEOUT_S) as timer:
+                await self._stream(turn, record, started_s, timer)
         except TimeoutError:
             record.outcome, record.reason = Outcome.FAILED, "server_silent"
         except NETWORK_ERRORS:
@@ -73,9 +73,7 @@ class ChatClient:
         finally:
             record.e2e_s = time.monotonic() - started_s
 
-    async def _stream(
-        self, turn: Turn, record: UserRecord, started_s: float, timeout: asyncio.Timeout
-    ) -> None:
+    async def _stream(self, turn: Turn, record: UserRecord, started_s: float, timer: asyncio.Timeout) -> None:
         url, stream = f"{self.url}/chat/completions", AnswerStream()
         async with self._client.open(url, self._body(turn), _headers(turn)) as response:
             record.request_id = response.headers.get("x-request-id")
@@ -89,8 +87,8 @@ class ChatClient:
             async for data in response.content.iter_any():
                 stream.feed(data, time.monotonic() - started_s)
                 record.ttft_s = stream.first_token_s
-                if record.ttft_s is not None and timeout.when() is None:
-                    timeout.reschedule(asyncio.get_running_loop().time() + _ANSWER_TIMEOUT_S)
+                if record.ttft_s is not None and timer.when() is None:
+                    timer.reschedule(asyncio.get_running_loop().time() + _ANSWER_TIMEOUT_S)
         if stream.error or not stream.ended or stream.first_token_s is None:
             record.outcome, record.reason = Outcome.FAILED, _code(stream.error, "broken_stream")
             return

@@ -120,7 +120,7 @@ class Exchange:
         raise _Unanswered(Outcome.FAILED, reason)
 
     async def _decision(self, body: ScheduleRequest, due_s: float) -> HttpAnswer:
-        """Wait past `due_s` while the controller is alive: its own flags may have made the request patient."""
+        """Wait past `due_s` while the controller is alive: its flags may have made the request patient."""
         call = asyncio.create_task(self._controller.call(f"{self._directory.url}/schedule", body))
         try:
             while (

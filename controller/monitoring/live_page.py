@@ -45,6 +45,7 @@ def page_state(cell: CellState, history: History, scheduler_name: str, guarded: 
     """The page needs no key, so of a `guarded` cell it shows nothing that only /nodes would tell."""
     description, bins, timelines = cell.description, history.bins(), _timelines(cell, history)
     hidden = {"url", "detail"} if guarded else {"url"}
+    overdue, oldest_wait_s = cell.waiting.overdue(cell.clock())
     return {
         "scenario": description.name,
         "scheduler": scheduler_name,
@@ -52,6 +53,7 @@ def page_state(cell: CellState, history: History, scheduler_name: str, guarded: 
         "slot_s": description.slot_s,
         "guarded": guarded,
         "recent": _summary(bins[-RECENT_S // BIN_S :]),
+        "overdue": {"requests": overdue, "oldest_wait_s": oldest_wait_s},
         "bin_s": BIN_S,
         "bins": [{}] * (BINS - len(bins)) + [each.outcomes for each in bins],
         "timeline_s": TIMELINE_S,

@@ -127,4 +127,7 @@ class _CellGauges(Collector):
                 state.add_metric([node.name, name], node.state == name)
         yield from (info, state, in_flight)
         yield GaugeMetricFamily("tpmppo_waiting_requests", "Awaiting a decision.", len(self._cell.waiting))
+        overdue, oldest_s = self._cell.waiting.overdue(self._cell.clock())
+        yield GaugeMetricFamily("tpmppo_overdue_requests", "Waiting, and too late to be on time.", overdue)
+        yield GaugeMetricFamily("tpmppo_overdue_oldest_wait_seconds", "The longest of their waits.", oldest_s)
         yield GaugeMetricFamily("tpmppo_slot_length_seconds", "The slot.", self._cell.description.slot_s)

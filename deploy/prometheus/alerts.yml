@@ -11,6 +11,14 @@ groups:
         annotations:
           summary: "{{ $value | humanizePercentage }} of requests are answered on time."
 
+      - alert: OverdueQueue
+        # Waiting requests have not ended, so LowGoodput does not see them. A burst drains before this fires.
+        expr: tpmppo_overdue_oldest_wait_seconds > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "Requests have been overdue for 5 minutes. The oldest has waited {{ $value | humanizeDuration }}."
+
       - alert: NodeDown
         # Summed, so that a node which goes from unready to down stays one alert.
         expr: sum without (state) (tpmppo_node_state{state=~"down|unready"}) > 0

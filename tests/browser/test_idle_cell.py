@@ -83,3 +83,12 @@ def test_the_page_shows_prefix_hits_preemptions_and_missed_limits(page, cell):
     expect(page.locator(".node")).to_contain_text("7 preempted")
     expect(page.locator("#failures li")).to_have_text(["Late: TTFT, TPOT2", "Late: deadline1"])
     assert page.errors == []
+
+
+def test_the_page_warns_of_overdue_requests_only_while_there_are_some(page, cell):
+    state = cell.controller.get("/live/state").json() | {"overdue": {"requests": 12, "oldest_wait_s": 84.4}}
+    page.route("**/live/state", lambda route: route.fulfill(json=state))
+    page.goto(cell.url)
+    expect(page.locator("#overdue")).to_have_text(re.compile(r"^12 requests are overdue.* 84\ss\.$"))
+    page.unroute("**/live/state")
+    expect(page.locator("#overdue")).to_be_hidden()

@@ -22,6 +22,20 @@ tests:
           - exp_labels: { cell: failing, severity: warning }
             exp_annotations: { summary: 50% of requests are answered on time. }
 
+  - name: an overdue queue that stands fires until it is empty, and a burst does not
+    interval: 1m
+    input_series:
+      - { series: 'tpmppo_overdue_oldest_wait_seconds{cell="overloaded"}', values: 0 90x7 0 }
+      - { series: 'tpmppo_overdue_oldest_wait_seconds{cell="burst"}', values: 0 40 100 160 0x5 }
+    alert_rule_test:
+      - { alertname: OverdueQueue, eval_time: 3m, exp_alerts: [] }
+      - alertname: OverdueQueue
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: { cell: overloaded, severity: warning }
+            exp_annotations: { summary: Requests have been overdue for 5 minutes. The oldest has waited 1m 30s. }
+      - { alertname: OverdueQueue, eval_time: 9m, exp_alerts: [] }
+
   - name: a node that is unready and then down is one alert, which ends when it rejoins
     interval: 1m
     input_series:

@@ -210,7 +210,7 @@ def _cells(column: Column) -> list[str]:
 def model_cell(model: str | None) -> str:
     """A model's name in a recorded trace. It is percent-encoded, since a torn row could leave a quote open.
 
-    Unless it starts with a letter, an apostrophe keeps a spreadsheet from taking it for a formula or a number.
+    Unless it starts with a letter, an apostrophe keeps a spreadsheet from reading a formula or a number.
     """
     cell = quote(model or "", safe="/:@+=", errors="backslashreplace")
     return f"'{cell}" if cell and not cell[0].isalpha() else cell

@@ -15,10 +15,17 @@ function draw(state) {
   byId("setup").textContent = `${state.scheduler} on “${state.scenario}” · ${state.batching} batching${slots}`;
   byId("nodes-title").textContent = slotted ? "Batches on each node" : "Requests on each node, by when they joined";
   byId("key").hidden = !state.guarded;
+  drawOverdue(state.overdue);
   drawEmulated(state.nodes);
   drawRecent(state.recent);
   drawOutcomes(state.bins, state.bin_s);
   drawNodes(state.nodes, state.timeline_s);
+}
+
+function drawOverdue({ requests, oldest_wait_s }) {
+  const count = requests === 1 ? "1 request is" : `${requests.toLocaleString()} requests are`;
+  byId("overdue").hidden = !requests;
+  byId("overdue").textContent = `${count} overdue: still waiting, and too late to be on time. The longest wait is ${Math.round(oldest_wait_s)}\u00a0s.`;
 }
 
 function drawEmulated(nodes) {

@@ -1,7 +1,9 @@
 """The controller's metrics, as Prometheus reads them."""
 
+from controller.state.requests import TrackedRequest
 from tests.controller.monitoring.watched import Watched
 from tpmppo.model.outcome import LIMITS, Outcome, Timing
+from tpmppo.model.spec import YARDSTICK, Spec
 
 TIMING = Timing(0, 0, 0, 0.5, 1, 0, 7)
 
@@ -29,3 +31,15 @@ def test_a_series_is_there_before_its_first_event():
 
     assert labels("tpmppo_missed_limits_total", "limit") == set(LIMITS)
     assert labels("tpmppo_assigned_requests_total", "outcome") == set(Outcome) - {Outcome.REJECTED}
+
+
+def test_the_overdue_queue_is_in_the_metrics_and_on_the_page_but_no_tenant_is():
+    watched = Watched("trace-a100")
+    for _ in range(3):
+        spec = Spec((8,), 8, YARDSTICK, 31.0, patient=True, tenant="alice")
+        watched.cell.submit(TrackedRequest(spec, watched.now_s))
+        watched.now_s += 20
+    metrics, state = watched.metrics(), watched.state()
+    assert (metrics("tpmppo_overdue_requests"), metrics("tpmppo_overdue_oldest_wait_seconds")) == (2, 60)
+    assert state["overdue"] == {"requests": 2, "oldest_wait_s": 60}
+    assert "alice" not in f"{metrics.samples}{state}"

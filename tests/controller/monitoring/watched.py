@@ -20,6 +20,7 @@ class Watched(Core):
         self._metrics = ControllerMetrics()
         self.cell.on_start = [self.history.started, self._metrics.started]
         self.cell.on_end = [self.history.ended, self._metrics.ended]
+        self._metrics.watch(self.cell)
         self.beat()
 
     def beat(self, *reports):
