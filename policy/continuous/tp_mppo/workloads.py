@@ -376,7 +376,7 @@ def _times_s(rng: Generator, pattern: str, batch: slice, per_s: float, life_s: f
     gaps_s = gaps * requests / per_s / gaps.sum()
     gaps_s[batch] = rng.choice(_BATCH_GAPS_S)
     if pattern != "waves":
-        return gaps_s.cumsum()
+        return np.asarray(gaps_s.cumsum())
     wave_s = life_s * rng.uniform(*_WAVE_LIVES)
     return np.asarray(np.ceil(gaps_s.cumsum() / wave_s) * wave_s)
 
