@@ -55,6 +55,7 @@ def up(
     """Start a controller, its nodes and their users on this machine, and show live goodput."""
     from edge_node.engines.vllm.gpus import visible_gpus
     from testbed.local_cell import LocalCell
+    from tpmppo.files.atomic import check_writable
     from tpmppo.files.scenario import load_scenario
 
     if engine == "emulated" and (model or engine_urls):
@@ -63,6 +64,8 @@ def up(
         raise InputError("Each node needs a server of its own. Give one distinct --engine-url per node.")
     if no_load and (users or live.records):
         raise InputError("--no-load starts no users. Leave out --users and --records.")
+    if live.records:
+        check_writable(live.records, "--records")
     scenario = load_scenario(scenario_name).resized(users=users, nodes=len(engine_urls or ()) or nodes)
 
     controller_flags = as_flags(scenario=scenario_name, scheduling=scheduling, web=web)

@@ -107,6 +107,12 @@ def test_a_port_in_use_is_one_clear_error():
         assert_one_error(run_tpmppo("up", "--port", port, "--json"), f"Port {port} is in use")
 
 
+def test_records_that_cannot_be_written_are_refused_before_the_cell_starts(tmp_path):
+    done = run_tpmppo("up", "--port", 0, "--json", "--records", tmp_path)
+    assert_one_error(done, "Give --records a file name")
+    assert "Starting" not in done.stderr
+
+
 @pytest.mark.parametrize(
     ("flags", "words"),
     [
