@@ -48,9 +48,10 @@ def size(
     workload = asked.read(episodes)
     errors = Console(stderr=True, soft_wrap=True)
 
-    def announce(contender: Contender, count: int, load: float) -> None:
+    def announce(contender: Contender, count: int, load: float, plays: int) -> None:
         what = f"nodes {count}, {'speed' if asked.trace else 'users'} {load:g}, {contender}"
-        (status.update if errors.is_terminal else errors.print)(Text(f"Run {len(search.ratios) + 1}: {what}"))
+        what += f", played {plays} times" * (plays > 1)
+        (status.update if errors.is_terminal else errors.print)(Text(f"Run {len(search.runs) + 1}: {what}"))
 
     # What a researcher's scheduler prints must not end up inside the JSON.
     with redirect_stdout(sys.stderr), errors.status("") as status:
