@@ -130,6 +130,12 @@ def test_patience_tenants_priorities_and_models_in_csv_and_in_json(read, content
     ]
 
 
+def test_a_tenants_name_may_hold_a_joiner_but_no_control_character(read):
+    assert read(f"{HEADER.strip()},tenant\n0,5,6,a\u200db")[0].tenant == "a\u200db"
+    with pytest.raises(InputError, match=r"line 2: tenant .* printable"):
+        read(f"{HEADER.strip()},tenant\n0,5,6,a\x1bb")
+
+
 def test_failed_requests_are_left_out_and_counted(read, caplog):
     rows = read("Timestamp,Request tokens,Response tokens\n1,0,0\n5,10,20\n6,30,0\n9,40,50\n")
     assert rows == [TraceRow(0, 10, 20), TraceRow(4, 40, 50)]

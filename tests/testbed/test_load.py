@@ -8,6 +8,7 @@ import pytest
 
 from harness.cell import Cell, paper_scaled_in_time, run_tpmppo, wait_until
 from tpmppo import load_scenario
+from tpmppo.files.trace import read_trace
 from tpmppo.simulator.users import place_users
 
 API_KEY = "a-key"
@@ -189,3 +190,22 @@ def test_a_run_that_is_stopped_before_it_starts_keeps_the_old_records(tmp_path):
         wait_until(lambda: "Waiting for a ready node" in users.log)
         users.signal(signal.SIGINT)
         assert (users.exit_status(), records.read_text()) == (0, "old")
+
+
+def test_what_a_trace_states_reaches_the_controllers_recording_on_both_apis(tmp_path):
+    trace, recorded = tmp_path / "trace.csv", tmp_path / "recorded.csv"
+    rows = "0,10,5,,,Zoë,\n0,10,6,60,,Zoë,-2\n0,10,7,60,wait,b,3\n"
+    trace.write_text(f"arrival_s,input_tokens,output_tokens,slo_s,on_miss,tenant,priority\n{rows}")
+    with Cell(tmp_path, "trace-a100") as cell:
+        cell.start(controller_flags=["--trace-out", recorded, "--max-wait-s", 60])
+        for flags in [], ["--chat"]:
+            totals = json.loads(load(cell, "--trace", trace, "--caps", "open", "--json", *flags).stdout)
+            answered = {
+                name: own["requests"] * own["answered_ratio"] for name, own in totals["by_tenant"].items()
+            }
+            assert answered == {"Zoë": 2, "b": 1}
+        wait_until(lambda: counted(cell) == 7)  # With the chat that tries the URL, whose cap is 2.
+    rows = [row for row in read_trace(recorded) if row.max_output_tokens != 2]
+    stated = Counter((row.ttft_s, row.on_miss, row.priority) for row in rows)
+    assert stated == {(30, "wait", 0): 2, (None, "reject", -2): 2, (None, "wait", 3): 2}
+    assert sorted(Counter(row.tenant for row in rows).values()) == [2, 4]

@@ -40,6 +40,7 @@ _LONGEST_TRACE_S = 10 * 365 * 86_400
 _ZERO_DECIMALS = re.compile(r"\.0+\b")
 _HASH_ID = re.compile(r"-?\w+")
 _HASH_IDS = re.compile(r"[\[(]?[\w\s,;|\"'-]*[\])]?")
+_UNSENDABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")  # A header cannot carry these.
 _OPTIONAL = {
     "cap": "max_output_tokens",
     "slo": "slo_s",
@@ -197,7 +198,7 @@ def _on_miss(column: Column) -> list[str]:
 def _tenants(column: Column) -> list[str]:
     """Unreadable bytes are an error, since they could make two tenants one."""
     for cell in dict.fromkeys(column.cells):
-        if UNREADABLE in cell or len(cell) > MAX_TENANT_CHARACTERS or not cell.isprintable():
+        if UNREADABLE in cell or len(cell) > MAX_TENANT_CHARACTERS or _UNSENDABLE.search(cell):
             problem = f"is not a name of at most {MAX_TENANT_CHARACTERS} printable characters"
             raise column.error(column.cells.index(cell), problem, "Rename it")
     return column.cells
