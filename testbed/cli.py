@@ -1,5 +1,6 @@
 """The `tpmppo` command."""
 
+import io
 import logging
 import sys
 from importlib import import_module
@@ -34,6 +35,8 @@ for name in COMMANDS:
 def main() -> None:
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(name)s: %(message)s")
     logging.getLogger("httpx").setLevel(logging.WARNING)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A tenant's name may not fit the terminal's encoding.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="tpmppo")
     except TpmppoError as error:

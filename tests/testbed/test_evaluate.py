@@ -4,6 +4,7 @@ import pytest
 import typer
 from typer.testing import CliRunner
 
+from harness.cell import run_tpmppo
 from policy import load_scheduler
 from testbed.commands.evaluate import evaluate
 from tpmppo import Tally, TpmppoError, load_scenario, run_episode
@@ -129,3 +130,11 @@ def test_a_traces_tenants_are_told_apart_and_on_miss_makes_its_requests_wait(tmp
     assert ["[bold]b", "1", "0.000", "(1.000)"] in map(str.split, invoke(*flags).stdout.splitlines())
     with pytest.raises(TpmppoError, match="--on-miss is for a trace"):
         invoke("--on-miss", "wait")
+
+
+def test_a_name_that_the_terminal_cannot_show_is_escaped(tmp_path):
+    (trace := tmp_path / "t.csv").write_text(
+        "arrival_s,input_tokens,output_tokens,tenant\n0,9,9,Zoë\n0,9,9,b"
+    )
+    flags = "--trace", trace, "--scheduler", "deadline"
+    assert "Zo\\xeb" in run_tpmppo("evaluate", *flags, environment={"PYTHONIOENCODING": "ascii"}).stdout
