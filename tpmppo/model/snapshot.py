@@ -1,7 +1,7 @@
 """What a scheduler sees when it decides. It never holds a true output length."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -163,6 +163,13 @@ def idle_nodes(scenario: Scenario) -> tuple[Node, ...]:
     )
 
 
+class Tenant(NamedTuple):
+    """A tenant that has a request waiting."""
+
+    lead_s: float = 0.0  # The node time of its ended requests, over its weight, beyond the least served.
+    standing: float = 0.0  # How long its queue has stood without draining, in multiples of its limits.
+
+
 @dataclass(slots=True)
 class Snapshot:
     """All that a scheduler knows when it decides.
@@ -175,6 +182,9 @@ class Snapshot:
         arrivals_per_slot: A moving average of the load.
         output_fraction: Static batching: an output's expected length, as a share of its cap.
         lengths: Continuous batching: the output lengths seen lately. `likely` predicts from them.
+        tenants: By name: `lead_s`, the node time that it has had beyond its share, and `standing`, for how
+            many times its limits its queue has stood.
+        overdue_stalled_s: For how long patient requests have been overdue, with none of them starting.
 
     Example:
         >>> from tpmppo import Node, Request, Snapshot, load_scenario
@@ -195,6 +205,8 @@ class Snapshot:
     arrivals_per_slot: float = 0.0
     output_fraction: float = 1.0
     lengths: OutputLengths = field(default_factory=OutputLengths)
+    tenants: Mapping[str, Tenant] = field(default_factory=dict)
+    overdue_stalled_s: float = 0.0
 
     def candidates(self, request: Request) -> list[int]:
         """The nodes that this request may be sent to: available, and within its reach."""

@@ -39,6 +39,12 @@ class Spec(NamedTuple):
         """The prompt and the cap of each sequence."""
         return [(prompt, self.max_output_tokens) for prompt in self.prompt_tokens]
 
+    @property
+    def longest_wait_s(self) -> float:
+        """After waiting this long it cannot be on time. With only a TPOT, that is the default TTFT."""
+        limit_s = min(self.limits.deadline_s, self.limits.ttft_s)
+        return limit_s if limit_s < math.inf else DEFAULT_TTFT_S
+
     def waiting(
         self,
         prompt_tokens: int,
@@ -48,9 +54,8 @@ class Spec(NamedTuple):
     ) -> Request:
         """A scheduler's view of one sequence that waits for a decision."""
         deadline_s, ttft_s, tpot_s = self.limits
-        cap, limits = self.max_output_tokens, (ttft_s, tpot_s, deadline_s < math.inf)
-        claim = self.patient, self.priority, self.tenant, self.weight
-        return Request(prompt_tokens, cap, self.slo_s, waited_s, links, *limits, cached_tokens, *claim)
+        rest = ttft_s, tpot_s, deadline_s < math.inf, cached_tokens, self.patient, self.priority, self.tenant
+        return Request(prompt_tokens, self.max_output_tokens, self.slo_s, waited_s, links, *rest, self.weight)
 
     def running(
         self,
