@@ -1,6 +1,7 @@
 """Puts the controller together, and runs it."""
 
 import logging
+import math
 import socket
 import time
 from contextlib import aclosing
@@ -74,7 +75,10 @@ class Controller(NamedTuple):
 
 def build_controller(settings: ControllerSettings, secret: str | None = None) -> Controller:
     """A controller with no nodes yet. `secret` is for the routes of nodes in other processes."""
-    description, cell = settings.description, CellState(settings.description, time.monotonic)
+    description, cell = (
+        settings.description,
+        CellState(settings.description, time.monotonic, settings.max_wait_s or math.inf),
+    )
     mode = cell.mode
     metrics, history = ControllerMetrics(), History(cell.clock, mode.timeline_group_s / description.slot_s)
     cell.on_start = [metrics.started, history.started]

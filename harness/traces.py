@@ -27,9 +27,9 @@ class Traffic(NamedTuple):
 
 _AZURE, _CHAT_LIMITS = ("trace-a100", "azure-conversation.csv"), Limits(ttft_s=5, tpot_s=0.05)
 TRAFFIC = {
-    "deadline": Traffic("Azure, deadline 30 s", *_AZURE, 4000, "open", Limits(30), (1, 1.5, 2, 3)),
+    "deadline": Traffic("Azure, deadline 30 s", *_AZURE, 4000, "open", Limits(30), (1, 2, 3)),
     "streaming": Traffic(
-        "Azure, TTFT 2 s, TPOT 50 ms", *_AZURE, 4000, "open", Limits(ttft_s=2, tpot_s=0.05), (1, 1.5, 2, 3)
+        "Azure, TTFT 2 s, TPOT 50 ms", *_AZURE, 4000, "open", Limits(ttft_s=2, tpot_s=0.05), (1, 2, 3)
     ),
     "chat": Traffic(
         "Mooncake chats",
@@ -38,13 +38,13 @@ TRAFFIC = {
         None,
         "open",
         _CHAT_LIMITS,
-        (0.5, 0.75, 1),
+        (0.5, 1),
     ),
     "synthetic": Traffic(
         "Mooncake synthetic", "chat-h100", "mooncake-synthetic.jsonl", None, "open", _CHAT_LIMITS, (0.75, 1.5)
     ),
-    "tight": Traffic("Azure, tight caps", *_AZURE, 10_000, "tight", Limits(), (1, 2, 3)),
-    "fixed": Traffic("Azure, fixed caps", *_AZURE, 10_000, "fixed", Limits(), (1, 2, 3)),
+    "tight": Traffic("Azure, tight caps", *_AZURE, 10_000, "tight", Limits(), (1, 3)),
+    "fixed": Traffic("Azure, fixed caps", *_AZURE, 10_000, "fixed", Limits(), (1, 3)),
 }
 _CODE, _AGENTS = ("trace-a100", "azure-code.csv", None), ("chat-h100", "coding-agents.csv", None)
 _BURST_SPEEDS, _AGENT_SPEEDS = (1, 2, 3, 4, 6), (0.5, 0.75, 1, 1.5)

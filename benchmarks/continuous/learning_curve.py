@@ -22,7 +22,7 @@ def main() -> None:
     episodes, gains = ([float(row[key]) for row in rows] for key in ("episodes", "gain_over_deadline"))
     axes.plot(episodes, gains, "o-", color="#D55E00", label="tp-mppo")
     axes.axhline(0, color="black", linestyle="--", label="deadline")
-    axes.set(xlabel="training episodes", ylabel="lead in share on time", title="On 32 validation workloads")
+    axes.set(xlabel="training episodes", ylabel="lead in share on time", title="On validation workloads")
     axes.grid(alpha=0.3)
     axes.legend(frameon=False)
     figure.savefig(options.figure, dpi=120)

@@ -14,6 +14,7 @@ from tpmppo import load_scenario
 from tpmppo.model.tally import Totals
 
 BEST_ROUTER, OURS = "Best router", ("deadline", "tp-mppo")
+DRAWN = "deadline", "streaming", "chat", "synthetic"
 Scores = Mapping[str, Sequence[Totals]]
 
 
@@ -56,10 +57,9 @@ def draw(results: Mapping[Traffic, Scores], path: Path) -> None:
         "tp-mppo": ("tp-mppo", "#D55E00", "o-"),
         "deadline": ("deadline, our rule", "#000000", "*--"),
         BEST_ROUTER: ("the best router and limit for each speed", "#0072B2", "s-"),
-        "lmetric": ("lmetric", "#009E73", "v:"),
         "least-loaded": ("least-loaded", "#999999", "x:"),
     }
-    panels = {traffic: rows for traffic, rows in results.items() if traffic.caps == "open"}
+    panels = {TRAFFIC[name]: results[TRAFFIC[name]] for name in DRAWN}
     for axes, (traffic, rows) in zip(
         figure.subplots(1, len(panels), sharey=True), panels.items(), strict=True
     ):
@@ -71,7 +71,7 @@ def draw(results: Mapping[Traffic, Scores], path: Path) -> None:
         )
         axes.grid(alpha=0.3)
     figure.axes[0].set_ylabel("share on time (simulated)")
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     figure.savefig(path, dpi=120)
 
 

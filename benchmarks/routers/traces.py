@@ -41,7 +41,10 @@ from tpmppo.simulator.episode import run_users
 from tpmppo.simulator.replay import Arrival, as_episode, trace_arrivals
 
 # Each trace is played at three speeds: a light load, near capacity, and overload.
-TRACES = {"azure": TRAFFIC["streaming"]._replace(speeds=(1, 1.5, 3)), "mooncake": TRAFFIC["chat"]}
+TRACES = {
+    "azure": TRAFFIC["streaming"]._replace(speeds=(1, 1.5, 3)),
+    "mooncake": TRAFFIC["chat"]._replace(speeds=(0.5, 0.75, 1)),
+}
 LOADS = "light", "middle", "heavy"
 SECONDS = 120.0
 # Offsets into the trace, in its own time. Scoring and tuning use parts that do not overlap.

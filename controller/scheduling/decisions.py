@@ -1,6 +1,7 @@
 """From a scheduler's choices to decisions: uplink shares and predictions, or the reason for a rejection."""
 
 from collections.abc import Sequence
+from functools import partial
 
 from tpmppo.model.bandwidth import SharedBand, uplink_shares
 from tpmppo.model.batch import upload_needs_s
@@ -19,16 +20,17 @@ def decisions_for(
 
     `predict` may be false if all users are wired and none is told its times. That saves a forecast.
     """
-    if not predict and all(isinstance(choice, int) for choice in choices):
-        names = (snapshot.nodes[choice].name for choice in choices if isinstance(choice, int))
-        return [Planned(node=name, uplink_share=0.0, uplink_s=0.0, predicted_e2e_s=0.0) for name in names]
+    is_held = [choice is HOLD and r.patient for choice, r in zip(choices, snapshot.requests, strict=True)]
+    if not predict and all(isinstance(c, int) or held for c, held in zip(choices, is_held, strict=True)):
+        untimed = partial(Planned, uplink_share=0.0, uplink_s=0.0, predicted_e2e_s=0.0)
+        return [untimed(node=snapshot.nodes[c].name) if isinstance(c, int) else _HELD for c in choices]
     nodes = predictors(snapshot) if snapshot.requests else []
     planned: dict[int, Decision] = {}
     for node, rows in batches_of(choices).items():
         planned.update(zip(rows, _planned(snapshot, node, nodes[node], rows), strict=True))
 
     def unplaced(row: int) -> Decision:
-        if choices[row] is HOLD and any(node.slack_s(row) >= 0 for node in nodes):
+        if is_held[row] or (choices[row] is HOLD and any(node.slack_s(row) >= 0 for node in nodes)):
             return _HELD
         return _REJECTED[_reason(snapshot, nodes, row, at_caps)]
 

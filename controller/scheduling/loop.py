@@ -39,7 +39,7 @@ class SlotLoop:
             async with asyncio.timeout(DRAIN_TIMEOUT_S):
                 while self._cell.open_requests:  # noqa: ASYNC110  (once in a process, so polling will do)
                     await asyncio.sleep(_POLL_S)
-        for request in self._cell.waiting.in_arrival_order():
+        for request in list(self._cell.waiting):
             self._cell.reject(request, Reason.SHUTTING_DOWN)
 
     async def _announce(self, dispatch: Dispatch) -> None:

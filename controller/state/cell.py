@@ -14,6 +14,7 @@ from controller.state.requests import TRANSITIONS, RequestIds, State, TrackedReq
 from controller.state.slots import ClosedSlot, Slots
 from tpmppo.model.outcome import Limits, Outcome, Record
 from tpmppo.model.progress import Progress
+from tpmppo.model.queue import needs_another_look
 from tpmppo.model.shape import shape_of
 from tpmppo.protocol.internal import HEARTBEAT_S, Announcement, Report
 from tpmppo.protocol.schedule import Decision, Held, NodeInfo, Planned, Reason, Rejection
@@ -43,7 +44,9 @@ OnEnd = Callable[[TrackedRequest | None, Record, Reason | None], None]
 class CellState:
     """All that the controller knows. Its public methods are the events, grouped by where they come from."""
 
-    def __init__(self, description: CellDescription, clock: Callable[[], float]) -> None:
+    def __init__(
+        self, description: CellDescription, clock: Callable[[], float], max_wait_s: float = math.inf
+    ) -> None:
         self.description, self.clock, self.started_s = description, clock, clock()
         self.mode = MODES[description.batching](description.slot_s, clock)
         self.nodes = NodeRegistry(clock, need_profiles=self.mode.needs_profile)
@@ -51,6 +54,7 @@ class CellState:
         self.waiting = WaitingQueue()
         self.on_start, self.on_end = list[OnStart](), list[OnEnd]()
         self.draining = False
+        self._max_wait_s = max_wait_s  # For a patient request.
         self.decision_due = asyncio.Event()  # A request has come, or one has left a node while others wait.
         self._on_nodes: dict[str, TrackedRequest] = {}
         self._held = False
@@ -81,8 +85,9 @@ class CellState:
         return self.mode.announces_all or not request.proxied
 
     def rejection_error(self, reason: Reason, detail: str, status: int = 429) -> ApiError:
-        """A rejection as an HTTP error, which asks the client to come back after a slot."""
-        headers = {"Retry-After": str(math.ceil(self.description.slot_s)), "x-tpmppo-reason": reason}
+        """A rejection as an HTTP error. It asks the client to come back once the queue has drained."""
+        wait_s = max(self.waiting.node_time_s / max(len(self.nodes.ready()), 1), self.description.slot_s)
+        headers = {"Retry-After": str(math.ceil(wait_s)), "x-tpmppo-reason": reason}
         return ApiError(status, reason, detail, headers)
 
     # Events from the routes
@@ -108,6 +113,8 @@ class CellState:
         self._transition(request, State.ENDED)
         if request.progress and report.usage and report.usage.input_tokens and report.sequences == 1:
             request.progress.prompt_tokens = (report.usage.input_tokens,)
+        if request.node and report.record.timing and self.mode.needs_profile:
+            self.waiting.charge(request.spec, request.node.idle_view(), report.record, self.clock())
         self._count(request, report.record, sequences=report.sequences)
 
     def cancel(self, request: TrackedRequest) -> None:
@@ -138,24 +145,30 @@ class CellState:
 
     def close_slot(self) -> ClosedSlot:
         self.decision_due.clear()
-        return self.slots.close(self.waiting.in_arrival_order(), self.clock())
+        slot = self.slots.close(self.waiting.window(now_s := self.clock()), now_s)
+        self.waiting.describe(slot.snapshot, now_s)
+        return slot
 
     def commit(self, slot: ClosedSlot, decisions: Sequence[Decision]) -> list[Dispatch]:
         """Carry out a slot's decisions. Users and nodes may have left while they were being made."""
         dispatches: dict[str, Dispatch] = {}
         self._held = any(isinstance(decision, Held) for decision in decisions)
-        rows = iter(decisions)
+        rows, queued = iter(decisions), len(self.waiting)
         for request in slot.requests:
             decision = _joint_decision([next(rows) for _ in request.spec.prompt_tokens], slot)
             if request.state is not State.WAITING:
                 continue
-            if isinstance(decision, Held) and not request.may_still_start(slot.closed_s):
+            given_up = request.spec.patient and slot.closed_s - request.arrived_s > self._max_wait_s
+            if isinstance(decision, Held) and (given_up or not request.may_still_wait(slot.closed_s)):
                 decision = Rejection(reason=Reason.NO_CAPACITY)
             if isinstance(decision, Rejection):
                 if not _keeps_waiting(request, decision.reason, slot.closed_s):
                     self.reject(request, Reason.NODE_LOST if request.retried else decision.reason)
             elif isinstance(decision, Planned) and not (node := slot.nodes[decision.node]).down:
                 self._place(request, node, decision, dispatches)
+            self.waiting.hold(request, self.clock())
+        if needs_another_look(len(slot.requests), queued, len(self.waiting)):
+            self.decision_due.set()
         return list(dispatches.values())
 
     def reject(self, request: TrackedRequest, reason: Reason) -> None:
@@ -249,7 +262,7 @@ class CellState:
         before, request.state, node = request.state, state, request.node
         assert state in TRANSITIONS[before], f"{before} cannot become {state}"
         if before is State.WAITING:
-            self.waiting.remove(request)
+            self.waiting.remove(request, self.clock())
         if node and request.progress and state in _ON_A_NODE:
             self._on_nodes[request.id], node.in_flight[request.id] = request, request.progress
         elif node and before in _ON_A_NODE:
@@ -261,7 +274,7 @@ class CellState:
         if state is State.WAITING:
             request.id, request.node, request.progress = self._ids.new(), None, None
             request.settled.clear()
-            self.waiting.add(request)
+            self.waiting.add(request, request.spec, request.arrived_s)
             self.decision_due.set()
         elif state is not State.ANNOUNCING:
             request.settled.set()
@@ -295,4 +308,4 @@ def _keeps_waiting(request: TrackedRequest, reason: Reason, now_s: float) -> boo
     """A retried request stays queued though rejected, if a node is only busy, or avoided only for now."""
     avoided_for_now = any(now_s < until_s < math.inf for until_s in request.avoid_until_s.values())
     may_pass = avoided_for_now or reason is Reason.NO_IDLE_NODE
-    return request.retried and may_pass and request.may_still_start(now_s)
+    return request.retried and may_pass and now_s - request.arrived_s < request.spec.longest_wait_s

@@ -2,7 +2,6 @@
 
 import asyncio
 import itertools
-import math
 import secrets
 from collections import Counter, OrderedDict
 from dataclasses import dataclass, field
@@ -11,13 +10,13 @@ from enum import Enum, auto
 from controller.state.nodes import RegisteredNode
 from controller.state.prefixes import NO_PREFIX, Prefix
 from tpmppo.model.channel import UNREACHABLE, WIRED, Link
-from tpmppo.model.outcome import DEFAULT_TTFT_S
 from tpmppo.model.progress import Progress
+from tpmppo.model.queue import FairQueue
 from tpmppo.model.spec import Spec
 from tpmppo.protocol.schedule import Planned, Reason
 
 MAX_WAITING = 4096
-MAX_WAITING_PER_USER = 1024
+MAX_WAITING_PER_USER = 3072
 _REMEMBERED_IDS = 50_000
 
 
@@ -72,22 +71,17 @@ class TrackedRequest:
     def link(self, node: str) -> Link:
         return WIRED if self.links is None else self.links.get(node, UNREACHABLE)
 
-    def may_still_start(self, now_s: float) -> bool:
-        """A request with neither a deadline nor a TTFT may wait for as long as the default TTFT."""
-        limit_s = min(self.spec.limits.deadline_s, self.spec.limits.ttft_s)
-        return now_s - self.arrived_s < (limit_s if limit_s < math.inf else DEFAULT_TTFT_S)
+    def may_still_wait(self, now_s: float) -> bool:
+        return self.spec.patient or now_s - self.arrived_s < self.spec.longest_wait_s
 
 
-class WaitingQueue:
-    """The requests that wait for a decision, with limits for each user and for all. Each sequence counts."""
+class WaitingQueue(FairQueue[TrackedRequest]):
+    """The controller's queue has a limit for each user, and one for all. Each sequence counts."""
 
     def __init__(self) -> None:
-        self._requests: dict[TrackedRequest, None] = {}
+        super().__init__()
         self._per_user: Counter[str] = Counter()
         self._sequences = 0
-
-    def __len__(self) -> int:
-        return len(self._requests)
 
     def full_for(self, user_id: str) -> str | None:
         """Which limit keeps this user out, if any does."""
@@ -97,26 +91,17 @@ class WaitingQueue:
             return f"This user already has {MAX_WAITING_PER_USER} requests waiting"
         return None
 
-    def add(self, request: TrackedRequest) -> None:
-        self._requests[request] = None
-        self._per_user[request.spec.user_id] += len(request.spec.prompt_tokens)
-        self._sequences += len(request.spec.prompt_tokens)
+    def add(self, item: TrackedRequest, spec: Spec, arrived_s: float) -> None:
+        super().add(item, spec, arrived_s)
+        self._per_user[spec.user_id] += len(spec.prompt_tokens)
+        self._sequences += len(spec.prompt_tokens)
 
-    def remove(self, request: TrackedRequest) -> None:
-        del self._requests[request]
-        self._per_user[request.spec.user_id] -= len(request.spec.prompt_tokens)
-        self._sequences -= len(request.spec.prompt_tokens)
-        if not self._per_user[request.spec.user_id]:
-            del self._per_user[request.spec.user_id]
-
-    def overdue(self, now_s: float) -> tuple[int, float]:
-        """How many patient requests have waited too long to be on time, and the longest of their waits."""
-        late = (each for each in self._requests if each.spec.patient and not each.may_still_start(now_s))
-        waits_s = [now_s - request.arrived_s for request in late]
-        return len(waits_s), max(waits_s, default=0.0)
-
-    def in_arrival_order(self) -> list[TrackedRequest]:
-        return sorted(self._requests, key=lambda request: request.arrived_s)
+    def remove(self, item: TrackedRequest, now_s: float) -> None:
+        super().remove(item, now_s)
+        self._per_user[item.spec.user_id] -= len(item.spec.prompt_tokens)
+        self._sequences -= len(item.spec.prompt_tokens)
+        if not self._per_user[item.spec.user_id]:
+            del self._per_user[item.spec.user_id]
 
 
 class RequestIds:

@@ -20,13 +20,15 @@ ENGINE_FAILED = ApiError(502, "engine_failed", "")
 
 
 class Core:
-    def __init__(self, scenario="paper", scheduler="deadline"):
+    def __init__(self, scenario="paper", scheduler="deadline", **options):
         self.now_s = 0.0
         self.ended_as = []
         self.answers, self._requests = [], []
         self.scenario = load_scenario(scenario)
         self.scheduler = load_scheduler(scheduler, self.scenario)
-        self.cell = cell = CellState(CellDescription.of_scenario(self.scenario), lambda: self.now_s)
+        self.cell = cell = CellState(
+            CellDescription.of_scenario(self.scenario), lambda: self.now_s, **options
+        )
         self.leases = Leases(
             cell, lambda status: RemoteNode(None, self.scenario.batching, cell.clock, status)
         )
@@ -45,6 +47,7 @@ class Core:
         limits = options.pop("limits", Limits(slo_s))
         slo_s = self.cell.one_deadline_s(limits, input_tokens, cap)
         spec = Spec((input_tokens,) * sequences, cap, limits, slo_s, user_id=user, nodes=nodes)
+        spec = spec._replace(patient=options.pop("patient", False))
         self.cell.submit(request := TrackedRequest(spec, self.now_s, **options))
         self._requests.append(request)
         return request

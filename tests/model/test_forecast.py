@@ -87,7 +87,7 @@ def test_what_joining_would_do_is_what_adding_does():
 
 
 def fits(snapshot):
-    return [p.fits for p in predictors(snapshot)[0].joining(range(len(snapshot.requests)))]
+    return Forecast(snapshot).joining(np.arange(len(snapshot.requests))).fits[0].tolist()
 
 
 def test_a_request_must_fit_the_context_at_its_cap():
@@ -116,14 +116,15 @@ def test_shared_prefixes_free_memory():
 )
 def test_a_request_gains_only_if_it_meets_each_of_its_limits(limits, gain):
     """Alone, its first token takes 0.125 s, and each later one 0.0114 s."""
-    [prediction] = predictors(snapshot_of([replace(request(1000, 100), **limits)]))[0].joining([0])
-    assert prediction.gain == gain
+    own = Forecast(snapshot_of([replace(request(1000, 100), **limits)])).joining(np.arange(1)).own
+    assert (own.needed_s <= own.allowed_s).mean() == gain
 
 
 def test_a_long_prefill_harms_a_stream_with_no_pace_to_spare():
     stream = Running(100, 20, 10, 60.0, tpot_s=0.015, has_deadline=False, decoding_s=0.1)
-    predictions = predictors(snapshot_of([request(10, 2), request(3000, 2)], [stream]))[0].joining([0, 1])
-    assert [prediction.gain for prediction in predictions] == [1, 0]
+    forecast = Forecast(snapshot_of([request(10, 2), request(3000, 2)], [stream]))
+    delays_s, (_, needed_s, allowed_s) = forecast.joining(np.arange(2)).delay_s[0, :, 0], forecast.schedule
+    assert (needed_s[0, 0] + delays_s <= allowed_s[0, 0]).mean(axis=1).tolist() == [1, 0]
 
 
 def test_a_running_request_that_is_past_its_upload_still_has_its_download_to_come():

@@ -10,7 +10,12 @@ FORMATS = Path(__file__).parent / "formats"
 
 @pytest.mark.parametrize(
     ("file", "scenario_name"),
-    [("static-v1", "paper"), ("continuous-v1", "trace-a100"), ("continuous-v1-features-2", "trace-a100")],
+    [
+        ("static-v1", "paper"),
+        ("continuous-v1", "trace-a100"),
+        ("continuous-v1-features-2", "trace-a100"),
+        ("continuous-v1-features-3", "trace-a100"),
+    ],
 )
 def test_a_policy_of_each_format_version_still_opens_and_schedules_well(file, scenario_name):
     scenario = load_scenario(scenario_name).model_copy(update={"episode_slots": 60})

@@ -9,6 +9,7 @@ from typer.testing import CliRunner
 from policy import load_scheduler
 from testbed.commands.evaluate import evaluate
 from testbed.commands.size import size
+from testbed.commands.workload import WorkloadOptions
 from testbed.experiments.sizing import Best, Contender, SizeSearch, first_passing, plain_routers
 from testbed.experiments.sizing_report import Size, SizingReport
 from testbed.experiments.sustained import length_of, repeated
@@ -205,3 +206,15 @@ def test_it_says_when_a_plain_router_needs_fewer_nodes(ours, words):
     assert report.as_json()["router_needs_fewer_nodes"] == ("needs fewer nodes" in text) == bool(words)
     assert not words or f"2 with --scheduler least-loaded, {words}" in text
     assert "No number of nodes" not in text
+
+
+@pytest.mark.parametrize("slo_s", [None, 30])
+@pytest.mark.parametrize("scheduler", ["tp-mppo", "deadline"])
+def test_a_recorded_burst_needs_no_more_nodes_with_us_than_with_least_loaded(scheduler, slo_s, tmp_path):
+    header = "trace_version,arrival_s,input_tokens,output_tokens,max_output_tokens,slo_s,ttft_s,tpot_s"
+    header += ",hash_ids,outcome"
+    rows = (f"2,{n / 100},{1000 + n * 370 % 2000},{20 + n * 13 % 180},,,30,,,good" for n in range(100))
+    (trace := tmp_path / "burst.csv").write_text("\n".join([header, *rows, ""]))
+    search = SizeSearch(WorkloadOptions(trace=trace, nodes=1, slo_s=slo_s).read(), 0.95, lambda *_: None)
+    ours, router = (search.fewest_nodes([Contender(name)]).value for name in (scheduler, "least-loaded"))
+    assert ours <= router

@@ -7,6 +7,7 @@ Arrays are indexed [node, request, likely length], or by those of the three that
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import chain, repeat
 from operator import attrgetter
 from typing import NamedTuple
@@ -16,8 +17,9 @@ from numpy.typing import NDArray
 
 from tpmppo.errors import InputError
 from tpmppo.model.channel import WIRED
-from tpmppo.model.latency import LatencyProfile
-from tpmppo.model.shape import attention_pairs, cached_tokens
+from tpmppo.model.latency import LatencyProfile, node_time_s
+from tpmppo.model.outcome import DEFAULT_TTFT_S
+from tpmppo.model.shape import attention_pairs
 from tpmppo.model.snapshot import Node, Running, Snapshot
 
 Floats = NDArray[np.float64]
@@ -25,6 +27,7 @@ Flags = NDArray[np.bool_]
 Rows = NDArray[np.intp]
 
 LIKELY_LENGTHS = 8
+_USUAL_OUTPUT, _LONG_OUTPUT = 3, 6  # Their places among those.
 ALL_NODES = slice(None)
 # The peak of KV use is the mean plus this many standard deviations, which keeps preemption rare.
 PEAK_DEVIATIONS = 2.0
@@ -128,7 +131,7 @@ class Forecast:
             ALL_NODES, self._next_step_s[:, rows], steps
         )
         self.alone = Schedule(first_token_s, needed_s, self._allowed_s(rows, first_token_s))
-        due_s = np.minimum(self.first_token_due_s[rows], self.deadline_s[rows] - self._downlink_s[:, rows])
+        due_s = np.minimum(self._start_by_s, self.deadline_s[rows] - self._downlink_s[:, rows])
         # How much longer a request could wait, and still be on time alone with a single output token.
         self.slack_s: Floats = np.where(self.can_run, due_s - first_token_s, -np.inf)
 
@@ -152,12 +155,39 @@ class Forecast:
         """The schedule of the admitted requests."""
         return self._up_to_date()[1]
 
-    def alone_later(self) -> Schedule:
-        """As `alone`, but starting a slot later."""
-        first_token_s = self.alone.first_token_s + self.snapshot.slot_s
-        return Schedule(
-            first_token_s, self.alone.needed_s, self._allowed_s(slice(self.waiting), first_token_s)
-        )
+    @property
+    def slot_use(self) -> Floats:
+        """The share of the most requests that each node's engine runs at once."""
+        return np.asarray(self.counts / self._max_sequences[:, 0])
+
+    @cached_property
+    def cell_time_s(self) -> Floats:
+        """The time for which each request would take up the whole cell, with as much of its prefix as any."""
+        prompts, outputs = self.input_tokens, self.output_tokens
+        share = np.maximum((prompts + outputs / 2) / self.capacity_tokens, 1 / self._max_sequences)
+        costs = self.step_s, self._cached_s, self._generated_s
+        each_s = node_time_s(self._least_prefill_s, *costs, prompts, outputs, share) + INSTANT_S
+        return np.asarray(1 / (1 / each_s).sum(axis=0))
+
+    @property
+    def lost_prefix_s(self) -> Floats:
+        """How much longer each waiting request's prefill takes on a node that lacks its prefix."""
+        return self.prefill_s[:, : self.waiting] - self._least_prefill_s[:, : self.waiting]
+
+    def slack_under_load_s(self, margin: float) -> Floats:
+        """How long each waiting request can wait, if it then runs as slowly as the nodes do now."""
+        rows, alone = slice(self.waiting), self.alone
+        # Each request that ends makes room for another, whose prefill stalls the rest.
+        stall_s = self._least_prefill_s[:, :-1].sum(axis=1, keepdims=True) / self.output_tokens[:-1].sum()
+        counts = self.counts[:, None]
+        beside = np.minimum(counts, self._max_sequences - 1) / np.maximum(counts, 1)  # One may have to end.
+        stretch = margin * (1 + beside * (self.loads.step_s + counts * stall_s) / self.step_s)
+        finish_s = alone.first_token_s[..., None] + stretch[..., None] * alone.needed_s
+        spare_s = self.deadline_s[rows, None] - finish_s
+        # It should start in time for a long output. If that leaves no time at all, a usual one must do.
+        spare_s = np.maximum(spare_s[..., _LONG_OUTPUT], spare_s[..., _USUAL_OUTPUT] / 2)
+        slack_s = np.minimum(self._start_by_s - alone.first_token_s, spare_s)
+        return np.asarray(np.where(self.can_run, slack_s, -FOREVER_S).max(axis=0))
 
     def joining(self, rows: Rows, nodes: slice = ALL_NODES) -> Joining:
         """Each of these waiting requests on each of these nodes, as if it were the only one to join."""
@@ -194,21 +224,9 @@ class Forecast:
         """The part of these requests' `needed_s` that no other request can lengthen."""
         return np.asarray(self._unshared_s[node, rows])
 
-    def costs_s(self) -> tuple[Floats, Floats, Floats]:
-        """Each request's time alone, and what it takes of one node's compute and of its memory.
-
-        Each is in seconds over its whole life, on an average node, with its longest cached prefix.
-        """
-        prompts, outputs, nodes = self.input_tokens[:-1], self.output_tokens[:-1], len(self.counts)
-        *_, step_s, cached_s, generated_s = self._profiles.sum(axis=1)[:, 0] / nodes
-        work_s = self._least_prefill_s + generated_s * outputs + INSTANT_S
-        work_s += cached_s * cached_tokens(prompts, outputs)
-        life_s = work_s + step_s * outputs
-        held = (prompts + outputs / 2) * (nodes / self.capacity_tokens.sum())
-        return life_s, work_s, life_s * held
-
     def _read_requests(self) -> None:
-        self._running = [*chain.from_iterable(node.running for node in self.snapshot.nodes), _PADDING]
+        self.running = [*chain.from_iterable(node.running for node in self.snapshot.nodes)]
+        self._running = [*self.running, _PADDING]
         requests, running = self.snapshot.requests, self._running
         sizes = [(r.input_tokens, r.max_output_tokens, 0) for r in requests]
         sizes += [(r.input_tokens, r.max_output_tokens, r.generated_tokens) for r in running]
@@ -216,6 +234,9 @@ class Forecast:
         times_s += [(r.deadline_s, r.ttft_left_s, r.tpot_s, r.decoding_s) for r in running]
         self.input_tokens, self._caps, generated = _columns(sizes)
         self.deadline_s, self.first_token_due_s, tpot_s, decoding_s = _columns(times_s)
+        # A request with only a TPOT may wait for as long as one that states nothing.
+        ttfts_s = (r.ttft_s if r.has_deadline or r.ttft_s < FOREVER_S else DEFAULT_TTFT_S for r in requests)
+        self._start_by_s = np.fromiter(ttfts_s, np.float64) - [request.waited_s for request in requests]
         lengths = self.snapshot.lengths.likely(sizes, LIKELY_LENGTHS)
         self.output_tokens: Floats = mean_over_lengths(lengths)
         self._before_first_token: Flags = generated == 0
@@ -256,7 +277,7 @@ class Forecast:
         uplink_s, self._downlink_s, prefix_tokens = np.minimum(pairs, FOREVER_S)
 
         prefill_tokens = np.maximum(self.input_tokens - prefix_tokens, 1)
-        self._least_prefill_s: Floats = self._prefill_s(prefill_tokens).min(axis=0)[:-1]
+        self._least_prefill_s: Floats = self._prefill_s(prefill_tokens.min(axis=0))
         prefill_tokens[:, waiting:] = [r.tokens_to_prefill for r in self._running]
         self.prefill_s: Floats = self._prefill_s(prefill_tokens)
         self._uplink_s: Floats = uplink_s * (self.input_tokens * self._before_first_token)
@@ -291,7 +312,10 @@ class Forecast:
         """Each node's peak KV use as a share of its cache, with each of these requests added in turn."""
         use = self.loads.use[nodes, None] + self._use.take(rows, axis=0)
         mean, variance = use[..., :_PEAK_POINTS], use[..., _PEAK_POINTS:]
-        peak: Floats = (mean + PEAK_DEVIATIONS * np.sqrt(variance)).max(axis=-1) + self._added_tokens[nodes]
+        likely = mean + PEAK_DEVIATIONS * np.sqrt(variance)
+        # A peak that comes only after a request has ended is no reason to keep it out.
+        meanwhile = (self._use[rows, :_PEAK_POINTS] > 0) | (rows == _NO_REQUEST)[:, None]
+        peak: Floats = (likely * meanwhile).max(axis=-1) + self._added_tokens[nodes]
         peak /= self.capacity_tokens[nodes]
         return peak
 

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
-from tpmppo.model.shape import BatchShape, Number, attention_pairs
+from tpmppo.model.shape import BatchShape, Number, attention_pairs, cached_tokens
 
 
 class LatencyModel(Protocol):
@@ -100,3 +100,23 @@ class LatencyProfile:
             self.generated_s_per_token * decode_slowdown,
             self.attention_s_per_pair * prefill_slowdown,
         )
+
+
+def node_time_s(
+    prefill_s: Number,
+    step_s: Number,
+    cached_s_per_token: Number,
+    generated_s_per_token: Number,
+    input_tokens: Number,
+    output_tokens: Number,
+    share: Number,
+) -> Number:
+    """What a request takes of a full node: its own work, and its `share` of its steps' fixed time.
+
+    That share is its part of the KV cache, or one of the engine's slots if that is more.
+    """
+    work_s = (
+        cached_s_per_token * cached_tokens(input_tokens, output_tokens)
+        + generated_s_per_token * output_tokens
+    )
+    return prefill_s + work_s + step_s * output_tokens * share

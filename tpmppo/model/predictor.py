@@ -5,20 +5,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-import numpy as np
-
 from tpmppo.model.batch import Batch, expected_timings, soonest_s
-from tpmppo.model.forecast import Floats, Forecast, mean_over_lengths
+from tpmppo.model.forecast import Forecast
 from tpmppo.model.snapshot import Snapshot
 
 
 class Prediction(NamedTuple):
-    """The result of one more request joining a node."""
+    """The result of one more request joining a static batch."""
 
     fits: bool
-    gain: float  # how many more requests would be on time: its own chance, less the harm to the others
-    free_memory: float  # the share of the KV cache that would be left at the peak
-    added_s: float  # the time that it would add to the node's work
+    all_on_time: bool
+    free_memory: float  # The share of the KV cache that would be left.
+    added_s: float  # The time that it would add to the batch.
 
 
 class Predictor(Protocol):
@@ -36,12 +34,6 @@ class Predictor(Protocol):
     def held_s(self, row: int) -> float:
         """The part of the request's wait that earlier decisions caused, by holding it."""
 
-    def cost_s(self, row: int) -> float:
-        """The node time that the request would use up."""
-
-    def joining(self, rows: Sequence[int]) -> list[Prediction]:
-        """One prediction for each request, as if it were the only one to join."""
-
     def add(self, *rows: int) -> None:
         """Plan these requests for the node."""
 
@@ -49,15 +41,14 @@ class Predictor(Protocol):
         """The expected time from now until each added request's answer has arrived."""
 
 
-def predictors(snapshot: Snapshot, margin: float = 1.0) -> list[Predictor]:
-    """One per node. Under continuous batching, `margin` multiplies the delay that other requests cause."""
+def predictors(snapshot: Snapshot) -> Sequence[Predictor]:
+    """One per node."""
     nodes = range(len(snapshot.nodes))
     if snapshot.batching == "static" or not nodes:
         return [StaticPredictor(snapshot, node) for node in nodes]
     forecast = Forecast(snapshot)
-    _, work_s, memory_s = forecast.costs_s()
-    columns = forecast.slack_s.tolist(), forecast.expected_slack_s().tolist(), (work_s + memory_s).tolist()
-    return [ContinuousPredictor(forecast, j, margin, columns[0][j], columns[1][j], columns[2]) for j in nodes]
+    slacks_s, expected_slacks_s = forecast.slack_s.tolist(), forecast.expected_slack_s().tolist()
+    return [ContinuousPredictor(forecast, j, slacks_s[j], expected_slacks_s[j]) for j in nodes]
 
 
 class StaticPredictor:
@@ -82,12 +73,9 @@ class StaticPredictor:
         batch = Batch(self._snapshot, self._node).adding(self._snapshot.requests[row])
         return batch.span_s if batch.fits else math.inf
 
-    def joining(self, rows: Sequence[int]) -> list[Prediction]:
-        """A batch that is not wholly on time counts as no gain."""
-        grown = [self._batch.adding(self._snapshot.requests[row]) for row in rows]
-        return [
-            Prediction(b.fits, b.all_on_time, b.free_memory, b.span_s - self._batch.span_s) for b in grown
-        ]
+    def joining(self, row: int) -> Prediction:
+        grown = self._batch.adding(self._snapshot.requests[row])
+        return Prediction(grown.fits, grown.all_on_time, grown.free_memory, grown.span_s - self._batch.span_s)
 
     def add(self, *rows: int) -> None:
         for row in rows:
@@ -103,10 +91,8 @@ class ContinuousPredictor:
 
     _forecast: Forecast
     _node: int
-    _margin: float
     _slacks_s: list[float]
     _expected_slacks_s: list[float]
-    _costs_s: list[float]
 
     def slack_s(self, row: int) -> float:
         return self._slacks_s[row]
@@ -117,27 +103,6 @@ class ContinuousPredictor:
     def held_s(self, row: int) -> float:
         snapshot = self._forecast.snapshot
         return max(snapshot.requests[row].waited_s - snapshot.slot_s, 0.0)
-
-    def cost_s(self, row: int) -> float:
-        return self._costs_s[row]
-
-    def joining(self, rows: Sequence[int]) -> list[Prediction]:
-        forecast, node = self._forecast, self._node
-        joining = forecast.joining(joiners := np.array(rows, np.intp), slice(node, node + 1))
-
-        def chances(needed_s: Floats, unshared_s: Floats, allowed_s: Floats) -> Floats:
-            """The share of each request's likely lengths at which it is on time."""
-            stretched_s = needed_s + (self._margin - 1) * (needed_s - unshared_s)
-            return mean_over_lengths(stretched_s <= allowed_s)
-
-        _, needed_s, allowed_s = (times_s[node] for times_s in forecast.schedule)
-        unshared_s = forecast.unshared_s(node, forecast.admitted[node])
-        before = chances(needed_s, unshared_s, allowed_s).sum()
-        after = chances(needed_s + joining.delay_s[0], unshared_s, allowed_s).sum(axis=-1)
-        own = chances(joining.own.needed_s[0], forecast.unshared_s(node, joiners), joining.own.allowed_s[0])
-        added_s = joining.delay_s[0].max(axis=(1, 2))
-        columns = joining.fits[0], own + after - before, 1 - joining.peak_memory[0], added_s
-        return list(map(Prediction, *(column.tolist() for column in columns)))
 
     def add(self, *rows: int) -> None:
         for row in rows:

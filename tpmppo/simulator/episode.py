@@ -9,6 +9,7 @@ import numpy as np
 
 from tpmppo.model.batch import BandWeights
 from tpmppo.model.outcome import Outcome, Record
+from tpmppo.model.queue import FairQueue, needs_another_look
 from tpmppo.model.scenario import Scenario
 from tpmppo.model.scheduler import (
     HOLD,
@@ -88,7 +89,9 @@ class Episode:
             self._run_clock = Episode._run_to_event
             self._last_slot, self._last_arrival_s = math.inf, slots * scenario.slot_s
         self._arrivals: list[tuple[float, int, ActiveRequest]] = []
-        self.waiting: list[ActiveRequest] = []
+        self._queue = FairQueue[ActiveRequest]()
+        self.waiting: list[ActiveRequest] = []  # Those in the snapshot.
+        self._decide_again = False
         for user in range(len(users)):
             self._think(user, 0.0)
         self._run_to_decision()
@@ -119,28 +122,37 @@ class Episode:
         Under static batching a choice settles the outcome, so the records match the choices one for one.
         """
         choices, first = checked_choices(self.snapshot, choices), len(self.records)
-        waiting, self.waiting, start_s = self.waiting, [], self.now_s + self.scenario.live.call_s
+        waiting, queued, start_s = self.waiting, len(self._queue), self.now_s + self.scenario.live.call_s
         for node, rows in batches_of(choices).items():
             shares = [weights[row] for row in rows] if weights else None
             self._nodes[node].take([waiting[row] for row in rows], start_s, self.snapshot, shares)
         for active, choice in zip(waiting, choices, strict=True):
             active.slot = self.slot
-            may_wait = active.request.spec.patient or self.now_s - active.arrival_s < active.longest_wait_s
+            may_wait = (
+                active.request.spec.patient
+                or self.now_s - active.arrival_s < active.request.spec.longest_wait_s
+            )
             if choice is HOLD and may_wait:
-                self.waiting.append(active)
-            elif isinstance(choice, Unplaced):
+                self._queue.hold(active, self.now_s)
+                continue
+            self._queue.remove(active, self.now_s)
+            if isinstance(choice, Unplaced):
                 active.end(Outcome.REJECTED, self.now_s)
             if active.outcome:
                 self._record(active)
+        self._decide_again = needs_another_look(len(waiting), queued, len(self._queue))
         self._run_to_decision()
         return self.records[first:]
 
     def _run_to_decision(self) -> None:
         """Run to the next moment at which there is something to decide, and take its snapshot."""
-        self._run_clock(self)
+        if not self._decide_again:
+            self._run_clock(self)
+        self.waiting = self._queue.window(self.now_s)
         requests = [active.view(self.now_s, self._cached_tokens(active)) for active in self.waiting]
         nodes = [node.view(self.now_s, brief=self._brief) for node in self._nodes]
         self.snapshot = self.snapshots.build(requests, nodes)
+        self._queue.describe(self.snapshot, self.now_s)
 
     def _run_to_slot_end(self) -> None:
         slot_s = self.scenario.slot_s
@@ -150,12 +162,12 @@ class Episode:
             self.snapshots.open_slot(self.slot)
             self._take_arrivals((self.slot + 1) * slot_s)
             self.snapshots.open_slot(self.slot + 1)
-            if self.waiting or self._every_slot or not self._arrivals:
+            if self._queue or self._every_slot or not self._arrivals:
                 return
             # Rounding put the arrival just past this slot's end, so go on to the next slot.
 
     def _run_to_event(self) -> None:
-        until_s = self.now_s + self.scenario.slot_s if self.waiting else math.inf
+        until_s = self.now_s + self.scenario.slot_s if self._queue else math.inf
         # Take the nodes' events one at a time: a user who gets an answer may become the next arrival.
         while (node := min(self._nodes, key=_next_event_s)).next_event_s < min(until_s, self._next_arrival_s):
             event_s = node.next_event_s
@@ -163,7 +175,8 @@ class Episode:
                 cap = active.request.spec.max_output_tokens
                 self.snapshots.lengths.observe(active.input_tokens, cap, active.output_tokens)
                 self._record(active)
-                until_s = event_s if self.waiting else until_s
+                self._queue.charge(active.request.spec, node.hardware, self.records[-1], event_s)
+                until_s = event_s if self._queue else until_s
         if (now_s := min(until_s, self._next_arrival_s)) < math.inf:
             self.slot = int(now_s / self.scenario.slot_s)
             self.snapshots.open_slot(self.slot)
@@ -172,7 +185,8 @@ class Episode:
     def _take_arrivals(self, now_s: float) -> None:
         self.now_s = now_s
         while self._next_arrival_s <= now_s:
-            self.waiting.append(heapq.heappop(self._arrivals)[2])
+            active = heapq.heappop(self._arrivals)[2]
+            self._queue.add(active, active.request.spec, active.arrival_s)
             self.snapshots.arrivals += 1
 
     def _cached_tokens(self, active: ActiveRequest) -> tuple[int, ...]:

@@ -23,6 +23,8 @@ Weights = Sequence[BandWeights] | None
 
 
 class SimulatedNode(Protocol):
+    hardware: Node  # As it truly is, and idle.
+
     @property
     def next_event_s(self) -> float: ...
 
@@ -45,14 +47,14 @@ class StaticNode:
     next_event_s = math.inf
 
     def __init__(self, index: int, node: Node, margin: float) -> None:
-        self._index, self._true_node = index, node
+        self._index, self.hardware = index, node
         self._node = replace(node, latency=node.latency.scaled(1 + margin))
         self._free_at_s = self._predicted_free_at_s = 0.0
 
     def take(self, batch: list[ActiveRequest], now_s: float, snapshot: Snapshot, weights: Weights) -> None:
         requests = [active.view(now_s) for active in batch]
         outputs = [active.output_tokens for active in batch]
-        truth = Snapshot((), (self._true_node,) * len(snapshot.nodes))
+        truth = Snapshot((), (self.hardware,) * len(snapshot.nodes))
         timings = batch_timings(truth, self._index, requests, outputs, weights)
         oom = out_of_memory(snapshot, self._index, requests, outputs)
         for active, timing in zip(batch, timings, strict=True):
@@ -82,7 +84,7 @@ class ContinuousNode:
 
     def __init__(self, index: int, node: Node, margin: float, gpu: Gpu) -> None:
         self._index, self._profile, self._prefix_caching = index, profile_of(node), gpu.prefix_caching
-        self._node, self._stated_profile = node, self._profile.scaled(1 + margin)
+        self.hardware, self._stated_profile = node, self._profile.scaled(1 + margin)
         self._engine = ContinuousEngine[ActiveRequest](
             self._profile, node.memory.capacity_tokens, gpu.max_requests
         )
@@ -97,10 +99,10 @@ class ContinuousNode:
 
     def take(self, batch: list[ActiveRequest], now_s: float, snapshot: Snapshot, weights: Weights) -> None:
         for active in batch:
-            active.node = self._node.name
+            active.node = self.hardware.name
             if not self._prefix_caching:
                 active.blocks = ()
-            if self._node.memory.holds(active.input_tokens + active.request.max_output_tokens):
+            if self.hardware.memory.holds(active.input_tokens + active.request.max_output_tokens):
                 self._held[active] = None
             else:
                 active.end(Outcome.OOM, now_s)
@@ -132,14 +134,8 @@ class ContinuousNode:
         if brief:
             tokens = sum(max(a.input_tokens - self.cached_tokens(a), 1) for *_, a in self._uploads)
             backlog = Backlog(len(self._held), tokens + self._engine.backlog_tokens(now_s))
-            node = self._node
-            return Node(
-                node.name,
-                self._stated_profile,
-                node.memory,
-                backlog=backlog,
-                max_sequences=node.max_sequences,
-            )
+            name, memory, most = self.hardware.name, self.hardware.memory, self.hardware.max_sequences
+            return Node(name, self._stated_profile, memory, backlog=backlog, max_sequences=most)
         progress = zip(self._held, self._engine.progress(self._held, now_s), strict=True)
         running = [
             active.request.spec.running(
@@ -154,13 +150,13 @@ class ContinuousNode:
             for active, (generated_tokens, prefill_tokens) in progress
         ]
         return Node(
-            self._node.name,
+            self.hardware.name,
             self._stated_profile,
-            self._node.memory,
+            self.hardware.memory,
             running=tuple(running),
             uplink_backlog_s=self._uplink.backlog_s(now_s),
             shared_tokens=self._engine.prefixes.shared_tokens,
-            max_sequences=self._node.max_sequences,
+            max_sequences=self.hardware.max_sequences,
         )
 
     def cached_tokens(self, active: ActiveRequest) -> int:

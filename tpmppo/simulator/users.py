@@ -83,11 +83,6 @@ class ActiveRequest(EngineRequest):
         sequence = request.input_tokens, request.output_tokens, request.blocks, request.block_tokens
         return cls(*sequence, request=request, user=user, arrival_s=arrival_s)
 
-    @property
-    def longest_wait_s(self) -> float:
-        """After waiting this long, it cannot be on time."""
-        return min(self.request.spec.slo_s, self.request.spec.limits.ttft_s)
-
     def view(self, now_s: float, cached_tokens: tuple[int, ...] = ()) -> Request:
         """What a scheduler sees of it while it waits."""
         request = self.request

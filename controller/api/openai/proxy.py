@@ -87,7 +87,7 @@ class Proxy:
         with self._ending_unanswered(request):
             await request.settled.wait()
             if request.rejected_for is Reason.NO_CAPACITY:
-                self.shedder.rejected(*size)
+                self.shedder.rejected(*size, request.wait_s)
             elif not request.rejected_for:
                 self.shedder.placed(*size)
 
@@ -161,8 +161,13 @@ class Proxy:
         if reason in _UNAVAILABLE:
             detail = f"No node that could serve the request is ready ({reason}). See /nodes."
             return self.cell.rejection_error(reason, detail, 503)
+        if request.spec.patient:
+            detail = f"The cell had no room for the request in {request.wait_s:.1f} s. Ask again later."
+            return self.cell.rejection_error(reason, detail)
         detail = f"The request cannot be served within its limits, {request.spec.limits} ({reason}). "
-        detail += "Ask again later, or raise x-slo-s, x-slo-ttft-ms or x-slo-tpot-ms."
+        detail += (
+            "Ask again later, raise x-slo-s, x-slo-ttft-ms or x-slo-tpot-ms, or send x-slo-on-miss: wait."
+        )
         error = self.cell.rejection_error(reason, detail)
         if reason is Reason.DEADLINE_CANNOT_BE_MET and request.wait_s < 2 * self.cell.description.slot_s:
             error.headers["x-should-retry"] = "false"  # OpenAI's clients would ask twice more, in vain.

@@ -11,6 +11,7 @@ from tpmppo.model.spec import Spec
 
 REMEMBERED_S = 1.0
 _REMEMBERED = 64
+_EARLY_SHARE = 0.5  # Of the time for which the request could have waited.
 
 
 class LoadShedder:
@@ -23,9 +24,10 @@ class LoadShedder:
         self._clock, self._holding = clock, holding
         self._rejected: deque[tuple[float, Spec, int]] = deque(maxlen=_REMEMBERED)
 
-    def rejected(self, spec: Spec, uncached_tokens: int) -> None:
-        """The scheduler had no capacity for it."""
-        self._rejected.append((self._clock(), spec, uncached_tokens))
+    def rejected(self, spec: Spec, uncached_tokens: int, waited_s: float) -> None:
+        """The scheduler had no capacity for it. Only an early rejection shows overload, and not a burst."""
+        if not spec.patient and waited_s < _EARLY_SHARE * spec.longest_wait_s:
+            self._rejected.append((self._clock(), spec, uncached_tokens))
 
     def placed(self, spec: Spec, uncached_tokens: int) -> None:
         """There is room again for requests up to this size."""
@@ -41,9 +43,12 @@ class LoadShedder:
 
 
 def _needs_at_least(spec: Spec, uncached_tokens: int, other: Spec, other_uncached_tokens: int) -> bool:
-    """Only requests for the same model, with as many sequences, can be compared."""
+    """Only a tenant's own requests are compared, if they are for one model and have as many sequences."""
     return (
-        (spec.model, len(spec.prompt_tokens)) == (other.model, len(other.prompt_tokens))
+        (spec.tenant, spec.model, len(spec.prompt_tokens))
+        == (other.tenant, other.model, len(other.prompt_tokens))
+        and spec.priority <= other.priority
+        and spec.patient == other.patient
         and sum(spec.prompt_tokens) >= sum(other.prompt_tokens)
         and uncached_tokens >= other_uncached_tokens
         and spec.max_output_tokens >= other.max_output_tokens

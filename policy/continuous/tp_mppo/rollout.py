@@ -12,8 +12,8 @@ from tpmppo.model.tally import Tally
 from tpmppo.simulator.users import ActiveRequest
 from ...network import Float32s, Mlp
 from ...training.config import TrainingConfig
-from .features import FEATURES, F
-from .scheduler import place
+from ..features import FEATURES, F
+from ..plan import Planner
 from .workloads import SyntheticWorkload, draw_workload, users_workload
 
 # Penalties, where an on-time request earns 1. A rejection's grows with its wait, up to this at the time
@@ -54,7 +54,9 @@ def roll_out(
 
 def _reward(active: ActiveRequest, weight: float, config: TrainingConfig) -> float:
     if active.outcome is Outcome.REJECTED:
-        return -_SLOW_REJECTION_COST * (active.ended_s - active.arrival_s) / active.longest_wait_s
+        return (
+            -_SLOW_REJECTION_COST * (active.ended_s - active.arrival_s) / active.request.spec.longest_wait_s
+        )
     # Being on time also saves the failure cost, which is 1 by default.
     stake = (1 + config.failure_cost) / 2
     return stake * weight * (active.outcome is Outcome.GOOD) - _PREEMPTION_COST * active.preempted
@@ -62,13 +64,12 @@ def _reward(active: ActiveRequest, weight: float, config: TrainingConfig) -> flo
 
 def sample_pairs(config: TrainingConfig, workload: SyntheticWorkload, network: Mlp) -> Float32s:
     """The features of some (request, node) pairs that the policy could have chosen."""
-    episode, seen = workload.episode(), [np.empty((0, FEATURES), np.float32)]
+    seen = [np.empty((0, FEATURES), np.float32)]
 
-    def scores(pairs: Float32s) -> Float32s:
-        seen.append(pairs[pairs[..., F.FITS] > 0])
+    def score(pairs: Float32s) -> Float32s:
+        seen.append(pairs[pairs[..., F.PEAK] <= 1])
         return network(pairs)
 
-    while not episode.done:
-        episode.step(place(episode.snapshot, scores))
+    workload.episode().run(Planner(score))
     pairs = np.concatenate(seen)
     return pairs[:: max(len(pairs) // _PAIRS_SAMPLED, 1)]

@@ -1,3 +1,4 @@
+import math
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -11,8 +12,9 @@ from controller.state.requests import MAX_WAITING, MAX_WAITING_PER_USER, TRANSIT
 from tests.controller.core import ENGINE_FAILED, REFUSED, UNREACHED, Core, answer, report, running, status
 from tpmppo import Outcome
 from tpmppo.model.channel import Link
-from tpmppo.model.outcome import Limits
-from tpmppo.protocol.internal import HEARTBEAT_S, LEASE_S
+from tpmppo.model.outcome import Limits, Record, Timing
+from tpmppo.model.queue import WINDOW
+from tpmppo.protocol.internal import HEARTBEAT_S, LEASE_S, Report
 from tpmppo.protocol.schedule import Planned
 from tpmppo.service.errors import ApiError
 
@@ -375,3 +377,53 @@ def test_no_text_of_a_user_goes_to_a_node(core):
     core.ask(user="half an emoji \ud83d")
     [dispatch] = core.decide()
     assert "emoji" not in dispatch.announcement.model_dump_json()
+
+
+def full_cell(**options):
+    core = Core("trace-a100", **options)
+    core.fill = lambda: core.beat(active=[running(9, 4000, generated=5, remaining_s=9999)], max_sequences=1)
+    core.fill()
+    return core
+
+
+@pytest.mark.parametrize(("max_wait_s", "ended_as"), [(math.inf, []), (100, ["no_capacity"])])
+def test_a_patient_request_waits_for_as_long_as_the_operator_allows(max_wait_s, ended_as):
+    core = full_cell(max_wait_s=max_wait_s)
+    request = core.ask(limits=Limits(ttft_s=30), patient=True)
+    for core.now_s, so_far in ((0, []), (99, []), (101, ended_as)):
+        core.fill()
+        core.serve_slot()
+        assert core.ended_as == so_far
+    core.beat()
+    core.serve_slot()
+    assert request.state is (State.ENDED if ended_as else State.RUNNING)
+
+
+def test_a_decision_sees_a_bounded_part_of_a_deep_queue_and_the_rest_follows():
+    core = full_cell()
+    for _ in range(3000):
+        core.ask(4, 4, limits=Limits(ttft_s=30), patient=True)
+    core.serve_slot()
+    newest = core.ask(4, 4, limits=Limits(ttft_s=30), patient=True)
+    slot = core.cell.close_slot()
+    assert (len(slot.requests), slot.requests[-1]) == (WINDOW + 1, newest)
+    core.beat()
+    assert (len(core.decide()[0].announcement.requests), core.cell.decision_due.is_set()) == (
+        WINDOW + 1,
+        True,
+    )
+
+
+def test_retry_after_is_the_forecast_time_for_the_queue_to_drain():
+    core = Core("trace-a100")
+    core.beat(max_sequences=1)
+    timing = Timing(0, 0, 0, 0.1, 2, 0, 155)
+    for _ in range(100):
+        request = core.ask(8, 200, slo_s=60)
+        core.serve_slot()
+        record = Record(Outcome.GOOD, 0, 8, 200, 156, "node-1", timing)
+        core.beat(max_sequences=1, reports=[Report(request_id=request.id, record=record)])
+    for _ in range(10):
+        core.ask()
+    # Each takes the one slot for 156 steps of 12.8 ms.
+    assert core.cell.rejection_error("no_capacity", "").headers["Retry-After"] == "20"

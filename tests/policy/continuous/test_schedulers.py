@@ -6,10 +6,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from policy import load_scheduler
-from policy.continuous.tp_mppo.features import FEATURES, F
-from policy.continuous.tp_mppo.scheduler import ContinuousTpMppo, place
+from policy.continuous.features import FEATURE_VERSION, FEATURES, F
+from policy.continuous.plan import Planner
+from policy.continuous.rules import as_layer
+from policy.continuous.tp_mppo.scheduler import ContinuousTpMppo
 from policy.continuous.tp_mppo.workloads import draw_workload
-from policy.network import Mlp
 from policy.policy_file import SHIPPED_FOLDER, read_policy
 from tpmppo import HOLD, REJECT, Node, Outcome, Request, Snapshot, Tally, load_scenario
 from tpmppo.errors import InputError
@@ -17,7 +18,7 @@ from tpmppo.files.trace import TraceRow
 from tpmppo.model.batch import soonest_s
 from tpmppo.model.channel import UNREACHABLE, WIRED, Link
 from tpmppo.model.scheduler import batches_of, checked_choices
-from tpmppo.model.snapshot import USUAL_MAX_SEQUENCES, Running
+from tpmppo.model.snapshot import USUAL_MAX_SEQUENCES, Running, Tenant
 from tpmppo.simulator.episode import run_users
 from tpmppo.simulator.replay import as_episode, trace_arrivals
 
@@ -42,12 +43,9 @@ def busy(count, remaining_s=30.0):
     return [Running(1000, 1000, 100, remaining_s)] * count
 
 
-def with_biases(place, give_up):
-    layer = {
-        "actor.0.weight": np.zeros((2, FEATURES), np.float32),
-        "actor.0.bias": np.float32([place, give_up]),
-    }
-    return ContinuousTpMppo(replace(WEIGHTS, tensors=layer))
+def with_bias(bias):
+    layer = as_layer(np.append(np.zeros(FEATURES), bias))
+    return ContinuousTpMppo(replace(WEIGHTS, feature_version=FEATURE_VERSION, tensors=layer))
 
 
 def test_round_robin_goes_on_from_slot_to_slot_and_skips_what_it_cannot_reach():
@@ -124,17 +122,25 @@ def test_a_cell_with_no_node_rejects(scheduler):
 
 @each_scheduler
 def test_a_full_node_means_holding_what_can_wait_and_rejecting_what_cannot(scheduler):
-    waiting = [request(nodes=1), request(cap=2000, slo_s=0.5, nodes=1)]
+    waiting = [request(nodes=1), request(cap=2000, slo_s=0.15, nodes=1)]
     assert scheduler.decide(cell(waiting, busy(36))) == [HOLD, REJECT]
 
 
-@pytest.mark.parametrize(("ahead", "waited_s", "choice"), [(0, 20, HOLD), (40, 1, HOLD), (40, 20, REJECT)])
-def test_behind_a_queue_a_request_is_held_for_little_of_its_time_whatever_the_weights(
-    ahead, waited_s, choice
-):
-    last = replace(request(3000, 1000, slo_s=100, nodes=1), waited_s=waited_s)
-    waiting = [last, *[request(2000, 1000, nodes=1)] * ahead]
-    assert with_biases(-1, -1).decide(cell(waiting, busy(20)))[0] == choice
+@pytest.mark.parametrize(
+    ("standing", "waited_s", "patient", "choice"),
+    [
+        (0, 1, False, HOLD),
+        (2.9, 20, False, HOLD),
+        (4, 20, False, REJECT),
+        (4, 20, True, HOLD),
+        (4, 200, True, HOLD),
+    ],
+)
+def test_only_under_lasting_overload_is_a_firm_request_rejected_early(standing, waited_s, patient, choice):
+    last = replace(request(3000, 1000, slo_s=100, nodes=1), waited_s=waited_s, patient=patient)
+    snapshot = cell([last, *[request(2000, 1000, nodes=1)] * 40], busy(36))
+    snapshot.tenants = {"": Tenant(standing=standing)}
+    assert with_bias(-1).decide(snapshot)[0] == choice
 
 
 @each_scheduler
@@ -163,16 +169,15 @@ def test_the_best_node_keeps_an_lmetric_of_zero_through_a_burst():
 
     def network(pairs):
         best.append(pairs[:, :, F.LMETRIC].min(axis=1))
-        return np.stack([1 - pairs[:, :, F.LMETRIC], np.zeros(pairs.shape[:2])], axis=-1)
+        return 1 - pairs[:, :, F.LMETRIC, None]
 
-    assert place(cell([request()] * 6, [], [], []), network) == [0, 1, 2] * 2
+    assert Planner(network).decide(cell([request()] * 6, [], [], [])) == [0, 1, 2] * 2
     assert not np.concatenate(best).any()
 
 
 def test_the_network_makes_the_choices():
     snapshot = cell([request()], busy(2), busy(2), busy(2))
-    for bias, choice in (((-1, -1), HOLD), ((-1, 1), REJECT), ((1, -1), 0)):
-        assert with_biases(*bias).decide(snapshot) == [choice]
+    assert [with_bias(bias).decide(snapshot) for bias in (-1, 1)] == [[HOLD], [0]]
 
 
 @each_scheduler
@@ -202,27 +207,11 @@ def test_under_overload_tp_mppo_beats_deadline_which_beats_a_plain_router():
     assert good["tp-mppo"] > good["deadline"] > 1.5 * good["least-loaded"]
 
 
-@given(
-    st.builds(
-        Request,
-        st.integers(1, 4000),
-        st.integers(1, 4000),
-        st.sampled_from([2.0, 30.0, 600.0]),
-        st.sampled_from([0.0, 0.2]),
-        st.just((WIRED,) * 3),
-        st.sampled_from([0.5, 30.0]),
-        has_deadline=st.booleans(),
-        cached_tokens=st.tuples(*[st.sampled_from([0, 512, 1024])] * 3),
-    ),
-    st.tuples(*[st.sampled_from([0.5, 1.0, 2.0])] * 6),
-)
-def test_skipping_the_forecast_in_an_empty_cell_changes_no_choice(lone, slowdowns):
-    snapshot, policy = (
-        cell([lone], (), (), ()),
-        read_policy(SHIPPED_FOLDER / "continuous/tp-mppo.safetensors"),
-    )
-    for node, prefill, decode in zip(snapshot.nodes, slowdowns[:3], slowdowns[3:], strict=True):
-        node.latency = node.latency.corrected(prefill, decode)
-    assert ContinuousTpMppo(policy).decide(snapshot) == place(
-        snapshot, Mlp(policy.tensors, "actor", FEATURES, 2)
-    )
+@each_scheduler
+def test_a_lone_request_in_an_empty_cell_goes_where_its_prefill_is_shortest(scheduler):
+    lone = Request(2000, 100, 600.0, 0.0, (WIRED,) * 3)
+    snapshot = cell([lone], (), (), ())
+    snapshot.nodes[1].latency = A100.latency.scaled(0.5)
+    assert scheduler.decide(snapshot) == [1]
+    lone.cached_tokens = (0, 0, 1536)
+    assert scheduler.decide(snapshot) == [2]

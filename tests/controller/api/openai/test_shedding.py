@@ -9,8 +9,8 @@ from tpmppo.model.spec import Spec
 LIMITS = Limits(5.0, ttft_s=1.0)
 
 
-def size(prompt=400, uncached=100, cap=128, limits=LIMITS, model=None, sequences=1):
-    return Spec((prompt,) * sequences, cap, limits, 0.0, model=model), uncached
+def size(prompt=400, uncached=100, cap=128, limits=LIMITS, model=None, sequences=1, **claim):
+    return Spec((prompt,) * sequences, cap, limits, 0.0, model=model, **claim), uncached
 
 
 SIZE = size()
@@ -25,7 +25,7 @@ def cell():
 def shedding(cell):
     shedding = LoadShedder(lambda: cell.now_s, lambda: cell.holding)
     assert not shedding.sheds(*SIZE)
-    shedding.rejected(*SIZE)
+    shedding.rejected(*SIZE, waited_s=0.1)
     return shedding
 
 
@@ -41,6 +41,10 @@ def shedding(cell):
         ({"limits": Limits(5.0)}, False),
         ({"model": "another"}, False),
         ({"sequences": 2}, False),
+        ({"tenant": "another"}, False),
+        ({"priority": 1}, False),
+        ({"priority": -1}, True),
+        ({"patient": True}, False),
     ],
 )
 def test_only_a_request_that_needs_as_much_as_a_rejected_one_is_shed(shedding, change, shed):
@@ -61,3 +65,10 @@ def test_placing_as_large_a_request_ends_the_shedding(shedding):
     assert shedding.sheds(*SIZE)
     shedding.placed(*size(cap=256))
     assert not shedding.sheds(*SIZE)
+
+
+def test_a_request_that_waited_out_a_burst_or_was_patient_starts_no_shedding():
+    shedding = LoadShedder(lambda: 0.0, lambda: True)
+    shedding.rejected(*SIZE, waited_s=0.9)
+    shedding.rejected(*size(patient=True), waited_s=0.1)
+    assert not (shedding.sheds(*SIZE) or shedding.sheds(*size(patient=True)))  # noqa: PT018
