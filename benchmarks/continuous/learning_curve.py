@@ -1,6 +1,6 @@
 """Draws what the continuous `tp-mppo` gained over `deadline` as it trained.
 
-python -m benchmarks.continuous.learning_curve runs/continuous.curve.csv docs/figures/continuous_learning.png
+python -m benchmarks.continuous.learning_curve runs/continuous.curve.csv runs/continuous.png
 """
 
 import argparse

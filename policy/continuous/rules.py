@@ -10,10 +10,8 @@ from .plan import Planner
 # A node suits a request if its chance of being on time there, less its harm to others, is above a threshold.
 _LEAST_GAIN = 0.3  # In requests on time.
 _RULE = {
-    F.CHANCE + 1: 0.75,
-    F.CHANCE + 2: 0.25,
-    F.HARM + 1: -0.8,
-    F.HARM + 2: -0.3,
+    F.CHANCE + 1: 1.0,
+    F.HARM + 1: -1.0,
     F.CROWDED: -0.2,  # The threshold is higher if another request could use the place,
     F.OVERLOAD: -0.15,  # higher still under lasting overload,
     F.PRICE: -0.15,  # and then highest for a large request.

@@ -117,10 +117,10 @@ def test_waiting_requests_are_limited_for_one_user_and_for_all(cell):
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     capped(cell, endless_slot=True)
     with ExitStack() as clients:
-        for user in range(MAX_WAITING // MAX_WAITING_PER_USER):
-            for _ in range(MAX_WAITING_PER_USER):
+        for user, total in enumerate((MAX_WAITING_PER_USER, MAX_WAITING)):
+            for _ in range(total - int(waiting(cell))):
                 clients.enter_context(raw_post(f"{cell.url}/schedule", ASKED | {"user_id": f"u{user}"}))
-            wait_until(lambda user=user: waiting(cell) == (user + 1) * MAX_WAITING_PER_USER)
+            wait_until(lambda total=total: waiting(cell) == total)
             if not user:
                 assert "This user already has" in cell.schedule(user_id="u0").json()["detail"]
         refused = cell.complete()
