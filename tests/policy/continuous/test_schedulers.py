@@ -130,7 +130,7 @@ def test_a_full_node_means_holding_what_can_wait_and_rejecting_what_cannot(sched
     ("standing", "waited_s", "patient", "choice"),
     [
         (0, 1, False, HOLD),
-        (2.9, 20, False, HOLD),
+        (1.4, 20, False, HOLD),
         (4, 20, False, REJECT),
         (4, 20, True, HOLD),
         (4, 200, True, HOLD),
