@@ -16,7 +16,8 @@ from tpmppo.simulator.replay import Arrival, as_episode, trace_arrivals
 from tpmppo.simulator.users import ActiveRequest
 
 CELL, STREAMING, LONGEST_OUTPUT = load_scenario("trace-a100"), Limits(ttft_s=2, tpot_s=0.05), 1500
-_WARM_UP_S = 10  # An empty cell takes whatever comes, so shares are measured after it has filled.
+# An empty cell takes whatever comes, and then evens that out. Shares are measured after both.
+_WARM_UP_S = 20
 
 
 class Tenant(NamedTuple):

@@ -11,7 +11,7 @@ from tpmppo.files.trace import read_trace
 from tpmppo.model.outcome import Limits
 from tpmppo.model.tally import Totals
 from tpmppo.simulator.episode import run_users
-from tpmppo.simulator.replay import Caps, as_episode, trace_arrivals
+from tpmppo.simulator.replay import Arrival, Caps, as_episode, trace_arrivals
 
 
 class Traffic(NamedTuple):
@@ -57,10 +57,16 @@ TRAFFIC |= {
 _read_trace = cache(read_trace)
 
 
-def replayed(folder: Path, traffic: Traffic, speed: float, name: str, limit: int | None = None) -> Totals:
+def arrivals_of(folder: Path, traffic: Traffic, speed: float) -> list[Arrival]:
     cell, rows = load_scenario(traffic.scenario), _read_trace(folder / traffic.trace)[: traffic.rows]
     rows = rows if traffic.tenants else [row._replace(tenant="") for row in rows]
     logging.disable(logging.WARNING)  # every replay would repeat the notice of rows left out
-    scenario, users = as_episode(cell, trace_arrivals(rows, cell, speed, traffic.caps, limits=traffic.limits))
+    arrivals = trace_arrivals(rows, cell, speed, traffic.caps, limits=traffic.limits)
     logging.disable(logging.NOTSET)
+    return arrivals
+
+
+def replayed(folder: Path, traffic: Traffic, speed: float, name: str, limit: int | None = None) -> Totals:
+    cell = load_scenario(traffic.scenario)
+    scenario, users = as_episode(cell, arrivals_of(folder, traffic, speed))
     return Tally(run_users(scenario, load_scheduler(name, cell, limit=limit), users)).totals()

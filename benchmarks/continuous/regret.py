@@ -36,7 +36,7 @@ from tpmppo import load_scenario
 from tpmppo.model.tally import Totals
 
 BASE, RULE = load_scenario("trace-a100"), "deadline"
-EVALUATION_SEEDS, TUNING_SEEDS, WORKLOADS = range(1000, 2**62), VALIDATION_SEEDS, 300
+EVALUATION_SEEDS, TUNING_SEEDS, WORKLOADS = range(2000, 2**62), VALIDATION_SEEDS, 300
 NOTABLE_REGRET = 0.01
 LOADS, BANDS = (0.5, 1, 2), ("Load under 0.5", "0.5 to 1", "1 to 2", "Over 2")
 

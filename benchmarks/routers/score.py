@@ -20,6 +20,8 @@ from loadgen.progress import LoadProgress
 from loadgen.records import UserRecord
 from loadgen.requests import Turn
 from tpmppo import Outcome
+from tpmppo.model.outcome import NO_LIMITS
+from tpmppo.model.spec import YARDSTICK
 from tpmppo.model.tally import Totals
 from tpmppo.service.client import HttpClient
 
@@ -106,7 +108,8 @@ async def _played(play: Play, urls: Sequence[str]) -> LoadProgress:
 def _is_open(turn: Turn, record: UserRecord, now_s: float) -> bool:
     if record.outcome is not Outcome.CANCELLED:
         return False
-    age_s, (_, ttft_s, tpot_s) = now_s - record.arrival_s, turn.limits
+    age_s = now_s - record.arrival_s
+    _, ttft_s, tpot_s = YARDSTICK if turn.limits == NO_LIMITS else turn.limits
     if record.ttft_s is None:
         return age_s <= ttft_s + _LOOK_S
     return record.ttft_s <= ttft_s and age_s <= record.ttft_s + turn.output_tokens * tpot_s + _LOOK_S

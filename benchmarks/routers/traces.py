@@ -52,6 +52,30 @@ SCORED_FROM_S, TUNING_FROM_S = 0.0, 400.0
 _MODEL = "emulated"
 
 
+def played(system: System, scenario: str, arrivals: Sequence[Arrival], seconds: float) -> Score:
+    """Arrivals with open caps, through a system to a built-in scenario's nodes as emulated vLLM servers."""
+    flags, nodes = (
+        (f"--served-model-name={_MODEL}", "--enable-prompt-tokens-details"),
+        load_scenario(scenario),
+    )
+    play = Play(list(_turns(arrivals, nodes)), _MODEL, False, 0, seconds)
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        Cell(folder) as cell,
+        emulated_vllms(cell, nodes.cell.nodes, scenario, *flags) as urls,
+        started(system, cell, urls) as process,
+    ):
+        return score(play, urls, process)
+
+
+def _turns(arrivals: Sequence[Arrival], scenario: Scenario) -> Iterator[Timed[Turn]]:
+    """The arrivals as chat turns. Each prompt ends in a marker that sets the emulated answer's length."""
+    for at_s, user_id, turn in trace_turns(arrivals, scenario, "open", seed=0):
+        [message], marker = turn.messages, length_marker(turn.output_tokens)
+        marked = message | {"content": message["content"][: -len(marker)] + marker}
+        yield at_s, user_id, turn._replace(messages=(marked,))
+
+
 @dataclass
 class Replay:
     """`SECONDS` of one trace at a speed, live or in the simulator."""
@@ -66,7 +90,9 @@ class Replay:
         setting = {"trace": self.traffic.trace, "speed": float(speed), "from_s": from_s}
         setting |= {"requests": hashlib.sha256(repr(requests).encode()).hexdigest()}
         setting |= {"engines": repr((self._cell.cell.nodes, self._cell.gpu, self._cell.profile))}
-        return self.saved.score(system, setting, lambda: self._measure(system, arrivals))
+        return self.saved.score(
+            system, setting, lambda: played(system, self.traffic.scenario, arrivals, SECONDS)
+        )
 
     def simulated(self, name: str, speed: float, from_s: float, limit: int | None = None) -> Totals:
         scenario, users = as_episode(self._cell, self._arrivals(speed, from_s))
@@ -97,24 +123,6 @@ class Replay:
         return [
             (system, self.live(system, speed, from_s)) for system, speed in zip(systems, speeds, strict=True)
         ]
-
-    def _measure(self, system: System, arrivals: Sequence[Arrival]) -> Score:
-        flags = f"--served-model-name={_MODEL}", "--enable-prompt-tokens-details"
-        play = Play(list(self._turns(arrivals)), _MODEL, False, 0, SECONDS)
-        with (
-            tempfile.TemporaryDirectory() as folder,
-            Cell(folder) as cell,
-            emulated_vllms(cell, self._cell.cell.nodes, self.traffic.scenario, *flags) as urls,
-            started(system, cell, urls) as process,
-        ):
-            return score(play, urls, process)
-
-    def _turns(self, arrivals: Sequence[Arrival]) -> Iterator[Timed[Turn]]:
-        """The arrivals as chat turns. Each prompt ends in a marker that sets the emulated answer's length."""
-        for at_s, user_id, turn in trace_turns(arrivals, self._cell, self.traffic.caps, seed=0):
-            [message], marker = turn.messages, length_marker(turn.output_tokens)
-            marked = message | {"content": message["content"][: -len(marker)] + marker}
-            yield at_s, user_id, turn._replace(messages=(marked,))
 
     def _arrivals(self, speed: float, from_s: float) -> list[Arrival]:
         moved = (row._replace(arrival_s=row.arrival_s - from_s) for row in self._rows)

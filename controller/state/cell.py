@@ -162,6 +162,7 @@ class CellState:
             if isinstance(decision, Held) and (given_up or not request.may_still_wait(slot.closed_s)):
                 decision = Rejection(reason=Reason.NO_CAPACITY)
             if isinstance(decision, Rejection):
+                self.waiting.count_miss(request.spec, self.clock())
                 if not _keeps_waiting(request, decision.reason, slot.closed_s):
                     self.reject(request, Reason.NODE_LOST if request.retried else decision.reason)
             elif isinstance(decision, Planned) and not (node := slot.nodes[decision.node]).down:

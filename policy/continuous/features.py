@@ -27,8 +27,14 @@ _STRETCHES = np.array([0.95, 1.1, 1.35, 1.9], np.float32)
 # The stretch is uniform within a range, so a chance is the slope of min(room, stretch) across that range.
 _SLOPES = np.diff(np.eye(len(_STRETCHES), dtype=np.float32), axis=0) / np.diff(_STRETCHES)[:, None]
 _MEAN_SLOPES = _SLOPES / LIKELY_LENGTHS
-_MOST_HARM, _MOST_PRICE, _MOST_PEAK = 3.0, 5.0, 2.0
+_MOST_HARM, _MOST_PRICE, _MOST_PEAK = 3.0, 2.5, 2.0
 _MOST_HARM_TO_OTHERS = 0.6
+# A lower priority may slow a node's steps by only this share of what a higher one's TPOT allows.
+_PACE_SHARE = 0.2
+# A firm request that has waited for this share of its time may overbook the KV cache up to this peak.
+# If the cache then fills, the engine preempts the newest request, so it risks only itself.
+_PRESSED, _OVERBOOKED_PEAK = 0.5, 1.5
+_CONTENDED_PEAK = 0.985  # Where requests compete, a cache is always full, and so must be a little less so.
 _LEAST_RATIO, _MOST_RATIO = 0.01, 30.0
 # A request that needs under this share of its time is in no hurry, however far off its deadline is.
 AMPLE = 0.15
@@ -45,9 +51,11 @@ class F(IntEnum):
     PEAK = auto()  # The forecast peak of KV use with it, as a share of the cache.
     LMETRIC = auto()  # Log of the node's `lmetric` score, over the best of the nodes where it fits.
     OVERLOAD = auto()  # From 0 in a burst to 1 under lasting overload.
-    CROWDED = auto()  # 1 if any request is deferred, so that its place could go to another.
+    CROWDED = auto()  # 1 if its tenant has a deferred request, so that its place could go to another.
     PRICE = auto()  # Its node time over the usual one, times the larger of the last two.
     LAST_CHANCE = auto()  # 1 if it cannot wait for another decision, and no other request wants its place.
+    LAST_GAIN = auto()  # At such a last chance: what its chance less its harm gains if the stretch is short.
+    FRAGILITY = auto()  # Under lasting overload: what that loses if the stretch is long.
 
 
 FEATURES = max(F) + 1
@@ -82,6 +90,11 @@ class Features:
         x[F.OVERLOAD], x[F.CROWDED] = order.overload, order.crowded
         x[F.PRICE] = np.minimum(price, _MOST_PRICE) * contention
         x[F.LAST_CHANCE] = (order.slack_s < forecast.snapshot.slot_s) * (1 - contention)
+        is_pressed = (x[F.WAITED, 0] > _PRESSED) | (order.slack_s < forecast.snapshot.slot_s)
+        overbooks = is_pressed & ~order.patient & (contention == 0)
+        self._most_peak: Floats = np.where(
+            overbooks, _OVERBOOKED_PEAK, np.interp(contention, (0, 1), (1, _CONTENDED_PEAK))
+        )
 
     def of(self, rows: Rows, nodes: slice) -> tuple[Float32s, Flags]:
         """These requests on these nodes, given what has been planned: [request, node, feature], and the fit.
@@ -89,7 +102,7 @@ class Features:
         `LMETRIC` is left to `compare_nodes`.
         """
         forecast = self._forecast
-        joining = forecast.joining(rows, nodes)
+        joining = forecast.joining(rows, nodes, self._most_peak[rows])
         _, needed_s, allowed_s = (times_s[nodes] for times_s in forecast.schedule)
         flat = len(needed_s), 1, -1
         stakes = None
@@ -104,13 +117,24 @@ class Features:
             # Requests that count for more are protected even against a long stretch, whatever the score says.
             is_outranked = stakes.max(axis=-1) > self._stakes[rows]
             fits = fits & ~(is_outranked & (harm.max(axis=0) > _MOST_HARM_TO_OTHERS))
+            fits &= self._spares_the_pace(rows, nodes)
 
         x = self._fixed[:, nodes].take(rows, axis=2)
         x[F.CHANCE : F.HARM] = chances(joining.own.needed_s, joining.own.allowed_s)
         x[F.HARM : F.NODE_RISK] = np.minimum(harm, _MOST_HARM)
+        gain = x[F.CHANCE : F.HARM] - x[F.HARM : F.NODE_RISK]
+        x[F.FRAGILITY] = (gain[1] - gain[2]) * x[F.OVERLOAD]
+        x[F.LAST_GAIN] = (gain[0] - gain[1]) * x[F.LAST_CHANCE]
         x[F.NODE_RISK] = (good[0] - good[-1]) / (good[0] + 1)
         x[F.PEAK] = np.minimum(joining.peak_memory, _MOST_PEAK)
         return np.ascontiguousarray(x.T), fits.T
+
+    def _spares_the_pace(self, rows: Rows, nodes: slice) -> Flags:
+        """A node that streams for a higher priority stays well within that TPOT, since more may come."""
+        forecast, admitted = self._forecast, self._forecast.admitted[nodes]
+        outranks = forecast.priorities[admitted][:, None] > forecast.priorities[rows, None]
+        tpot_s = np.where(outranks, forecast.tpot_s[admitted][:, None], FOREVER_S).min(axis=-1)
+        return np.asarray(forecast.loads.step_s[nodes] <= _PACE_SHARE * (tpot_s - forecast.step_s[nodes]))
 
     def compare_nodes(self, pairs: Float32s, fits: Flags, rows: Rows) -> None:
         """The best node has 0 even late in a burst, so that `LMETRIC` says where to place, not whether."""

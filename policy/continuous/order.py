@@ -8,13 +8,14 @@ from itertools import groupby
 import numpy as np
 
 from tpmppo.model.forecast import INSTANT_S, Flags, Floats, Forecast, Rows
+from tpmppo.model.queue import BURST_STANDING
 from tpmppo.model.snapshot import Tenant
 
 # A request is due while it could still run this much slower than the nodes now do.
 _MARGIN = 1.1
 # A tenant's queue is a burst until it has stood for the first of these, in multiples of its limits. By the
 # second it is lasting overload.
-_STANDING = 1.5, 2.5
+_STANDING = BURST_STANDING, 2.0
 # Under lasting overload, a firm request may wait for only this share of the time that it has,
 _OVERLOAD_SHARE = 0.1
 # or behind this many usual requests, if that is longer. A shorter queue would let the nodes run dry.
@@ -38,7 +39,7 @@ class Order:
     `rows` is the order. `slack_s` is how long a request can wait and still be on time, under today's load.
     `overload` is 0 while its tenant's queue may be a burst, and rises to 1 as that queue keeps standing.
     `lead_s` is the node time that its tenant has had beyond its share.
-    `crowded` says that not all can be on time.
+    `crowded` says that not all of its tenant's requests can be on time, so that another could use its place.
     """
 
     def __init__(self, forecast: Forecast) -> None:
@@ -64,7 +65,15 @@ class Order:
         lost = np.where(self.patient & can_run, Turn.OVERDUE, Turn.HOPELESS)
         self.turns: list[int] = np.where(has_hope, Turn.DEFERRED, lost).tolist()
         self.rows: Rows = np.array(self._sorted(self._may_wait_s(forecast)), np.intp)
-        self.crowded = len(requests) > 1 and Turn.DEFERRED in self.turns
+        self.crowded: Flags = self._crowded(snapshot.slot_s)
+
+    def _crowded(self, slot_s: float) -> Flags:
+        claims = [(request.priority, request.tenant) for request in self._requests]
+        too_many = {claim for claim, turn in zip(claims, self.turns, strict=True) if turn == Turn.DEFERRED}
+        # When a batch's time runs out and nothing new has come, there is no request to save a place for.
+        if len(claims) == 1 or self.slack_s.max() < slot_s < self.waited_s.min():
+            too_many.clear()
+        return np.array([claim in too_many for claim in claims])
 
     def _may_wait_s(self, forecast: Forecast) -> Floats:
         """A burst drains by itself, so there a request may use all its slack. Under overload it may not."""
@@ -88,19 +97,29 @@ class Order:
             planned = self._most_on_time(hopeful, cost_s, may_wait_s, ahead_s)
             for row in planned:
                 turns[row] = Turn.PLANNED
-            # Each goes when a fair server would start it, or when it is due, if that is sooner. A cached
-            # prefix may be evicted meanwhile, so it moves its request forward.
-            starts_s, fair_s = {}, ahead_s
-            for row in self._fairly(planned, cost_s):
-                uncached = 1 - max(requests[row].cached_tokens, default=0) / requests[row].input_tokens
-                starts_s[row] = min(fair_s, may_wait_s[row]) * uncached**2
-                fair_s += cost_s[row]
+            starts_s = self._starts_s(planned, cost_s, may_wait_s, ahead_s)
             order += sorted(starts_s, key=starts_s.__getitem__)
             deferred = sorted((row for row in rows if turns[row] == Turn.DEFERRED), key=cost_s.__getitem__)
             overdue = sorted(row for row in rows if turns[row] == Turn.OVERDUE)
             order += self._fairly(deferred, cost_s) + self._fairly(overdue, cost_s)
-            ahead_s = fair_s
+            ahead_s += sum(cost_s[row] for row in planned)
         return order
+
+    def _starts_s(
+        self, rows: list[int], cost_s: list[float], may_wait_s: list[float], ahead_s: float
+    ) -> dict[int, float]:
+        """Each goes when a fair server would start it, or when it is due, if that is sooner.
+
+        Under lasting overload a tenant's cheapest go first instead, since more cheap ones will come.
+        """
+        starts_s, overloaded = {}, (self.overload > 0).tolist()
+        for row in self._fairly(sorted(rows, key=lambda row: cost_s[row] * overloaded[row]), cost_s):
+            # A cached prefix may be evicted meanwhile, so it moves its request forward.
+            request = self._requests[row]
+            uncached = 1 - max(request.cached_tokens, default=0) / request.input_tokens
+            starts_s[row] = ahead_s if overloaded[row] else min(ahead_s, may_wait_s[row]) * uncached**2
+            ahead_s += cost_s[row]
+        return starts_s
 
     def _most_on_time(
         self, rows: list[int], cost_s: list[float], may_wait_s: list[float], ahead_s: float

@@ -6,6 +6,7 @@ fairness and patience hold whatever the score is.
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -29,11 +30,13 @@ _PRIORITY_STAKE, _WITHIN_SHARE_STAKE = 20.0, 10.0
 _PRIORITIES_TOLD_APART = 4  # All that are further below the highest have the same stake.
 # A node with prefills for more slots than this gets no more for now. In our queue, their order can change.
 _BACKLOG_SLOTS = 4
+_LEAST_LOST_STEPS = 20  # A prefix has a home if computing it again takes as long as this many decode steps.
 # A request leaves its prefix's home after waiting this many times as long as the prefix saves,
 _HOME_WAIT = 20
-_EMPTIER = 0.2  # for a node whose KV cache or slots are less full by this share.
+_EMPTIER = 0.5  # for a node whose KV cache or slots are less full by this share.
 _OVERDUE_HARM = 0.1  # The most requests that an overdue one may be expected to make late.
-_OVERDUE_FLOOR = 0.02  # The share of the cell's time that overdue requests get in any case.
+_KEPT_FOR_PREFIXES = 2.0  # It leaves this many KV tokens free for each cached one that others are using.
+_OVERDUE_FLOOR = 0.01  # The share of the cell's time that overdue requests get in any case.
 
 
 class Planner:
@@ -119,7 +122,8 @@ class _Plan:
         scores = self._score(pairs)[..., 0]
         if (overdue := self._overdue[rows]).any():
             # It has nothing to gain, so it goes to the least loaded node where it does next to no harm.
-            harmless = (pairs[..., F.HARM + 1] < _OVERDUE_HARM) | (rows == self._owed)[:, None]
+            harmless = (pairs[..., F.HARM + 1] < _OVERDUE_HARM) & (pairs[..., F.PEAK] <= self._overdue_peak)
+            harmless |= (rows == self._owed)[:, None]
             scores = np.where(overdue[:, None], harmless * np.exp(-pairs[..., F.LMETRIC]), scores)
         return np.where(allowed, scores, -np.inf)
 
@@ -157,6 +161,14 @@ class _Plan:
                     self._placed[row] = node
                     break
 
+    @cached_property
+    def _overdue_peak(self) -> float:
+        """Free memory holds conversations' prefixes. Overdue requests spare it as far as those are used."""
+        on_time = (each for each in self._forecast.running if each.ttft_left_s >= 0)
+        shared_tokens = sum(node.shared_tokens for node in self._snapshot.nodes)
+        reused_tokens = max(sum(each.cached_tokens for each in on_time) - shared_tokens, 0)
+        return float(1 - _KEPT_FOR_PREFIXES * reused_tokens / self._forecast.capacity_tokens.sum())
+
     def _owed_overdue(self) -> int | None:
         """Now and then the oldest overdue request goes first, so that those never stand still."""
         oldest, earned_s = int(self._overdue.argmax()), _OVERDUE_FLOOR * self._snapshot.overdue_stalled_s
@@ -166,13 +178,13 @@ class _Plan:
         """Whether a request should leave this node be, and wait for one that has most of its prompt."""
         forecast, order = self._forecast, self._order
         lost_s, prefill_s = forecast.lost_prefix_s.T, forecast.prefill_s[:, : forecast.waiting].T
-        is_away: Flags = (lost_s > self._snapshot.slot_s) & (lost_s > prefill_s / 2)
+        is_away: Flags = (lost_s > _LEAST_LOST_STEPS * forecast.step_s.T) & (lost_s > prefill_s / 2)
         if not is_away.any():
             return is_away
         fullness = np.maximum(forecast.peak_memory(), forecast.slot_use)
         is_emptier = fullness < fullness[lost_s.argmin(axis=1), None] - _EMPTIER
         has_waited = (order.waited_s[:, None] > _HOME_WAIT * lost_s) | self._last_chance[:, None]
-        must_go = self._last_chance & ~order.patient & (not order.crowded)
+        must_go = self._last_chance & ~order.patient & ~order.crowded
         return np.asarray(is_away & ~(has_waited & is_emptier) & ~must_go[:, None])
 
 

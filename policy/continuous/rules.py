@@ -12,10 +12,12 @@ _LEAST_GAIN = 0.3  # In requests on time.
 _RULE = {
     F.CHANCE + 1: 1.0,
     F.HARM + 1: -1.0,
-    F.CROWDED: -0.2,  # The threshold is higher if another request could use the place,
-    F.OVERLOAD: -0.15,  # higher still under lasting overload,
-    F.PRICE: -0.15,  # and then highest for a large request.
+    F.CROWDED: -0.15,  # The threshold is higher if another request could use the place,
+    F.OVERLOAD: -0.1,  # higher still under lasting overload,
+    F.PRICE: -0.12,  # and then highest for a large request.
     F.LAST_CHANCE: 0.2,
+    F.LAST_GAIN: 0.4,  # A forecast counts as hopeful for a request that would else be lost,
+    F.FRAGILITY: -0.45,  # and as wary where more requests are sure to come.
     F.LMETRIC: -0.15,  # Among the nodes that suit, this favours the least loaded, and a cached prefix.
 }
 

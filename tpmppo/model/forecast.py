@@ -161,6 +161,11 @@ class Forecast:
         return np.asarray(self.counts / self._max_sequences[:, 0])
 
     @cached_property
+    def priorities(self) -> Floats:
+        waiting = [request.priority for request in self.snapshot.requests]
+        return np.array(waiting + [running.priority for running in self._running], np.float64)
+
+    @cached_property
     def cell_time_s(self) -> Floats:
         """The time for which each request would take up the whole cell, with as much of its prefix as any."""
         prompts, outputs = self.input_tokens, self.output_tokens
@@ -189,8 +194,11 @@ class Forecast:
         slack_s = np.minimum(self._start_by_s - alone.first_token_s, spare_s)
         return np.asarray(np.where(self.can_run, slack_s, -FOREVER_S).max(axis=0))
 
-    def joining(self, rows: Rows, nodes: slice = ALL_NODES) -> Joining:
-        """Each of these waiting requests on each of these nodes, as if it were the only one to join."""
+    def joining(self, rows: Rows, nodes: slice = ALL_NODES, most_peak: Floats | float = 1.0) -> Joining:
+        """Each of these waiting requests on each of these nodes, as if it were the only one to join.
+
+        It fits if the engine could start it now, and the peak of KV use stays within `most_peak`.
+        """
         first_token_s = self.alone.first_token_s[nodes].take(rows, axis=1) + self.loads.prefill_s[nodes]
         if self._wireless:
             first_token_s += self._upload_s[nodes] * (self._uplink_s[nodes, rows] > 0)
@@ -207,7 +215,9 @@ class Forecast:
         delay_s += self.prefill_s[nodes].take(rows, axis=1)[..., None] * (steps > 0)
 
         peak, counts = self._peak_memory(nodes, rows), self.counts[nodes, None]
-        fits = self.can_run[nodes].take(rows, axis=1) & ((peak <= 1) | (counts == 0))
+        tokens_now = self.loads.use[nodes, :1] + self._use[rows, 0] + self._added_tokens[nodes]
+        has_memory = (tokens_now <= self.capacity_tokens[nodes]) & (peak <= most_peak) | (counts == 0)
+        fits = self.can_run[nodes].take(rows, axis=1) & has_memory
         fits &= counts < self._max_sequences[nodes]  # More would wait in a queue that is not modelled.
         return Joining(own, delay_s.reshape(*peak.shape, -1, LIKELY_LENGTHS), peak, fits)
 
@@ -233,7 +243,7 @@ class Forecast:
         times_s = [(r.deadline_s, r.ttft_s - r.waited_s, r.tpot_s, 0.0) for r in requests]
         times_s += [(r.deadline_s, r.ttft_left_s, r.tpot_s, r.decoding_s) for r in running]
         self.input_tokens, self._caps, generated = _columns(sizes)
-        self.deadline_s, self.first_token_due_s, tpot_s, decoding_s = _columns(times_s)
+        self.deadline_s, self.first_token_due_s, self.tpot_s, decoding_s = _columns(times_s)
         # A request with only a TPOT may wait for as long as one that states nothing.
         ttfts_s = (r.ttft_s if r.has_deadline or r.ttft_s < FOREVER_S else DEFAULT_TTFT_S for r in requests)
         self._start_by_s = np.fromiter(ttfts_s, np.float64) - [request.waited_s for request in requests]
@@ -244,7 +254,7 @@ class Forecast:
         self.context_tokens: Floats = self.input_tokens + generated
         self._steps: Floats = lengths - generated[:, None]
         self._mean_steps: Floats = self.output_tokens - generated
-        self._decode_budget_s: Floats = tpot_s[:, None] * (lengths - 1) - decoding_s[:, None]
+        self._decode_budget_s: Floats = self.tpot_s[:, None] * (lengths - 1) - decoding_s[:, None]
 
     def _read_nodes(self) -> None:
         nodes = self.snapshot.nodes
@@ -349,15 +359,20 @@ class Forecast:
         rows = self.admitted[nodes]
         pairs = np.arange(len(self.counts))[nodes, None], rows
         mean_steps, next_step_s = self._mean_steps[rows], self._next_step_s[pairs]
-        ends = np.concatenate((np.zeros((len(rows), 1)), mean_steps), axis=1)
-        ends.sort()
-        shared_steps = np.minimum(mean_steps[:, :, None], ends[:, None])
+        by_end = np.arange(len(rows))[:, None], mean_steps.argsort(axis=1)
+        ends, elapsed_s = np.zeros((2, len(rows), rows.shape[1] + 1))
+        ends[:, 1:] = mean_steps[by_end]
+        # From one end to the next, only the requests that end later add to the steps.
+        later_s = next_step_s[by_end][:, ::-1].cumsum(axis=1)[:, ::-1]
+        growth_s = self._half_cached_s[nodes, 0] * np.arange(rows.shape[1], 0, -1)
+        before, after = ends[:, :-1], ends[:, 1:]
+        elapsed_s[:, 1:] = ((after - before) * (later_s + growth_s * (after + before - 1))).cumsum(axis=1)
         prefills_s = self.prefill_s[pairs].cumsum(axis=1)
         loads = NodeLoads(
             prefill_s=prefills_s[:, -1:].copy(),
             step_s=next_step_s.sum(axis=1, keepdims=True),
             ends=ends,
-            elapsed_s=self._decode_share_s(nodes, next_step_s, shared_steps).sum(axis=1),
+            elapsed_s=elapsed_s,
             use=self._use.take(rows, axis=0).sum(axis=1),
         )
         # Prefills go first come, first served, and all before the next step.

@@ -21,9 +21,13 @@ T = TypeVar("T", bound=Hashable)
 WINDOW, OVERDUE_WINDOW = 96, 16
 # A queue's standing time is kept up to this many times its limit, and unwinds this much faster than it grew.
 _MOST_STANDING, _UNWINDING = 6.0, 10.0
+# Until one of its requests is rejected or overdue, it counts for no more than this.
+BURST_STANDING = 1.5
+# A request with no slack is never held. So a queue also stands for this share of a limit after each miss.
+_AFTER_A_MISS = 0.1
 # No tenant is owed more than this much node time.
 _MOST_LEAD_S = 60.0
-_ANSWERS_AVERAGED = 16
+_AVERAGED = 16  # The requests in a moving average.
 _IDLE_TENANTS_KEPT = 4096
 
 
@@ -45,13 +49,24 @@ class _Entry(NamedTuple):
 class _Account:
     used_s: float = 0.0  # Node time, over its weight.
     held: int = 0
-    limit_s: float = math.inf  # How long its latest held request may wait.
-    standing_s: float = 0.0  # It grows while a request is held, and shrinks while none is.
+    limit_s: float = math.inf  # How long its requests may wait, as a moving average.
+    standing_s: float = 0.0  # It grows while a request is held or has just missed, and shrinks otherwise.
+    missed_s: float = -math.inf  # When one was last rejected or overdue, since the queue began to stand.
     as_of_s: float = 0.0
 
+    def learn_limit(self, spec: Spec) -> None:
+        known_s = self.limit_s if self.limit_s < math.inf else spec.longest_wait_s
+        self.limit_s = known_s + (spec.longest_wait_s - known_s) / _AVERAGED
+
     def advance(self, now_s: float) -> None:
-        change_s = (now_s - self.as_of_s) * (1 if self.held else -_UNWINDING)
-        self.standing_s = min(max(self.standing_s + change_s, 0.0), _MOST_STANDING * self.limit_s)
+        has_missed = self.missed_s > -math.inf
+        stood_until_s = self.missed_s + _AFTER_A_MISS * self.limit_s if has_missed else self.as_of_s
+        stood_until_s = now_s if self.held else min(max(stood_until_s, self.as_of_s), now_s)
+        most_s = (_MOST_STANDING if has_missed else BURST_STANDING) * self.limit_s
+        self.standing_s = min(self.standing_s + stood_until_s - self.as_of_s, most_s)
+        self.standing_s -= _UNWINDING * (now_s - stood_until_s)
+        if self.standing_s < 0:
+            self.standing_s, self.missed_s = 0.0, -math.inf
         self.as_of_s = now_s
 
 
@@ -103,7 +118,14 @@ class FairQueue(Generic[T]):
             self._held[item] = entry
             insort(self._lanes.setdefault(entry.lane, []), entry)
             account = self._account(entry.spec.tenant, now_s)
-            account.held, account.limit_s = account.held + 1, entry.spec.longest_wait_s
+            account.held += 1
+            account.learn_limit(entry.spec)
+
+    def count_miss(self, spec: Spec, now_s: float) -> None:
+        """A queue that only stands is no overload. It becomes one when a request is rejected or overdue."""
+        account = self._account(spec.tenant, now_s)
+        account.missed_s = now_s
+        account.learn_limit(spec)
 
     def charge(self, spec: Spec, node: Node, record: Record, now_s: float) -> None:
         """Count the node time of a request that this node has answered."""
@@ -117,15 +139,15 @@ class FairQueue(Generic[T]):
         account = self._account(spec.tenant, now_s)
         account.used_s += used_s / spec.weight
         self._most_used_s = max(self._most_used_s, account.used_s)
-        self._mean_node_time_s += (used_s - self._mean_node_time_s) / _ANSWERS_AVERAGED
+        self._mean_node_time_s += (used_s - self._mean_node_time_s) / _AVERAGED
 
     def window(self, now_s: float) -> list[T]:
         """The requests for the next decision, in arrival order: the new, and the held that are due first."""
         held = [*self._held.values()] if len(self._held) <= WINDOW else self._due_first(now_s)
-        if not any(entry.spec.patient and entry.due_s < now_s for entry in held):
-            self._overdue_since_s = math.inf
-        else:
-            self._overdue_since_s = min(self._overdue_since_s, now_s)
+        overdue = {e.spec.tenant: e.spec for e in held if e.spec.patient and e.due_s < now_s}
+        self._overdue_since_s = min(self._overdue_since_s, now_s) if overdue else math.inf
+        for spec in overdue.values():
+            self.count_miss(spec, now_s)
         entries = sorted([*held, *self._new.values()], key=lambda entry: (entry.arrived_s, entry.number))
         return [self._items[entry.number] for entry in entries]
 

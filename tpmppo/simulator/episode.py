@@ -138,6 +138,7 @@ class Episode:
             self._queue.remove(active, self.now_s)
             if isinstance(choice, Unplaced):
                 active.end(Outcome.REJECTED, self.now_s)
+                self._queue.count_miss(active.request.spec, self.now_s)
             if active.outcome:
                 self._record(active)
         self._decide_again = needs_another_look(len(waiting), queued, len(self._queue))
