@@ -22,6 +22,7 @@ _OVERLOAD_SHARE = 0.1
 _LEAST_QUEUE = 12
 # A firm request is left out only if it is this many times as large as any patient one, which can be late.
 _FIRM_WORTH = 3.0
+KAP = 4
 
 
 class Turn(IntEnum):
@@ -140,7 +141,7 @@ class Order:
             )
             ahead_s += cost_s[row]
             while row in kept and ahead_s - cost_s[row] > may_wait_s[row] + INSTANT_S:
-                tenant = max((name for name in largest if largest[name]), key=leads_s.__getitem__)
+                tenant = max((name for name in largest if largest[name]), key=lambda name: leads_s[name] - KAP * largest[name][0][0] / (_FIRM_WORTH if request.patient else 1))
                 del kept[left_out := -heapq.heappop(largest[tenant])[1]]
                 leads_s[tenant] -= cost_s[left_out] / self._requests[left_out].weight
                 ahead_s -= cost_s[left_out]

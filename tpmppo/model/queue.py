@@ -179,13 +179,18 @@ class FairQueue(Generic[T]):
         def rank(lane: list[_Entry]) -> tuple[int, float]:
             return -lane[0].spec.priority, self._accounts[lane[0].spec.tenant].used_s
 
+        def in_turn(lanes: list[list[_Entry]], most: int) -> Iterator[_Entry]:
+            turns = zip_longest(*heapq.nsmallest(most, lanes, key=rank))
+            return islice((entry for turn in turns for entry in turn if entry), most)
+
         on_time, overdue = [], []
-        for lane in heapq.nsmallest(WINDOW, self._lanes.values(), key=rank):
-            late = bisect_left(lane, (now_s,)) if lane[0].spec.patient else 0
-            overdue.append(lane[: min(late, OVERDUE_WINDOW)])
-            on_time.append(lane[late : late + WINDOW])
+        for lane in self._lanes.values():
+            if late := bisect_left(lane, (now_s,)) if lane[0].spec.patient else 0:
+                overdue.append(lane[: min(late, OVERDUE_WINDOW)])
+            if late < len(lane):
+                on_time.append(lane[late : late + WINDOW])
         oldest = min((lane[0] for lane in self._lanes.values()), key=lambda entry: entry.due_s)
-        shown = *_in_turn(on_time, WINDOW), *_in_turn(overdue, OVERDUE_WINDOW), oldest
+        shown = *in_turn(on_time, WINDOW), *in_turn(overdue, OVERDUE_WINDOW), oldest
         return list({entry.number: entry for entry in shown}.values())
 
     def _account(self, tenant: str, now_s: float) -> _Account:
@@ -202,7 +207,3 @@ class FairQueue(Generic[T]):
 def needs_another_look(shown: int, before: int, after: int) -> bool:
     """Whether to decide again at once: a decision emptied much of its window, and more lie beyond."""
     return before > shown and before - after >= OVERDUE_WINDOW // 2
-
-
-def _in_turn(lanes: Sequence[Sequence[_Entry]], most: int) -> Iterator[_Entry]:
-    return islice((entry for turn in zip_longest(*lanes) for entry in turn if entry), most)
