@@ -22,7 +22,8 @@ _OVERLOAD_SHARE = 0.1
 _LEAST_QUEUE = 12
 # A firm request is left out only if it is this many times as large as any patient one, which can be late.
 _FIRM_WORTH = 3.0
-KAP = 4
+# Between tenants that are about level, the cheaper request wins: its node time counts this many times.
+_SIZE_WEIGHT = 4.0
 
 
 class Turn(IntEnum):
@@ -141,17 +142,23 @@ class Order:
             )
             ahead_s += cost_s[row]
             while row in kept and ahead_s - cost_s[row] > may_wait_s[row] + INSTANT_S:
-                tenant = max((name for name in largest if largest[name]), key=lambda name: leads_s[name] - KAP * largest[name][0][0] / (_FIRM_WORTH if request.patient else 1))
+                claims_s = {
+                    name: leads_s[name] + _SIZE_WEIGHT * cost_s[-heap[0][1]]
+                    for name, heap in largest.items()
+                    if heap
+                }
+                tenant = max(claims_s, key=claims_s.__getitem__)
                 del kept[left_out := -heapq.heappop(largest[tenant])[1]]
                 leads_s[tenant] -= cost_s[left_out] / self._requests[left_out].weight
                 ahead_s -= cost_s[left_out]
         return list(kept)
 
     def _fairly(self, rows: list[int], cost_s: list[float]) -> list[int]:
-        """Start-time fair queueing. Each tenant's own requests keep their order."""
-        leads_s, tags = dict[str, float](), dict[int, float]()
+        """Weighted fair queueing. Each tenant's own requests keep their order."""
+        leads_s, last_tags, tags = dict[str, float](), defaultdict[str, float](float), dict[int, float]()
         for row in rows:
-            request = self._requests[row]
-            tags[row] = leads_s.get(request.tenant, self.lead_s[row])
-            leads_s[request.tenant] = tags[row] + cost_s[row] / request.weight
+            tenant, share_s = self._requests[row].tenant, cost_s[row] / self._requests[row].weight
+            lead_s = leads_s.get(tenant, self.lead_s[row])
+            tags[row] = last_tags[tenant] = max(lead_s + _SIZE_WEIGHT * share_s, last_tags[tenant])
+            leads_s[tenant] = lead_s + share_s
         return sorted(rows, key=tags.__getitem__)

@@ -4,7 +4,7 @@ import heapq
 import math
 from bisect import bisect_left, insort
 from collections import OrderedDict
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from itertools import count, islice, zip_longest
 from typing import Generic, NamedTuple, TypeVar
