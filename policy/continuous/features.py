@@ -18,7 +18,7 @@ from tpmppo.model.forecast import (
     mean_over_lengths,
 )
 from ..network import Float32s
-from .order import Order
+from .order import Order, Turn
 
 FEATURE_VERSION = 3
 
@@ -31,7 +31,7 @@ _MOST_HARM, _MOST_PRICE, _MOST_PEAK = 3.0, 2.5, 2.0
 _MOST_HARM_TO_OTHERS = 0.6
 # A lower priority may slow a node's steps by only this share of what a higher one's TPOT allows.
 _PACE_SHARE = 0.2
-# A firm request that has waited for this share of its time may overbook the KV cache up to this peak.
+# A request that has waited for this share of its time may overbook the KV cache up to this peak.
 # If the cache then fills, the engine preempts the newest request, so it risks only itself.
 _PRESSED, _OVERBOOKED_PEAK = 0.5, 1.5
 _CONTENDED_PEAK = 0.985  # Where requests compete, a cache is always full, and so must be a little less so.
@@ -91,7 +91,7 @@ class Features:
         x[F.PRICE] = np.minimum(price, _MOST_PRICE) * contention
         x[F.LAST_CHANCE] = (order.slack_s < forecast.snapshot.slot_s) * (1 - contention)
         is_pressed = (x[F.WAITED, 0] > _PRESSED) | (order.slack_s < forecast.snapshot.slot_s)
-        overbooks = is_pressed & ~order.patient & (contention == 0)
+        overbooks = is_pressed & (np.array(order.turns) != Turn.OVERDUE) & (contention == 0)
         self._most_peak: Floats = np.where(
             overbooks, _OVERBOOKED_PEAK, np.interp(contention, (0, 1), (1, _CONTENDED_PEAK))
         )
