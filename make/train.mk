@@ -17,6 +17,6 @@ weights-paper: .venv/.dev  ## The same for the paper's four learners
 	done
 
 weights-continuous: .venv/.dev  ## The same for tp-mppo under continuous batching
-	$(BIN)/tpmppo train --scenario trace-a100 --varied --seed 0 --token-weight 0.15 --episodes 96 \
+	$(BIN)/tpmppo train --scenario trace-a100 --varied --seed 0 --token-weight 0.15 --episodes 960 \
 		--out runs/continuous.safetensors
 	cp runs/continuous.safetensors policy/weights/continuous/tp-mppo.safetensors
