@@ -3,7 +3,7 @@ import pytest
 from tpmppo import Outcome, Record, Snapshot, load_scenario
 from tpmppo.model.channel import WIRED
 from tpmppo.model.outcome import Limits
-from tpmppo.model.queue import OVERDUE_WINDOW, WINDOW, FairQueue
+from tpmppo.model.queue import BURST_STANDING, OVERDUE_WINDOW, WINDOW, FairQueue
 from tpmppo.model.snapshot import idle_nodes
 from tpmppo.model.spec import Spec
 
@@ -44,6 +44,14 @@ def test_overdue_requests_hide_none_that_can_be_on_time_and_show_oldest_first():
     assert queue.overdue(51.0) == (300, 51.0)
 
 
+def test_many_tenants_with_only_overdue_requests_hide_no_other():
+    queue = Queue()
+    for number in range(300):
+        queue.held(number, 0.0, patient=True, tenant=str(number))
+    queue.held("fresh", 50.0, patient=True, tenant="last")
+    assert "fresh" in queue.window(51.0)
+
+
 def test_node_time_counts_by_weight_and_idle_time_earns_no_credit():
     queue = Queue()
     queue.held("a", 0.0, tenant="a")
@@ -62,10 +70,25 @@ def test_node_time_counts_by_weight_and_idle_time_earns_no_credit():
 def test_a_queue_stands_for_each_tenant_by_itself_and_a_lull_ends_that():
     queue = Queue()
     queue.held("flood", 0.0, tenant="flood")
+    queue.count_miss(spec(tenant="flood"), 10.0)
     queue.held("quiet", 39.0, tenant="quiet")
     assert [queue.tenant(name, 40.0).standing for name in ("flood", "quiet")] == [4.0, 0.1]
     queue.remove("flood", 40.0)
     assert queue.tenant("flood", 44.0).standing == 0
+
+
+def test_a_queue_that_stands_but_loses_no_request_is_no_overload():
+    queue = Queue()
+    queue.held("waits", 0.0)
+    assert queue.tenant("", 100.0).standing == BURST_STANDING
+
+
+@pytest.mark.parametrize(("gap_s", "standing"), [(0.5, 4.0), (5.0, 0.0)])
+def test_requests_that_keep_missing_count_as_a_standing_queue_though_none_is_held(gap_s, standing):
+    queue = Queue()
+    for number in range(int(40 / gap_s)):
+        queue.count_miss(spec(), number * gap_s)
+    assert queue.tenant("", 40.0).standing == standing
 
 
 def test_tenants_that_come_once_are_forgotten():

@@ -82,11 +82,28 @@ def test_a_request_waits_for_its_prefix_and_moves_once_its_home_has_stayed_fulle
     assert choices == [[HOLD], [1]]
 
 
+@ours
+def test_a_queue_that_stands_for_long_but_stays_within_its_limits_loses_no_request(scheduler):
+    rows = [TraceRow(n * 0.23, 50, 20) for n in range(300)]  # A little more than the one slot can serve.
+    assert Tally(play(ONE_SLOT, scheduler, (rows, Limits(ttft_s=10)))).outcomes == {Outcome.GOOD: 300}
+
+
+@ours
+def test_a_request_risks_being_preempted_sooner_than_be_rejected(scheduler):
+    node = Node("node-1", CELL.latency, CELL.memory, running=(Running(3000, 1000, 100, 999.0),) * 12)
+    request = Request(300, 1000, 999.0, 0.0, (WIRED,), ttft_s=10.0, has_deadline=False)
+    choices = [
+        scheduler.decide(Snapshot((replace(request, waited_s=waited_s),), (node,), 0.25, "continuous"))
+        for waited_s in (1, 9)
+    ]
+    assert choices == [[HOLD], [0]]
+
+
 @pytest.mark.slow
 @ours
 def test_a_quiet_tenant_with_large_prompts_is_served_beside_a_flood(scheduler):
-    records = compete([FLOOD._replace(seconds=40), QUIET._replace(seconds=40)], scheduler)
-    assert on_time(records, "B") >= 0.8  # A plain router gives it about half.
+    records = compete([FLOOD, QUIET], scheduler)
+    assert on_time(records, "B") >= 0.95  # A plain router gives it about half.
     assert Tally(records).totals()["goodput_ratio"] >= 0.56
 
 
@@ -94,7 +111,7 @@ def test_a_quiet_tenant_with_large_prompts_is_served_beside_a_flood(scheduler):
 @pytest.mark.parametrize("tenants", WEIGHTED.values(), ids=WEIGHTED)
 def test_weights_share_a_saturated_cell(tenants):
     times_s = node_times_s(tenants, OURS["tp-mppo"])
-    assert times_s["A"] / times_s["B"] == pytest.approx(3, rel=0.2)
+    assert times_s["A"] / times_s["B"] == pytest.approx(3, rel=0.1)
 
 
 @pytest.mark.slow
