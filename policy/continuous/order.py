@@ -8,18 +8,17 @@ from itertools import groupby
 import numpy as np
 
 from tpmppo.model.forecast import INSTANT_S, Flags, Floats, Forecast, Rows
-from tpmppo.model.queue import BURST_STANDING
 from tpmppo.model.snapshot import Tenant
 
 # A request is due while it could still run this much slower than the nodes now do.
 _MARGIN = 1.1
 # A tenant's queue is a burst until it has stood for the first of these, in multiples of its limits. By the
 # second it is lasting overload.
-_STANDING = BURST_STANDING, 2.0
+_STANDING = 1.6, 2.2
 # Under lasting overload, a firm request may wait for only this share of the time that it has,
 _OVERLOAD_SHARE = 0.1
 # or behind this many usual requests, if that is longer. A shorter queue would let the nodes run dry.
-_LEAST_QUEUE = 12
+_LEAST_QUEUE = 15
 # A firm request is left out only if it is this many times as large as any patient one, which can be late.
 _FIRM_WORTH = 3.0
 # Between tenants that are about level, the cheaper request wins: its node time counts this many times.

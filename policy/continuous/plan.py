@@ -35,7 +35,7 @@ _LEAST_LOST_STEPS = 20  # A prefix has a home if computing it again takes as lon
 _HOME_WAIT = 20
 _EMPTIER = 0.5  # for a node whose KV cache or slots are less full by this share.
 _OVERDUE_HARM = 0.1  # The most requests that an overdue one may be expected to make late.
-_KEPT_FOR_PREFIXES = 2.0  # It leaves this many KV tokens free for each cached one that others are using.
+_KEPT_FOR_PREFIXES = 3.0  # It leaves this many KV tokens free for each cached one that others are using.
 _OVERDUE_FLOOR = 0.01  # The share of the cell's time that overdue requests get in any case.
 
 

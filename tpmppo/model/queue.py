@@ -21,10 +21,10 @@ T = TypeVar("T", bound=Hashable)
 WINDOW, OVERDUE_WINDOW = 96, 16
 # A queue's standing time is kept up to this many times its limit, and unwinds this much faster than it grew.
 _MOST_STANDING, _UNWINDING = 6.0, 10.0
-# Until one of its requests is rejected or overdue, it counts for no more than this.
+# Until one of its requests is rejected or overdue, it counts for no more than this, which is no overload.
 BURST_STANDING = 1.5
 # A request with no slack is never held. So a queue also stands for this share of a limit after each miss.
-_AFTER_A_MISS = 0.1
+_AFTER_A_MISS = 0.05
 # No tenant is owed more than this much node time.
 _MOST_LEAD_S = 60.0
 _AVERAGED = 16  # The requests in a moving average.
