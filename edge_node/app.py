@@ -91,7 +91,9 @@ def _run_route(node: EdgeNode, scope: Scope, content: bytes) -> Response | None:
 def add_generate_route(app: FastAPI, nodes: Sequence[EdgeNode]) -> None:
     """Nodes in one process share the route, and the ticket says which is meant."""
 
-    @app.post("/generate", tags=["users"], responses=documented(403, 409, 410, 413, 422, 502, 507))
+    @app.post(
+        "/generate", tags=["users"], responses=documented(403, 409, 410, 413, 422, 429, 502, 503, 504, 507)
+    )
     async def generate(body: GenerateRequest, request: Request) -> GenerateAnswer:
         """Bring a ticket from the controller's `/schedule` and the prompt, and get the greedy output."""
         node = next((node for node in nodes if body.ticket in node.worker.tickets), nodes[0])

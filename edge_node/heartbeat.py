@@ -43,6 +43,8 @@ async def send_heartbeats(node: EdgeNode, send: Send, url: str, public_url: str)
             del reports[: len(heartbeat.reports)]
             for request_id in answer.cancel:
                 node.release(request_id)
+            if answer.check_speed:
+                node.check_speed()
         if heartbeat.status.state == "stopped":
             stopped_at_s = stopped_at_s or sent_at_s
             if not reports:

@@ -30,7 +30,7 @@ def _metrics(node: EdgeNode) -> Iterator[Metric]:
     work = node.work()
     engine = {"engine": node.engine.name, "model": node.engine.model}
     yield InfoMetricFamily("tpmppo_engine", "The node's engine and model.", engine)
-    yield _gauge("engine_ready", "1 while the engine can serve.", health.state == "ready")
+    yield _gauge("engine_ready", "1 while the engine can serve.", health.in_service)
     if (used_tokens := health.vitals.kv_used_tokens) is not None:
         yield _gauge("engine_kv_used_tokens", "KV cache in use, by its own count.", used_tokens)
     yield _counter(

@@ -5,7 +5,14 @@ import uuid
 from collections.abc import Awaitable, Iterator
 from contextlib import contextmanager, suppress
 
-from edge_node.engines.base import Engine, EngineBadRequest, EngineError, Uncountable, greedy_request
+from edge_node.engines.base import (
+    Engine,
+    EngineBadRequest,
+    EngineBusy,
+    EngineError,
+    Uncountable,
+    greedy_request,
+)
 from edge_node.engines.health import EngineHealth
 from edge_node.latency.calibration.profile_file import KeptProfiles
 from edge_node.serving.batching import BATCHES
@@ -16,10 +23,18 @@ from tpmppo.model.progress import Progress
 from tpmppo.protocol.base import Json, dump_json
 from tpmppo.protocol.endpoints import InferenceRequest
 from tpmppo.protocol.endpoints.completions import CompletionRequest
+from tpmppo.protocol.events import EVENT_END, has_data
 from tpmppo.protocol.generate import GenerateAnswer, GenerateRequest
-from tpmppo.protocol.internal import Announcement, NodeStatus, NodeWork, Report, Write
+from tpmppo.protocol.internal import (
+    ENGINE_BUSY,
+    SILENCE_TIMEOUT_S,
+    Announcement,
+    NodeStatus,
+    NodeWork,
+    Report,
+    Write,
+)
 from tpmppo.service.errors import ApiError
-from tpmppo.service.streaming import EVENT_END
 from tpmppo.service.tracing import REQUEST_ID
 
 log = logging.getLogger(__name__)
@@ -34,9 +49,10 @@ class EdgeNode:
         worker: Worker,
         latency: PaperLatency | LatencyProfile | None,
         profiles: KeptProfiles | None = None,
+        silence_timeout_s: float = SILENCE_TIMEOUT_S,
     ) -> None:
         self.engine, self.worker = engine, worker
-        self.health = EngineHealth(engine, worker, latency, profiles)
+        self.health = EngineHealth(engine, worker, latency, profiles, silence_timeout_s)
         self.instance = uuid.uuid4().hex
         self._draining = False
 
@@ -53,7 +69,9 @@ class EdgeNode:
         self.worker.on_change()
 
     def unready_because(self) -> str | None:
-        return "The node is shutting down." if self._draining else self.health.detail or None
+        if self._draining:
+            return "The node is shutting down."
+        return None if self.health.in_service else self.health.detail
 
     def status(self, url: str, public_url: str) -> NodeStatus:
         worker, health, resources = self.worker, self.health, self.worker.resources
@@ -64,14 +82,15 @@ class EdgeNode:
             url=url,
             public_url=public_url,
             state=health.state if not self._draining else "draining" if worker.jobs else "stopped",
-            detail=self.unready_because() or "",
+            detail=self.unready_because() or health.detail,
             engine=self.engine.name,
             model=self.engine.model,
             models=self.engine.models,
             latency=speed.correction.latency if speed else None,
             margin=min(speed.correction.margin, worker.batch_kind.most_margin) if speed else 1.0,
             memory=resources.ledger.memory if resources else None,
-            max_sequences=health.vitals.max_sequences,
+            max_sequences=health.max_sequences,
+            paused_s=health.limit.paused_s(worker.clock()),
             engine_starts=health.starts,
             hit_share=speed.hits.hit_share if speed else 1.0,
             preemptions=health.preemptions,
@@ -91,21 +110,23 @@ class EdgeNode:
         job.progress.streamed = bool(body.stream)
 
         def counted(events: bytes) -> Awaitable[None]:
-            if not job.events and worker.resources:
-                worker.resources.speed.first_token(job)
-            job.events += events.count(EVENT_END)
+            if has_data(events):
+                if not job.events and worker.resources:
+                    worker.resources.speed.first_token(job)
+                job.events += events.count(EVENT_END)
+            else:
+                job.keep_alives += 1
             return write(events)
 
         async with worker.serving(job):
-            with self._engine_errors(body.trace[REQUEST_ID]):
+            with self._engine_errors(job, body.trace[REQUEST_ID]):
                 await worker.start(job)
                 if body.stream:
                     unsent, usage = await self.engine.stream(body, counted)
                 else:
                     answer, usage = await self.engine.answer(body)
                     unsent = dump_json(answer)
-            job.finished(usage)
-            await job.batch.deliver(job)
+            await self.worker.finish(job, usage)
         assert job.report is not None
         job.report.unsent = unsent
         return job.report
@@ -115,20 +136,20 @@ class EdgeNode:
         job = self.worker.tickets.claim(request.ticket)
         progress = job.progress
         async with self.worker.serving(job):
-            with self._engine_errors(progress.id, invalid_status=422):
+            with self._engine_errors(job, progress.id, invalid_status=422):
                 await self._measure(request, job)
                 body = greedy_request(request.prompt, job.output_tokens, exact=bool(request.output_tokens))
                 body.trace = {REQUEST_ID: progress.id}
                 await self.worker.start(job)
                 answer, usage = await self.engine.answer(body)
-            job.finished(usage)
-            await job.batch.deliver(job)
+                output, finish_reason = _first_choice(answer)
+            await self.worker.finish(job, usage)
         return GenerateAnswer(
             request_id=progress.id,
-            output=answer["choices"][0]["text"],
+            output=output,
             input_tokens=progress.prompt_tokens[0],
             output_tokens=job.output_tokens,
-            finish_reason=answer["choices"][0]["finish_reason"],
+            finish_reason=finish_reason,
             engine=self.engine.name,
             decode_s=job.ready_s - progress.first_token_s,
             downlink_share=job.downlink_share,
@@ -151,13 +172,16 @@ class EdgeNode:
             detail = "The controller cancelled this request. Get a new ticket from /schedule."
             self.worker.abort(job, ApiError(409, "cancelled", detail))
 
+    def check_speed(self) -> None:
+        self.health.speed_check.ask()
+
     async def list_models(self) -> list[Json]:
         with suppress(EngineError):  # The health check deals with a faulty engine.
             await self.engine.vitals()
         return self.engine.models
 
     async def count_tokens(self, body: InferenceRequest) -> list[int]:
-        if self.health.state != "ready":
+        if not self.health.in_service:
             raise ApiError(503, "unready", self.health.detail)
         try:
             return await self.engine.count_tokens(body)
@@ -187,8 +211,8 @@ class EdgeNode:
             raise _too_long(progress.prompt_tokens[0], declared_tokens)
 
     @contextmanager
-    def _engine_errors(self, request_id: str, invalid_status: int | None = None) -> Iterator[None]:
-        """After any error the engine is probed, since one that refuses every request is broken too."""
+    def _engine_errors(self, job: Job, request_id: str, invalid_status: int | None = None) -> Iterator[None]:
+        """A refusal shows the engine's limit. After any other error it is probed, as it may give all that."""
         try:
             yield
         except EngineBadRequest as error:
@@ -197,9 +221,22 @@ class EdgeNode:
                 raise ApiError(invalid_status, "invalid_input", error.detail) from None
             raise
         except EngineError as error:
+            if isinstance(error, EngineBusy) and not job.events:
+                if job in self.worker.on_engine:
+                    self.health.refused(error)
+                headers = {"Retry-After": str(error.retry_after_s or 1)}
+                raise ApiError(error.status, ENGINE_BUSY, str(error), headers) from None
             self.health.probe_now()
             log.warning("Request %s failed: %s", request_id, error)
             raise ApiError(502, "engine_failed", str(error)) from None
+
+
+def _first_choice(answer: Json) -> tuple[str, str]:
+    """A completion's text and why it ended, without any unpaired surrogate."""
+    match answer:
+        case {"choices": [{"text": str(text), "finish_reason": str(reason)}, *_]}:
+            return text.encode(errors="replace").decode(), reason.encode(errors="replace").decode()
+    raise EngineError("The engine's answer has no text. Check it, and its URL.")
 
 
 def _too_long(tokens: int | str, declared_tokens: int) -> ApiError:

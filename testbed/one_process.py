@@ -36,6 +36,7 @@ async def run_in_one_process(
     latency: LatencyProfile | None,
     listener: socket.socket,
     scenario_path: Path,
+    silence_timeout_s: float,
 ) -> None:
     """One node for each engine. Without a `latency`, each measures its own."""
     app, cell, slots, registry = build_controller(settings)
@@ -43,7 +44,13 @@ async def run_in_one_process(
     # A container's host name means nothing outside it.
     local_url = f"http://localhost:{port}" if ip_address(host).is_unspecified else url
     nodes = [
-        EdgeNode(engine, Worker(f"node-{number}", DEFAULT_GRACE_S, cell.clock), latency, profiles)
+        EdgeNode(
+            engine,
+            Worker(f"node-{number}", DEFAULT_GRACE_S, cell.clock),
+            latency,
+            profiles,
+            silence_timeout_s,
+        )
         for number, (engine, profiles) in enumerate(engines.items(), 1)
     ]
     for node in nodes:

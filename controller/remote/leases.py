@@ -37,7 +37,8 @@ class Leases:
             # A proxied request goes missing if its call has ended up somewhere other than at this node.
             remote.drop(missing, Reason.UNREACHABLE)
         cell.lost(list(node.in_flight) if node.down else missing)
-        return HeartbeatAnswer(cancel=unwanted)
+        check_speed, remote.speed_in_doubt = remote.speed_in_doubt, False
+        return HeartbeatAnswer(cancel=unwanted, check_speed=check_speed)
 
     def expire(self) -> None:
         """Lose the nodes whose lease has run out, and forget those long gone."""

@@ -11,6 +11,7 @@ from tpmppo.model.progress import Progress
 from tpmppo.model.scenario import Batching
 from tpmppo.protocol.base import Json, dump_json
 from tpmppo.protocol.endpoints import InferenceRequest
+from tpmppo.protocol.events import has_data
 from tpmppo.protocol.internal import (
     ANNOUNCE_PATH,
     LEASE_S,
@@ -44,6 +45,7 @@ class RemoteNode(Mirror):
         self._client, self._batching = client, batching
         self._url, self._instance = status.url, status.instance
         self._calls: dict[str, Interrupt] = {}
+        self.speed_in_doubt = False  # Until the answer to its next heartbeat says so.
 
     async def run(self, progress: Progress, body: InferenceRequest, write: Write) -> Report:
         """The node answers with the stream's events, if there are any, and then its report or an error."""
@@ -51,18 +53,29 @@ class RemoteNode(Mirror):
         headers = body.trace | {REQUEST_HEADER: b64encode(announcement.model_dump_json().encode()).decode()}
         url = self._url + RUN_PATH + body.endpoint
         self.sent(progress)
+        has_output = False
+
+        def noting_output(events: bytes) -> bytes:
+            nonlocal has_output
+            if not has_output and (has_output := has_data(events)):
+                self.answering(progress.id)
+            return events
+
         with self._reaching():
             try:
                 async with (
                     Interrupt() as self._calls[progress.id],
                     self._client.open(url, dump_json(body.sent), headers) as response,
                 ):
-                    self.answering(progress.id)
-                    streams = response.content_type == "text/event-stream"
-                    last = await (pass_on(response.content.readany, write) if streams else response.read())
+                    if response.content_type == "text/event-stream":
+                        last = await pass_on(response.content.readany, write, noting_output)
+                    else:
+                        self.answering(progress.id)
+                        last = await response.read()
             finally:
                 del self._calls[progress.id]
-            ending = _ENDING.validate_json(HttpAnswer(response.status, last).checked())
+            answer = HttpAnswer(response.status, last, response.headers.get("Retry-After"))
+            ending = _ENDING.validate_json(answer.checked())
         if isinstance(ending, ApiError):
             raise ending
         self.release(progress.id, answered=True)
@@ -73,6 +86,9 @@ class RemoteNode(Mirror):
             self.sent(progress)
         with self._reaching():
             await self._call(ANNOUNCE_PATH, announcement, LEASE_S)
+
+    def check_speed(self) -> None:
+        self.speed_in_doubt = True
 
     def drop(self, request_ids: Sequence[str], reason: Reason) -> None:
         """Give these requests up, and break off their calls. A user who has a ticket may still be served."""

@@ -16,12 +16,13 @@ from tpmppo.model.outcome import Limits, Outcome, Record
 from tpmppo.model.progress import Progress
 from tpmppo.model.queue import needs_another_look
 from tpmppo.model.shape import shape_of
-from tpmppo.protocol.internal import HEARTBEAT_S, Announcement, Report
+from tpmppo.protocol.internal import ENGINE_BUSY, HEARTBEAT_S, Announcement, Report
 from tpmppo.protocol.schedule import Decision, Held, NodeInfo, Planned, Reason, Rejection
 from tpmppo.service.errors import ApiError
 
 _ON_A_NODE = State.ANNOUNCING, State.RUNNING
-# The back-off after a refused announcement doubles this many times, from one heartbeat to one lease.
+_FOR_SPEED = Reason.DEADLINE_CANNOT_BE_MET, Reason.NO_CAPACITY  # A wrong estimate can cause these.
+# The back-off after a refusal doubles this many times, from one heartbeat to one lease.
 _MOST_DOUBLINGS = 3
 _TICKET_BYTES = 18
 
@@ -85,8 +86,10 @@ class CellState:
         return self.mode.announces_all or not request.proxied
 
     def rejection_error(self, reason: Reason, detail: str, status: int = 429) -> ApiError:
-        """A rejection as an HTTP error. It asks the client to come back once the queue has drained."""
-        wait_s = max(self.waiting.node_time_s / max(len(self.nodes.ready()), 1), self.description.slot_s)
+        """A rejection as an HTTP error. It asks the client to come back once there should be room."""
+        ready = self.nodes.ready()
+        paused_s = min((node.status.paused_s for node in ready), default=0.0)
+        wait_s = max(self.waiting.node_time_s / max(len(ready), 1), paused_s, self.description.slot_s)
         headers = {"Retry-After": str(math.ceil(wait_s)), "x-tpmppo-reason": reason}
         return ApiError(status, reason, detail, headers)
 
@@ -118,7 +121,14 @@ class CellState:
         self._count(request, report.record, sequences=report.sequences)
 
     def cancel(self, request: TrackedRequest) -> None:
-        """Its client has left."""
+        """Its client has left. Its tenant pays for what it has used."""
+        node, spec, progress = request.node, request.spec, request.progress
+        if node and progress and request.state is State.RUNNING and self.mode.needs_profile:
+            progress, prompt = node.api.work().active.get(request.id, progress), max(spec.prompt_tokens)
+            used = Record(Outcome.CANCELLED, request.slot, prompt, spec.max_output_tokens)
+            used.output_tokens = int(progress.generated_tokens) * len(spec.prompt_tokens)
+            used.cached_tokens = int(progress.cached_share * prompt)
+            self.waiting.charge(spec, node.idle_view(), used, self.clock())
         self.fail(request, Outcome.CANCELLED)
 
     def fail(self, request: TrackedRequest, outcome: Outcome, reason: Reason | None = None) -> None:
@@ -129,15 +139,29 @@ class CellState:
             record = Record(outcome, request.slot, *sizes, node=request.node.name if request.node else None)
             self._count(request, record, reason)
 
+    def withdraw_if_silent(self, request: TrackedRequest) -> bool:
+        """Tell a silent node to drop a request that has no output, if another has room. `retry` follows."""
+        node = request.node
+        if request.state is not State.RUNNING or request.withdrawn or not (node and node.silent):
+            return False
+        if self.slots.has_room_elsewhere(request, self.clock()):
+            request.withdrawn = True
+            node.api.release(request.id)
+        return request.withdrawn
+
     def retry(self, request: TrackedRequest, error: ApiError | None = None) -> None:
         """Take a request from its node, which gave this error or was lost, and queue it again.
 
-        A node that only refused it (409), or was lost before accepting it, may be tried again after a while.
+        A node that only refused it, or was lost before accepting it, may be tried again after a while.
         """
         assert request.node is not None
         if error and error.code == Reason.UNREACHABLE:
             request.node.unreachable_at_s = self.clock()
-        avoid_s = self._back_off_s(request) if error is None or error.status == 409 else math.inf
+        request.lost_a_node = not (error and error.code == ENGINE_BUSY)
+        refused = error is None or error.status == 409 or error.code == ENGINE_BUSY
+        avoid_s = self._back_off_s(request) if refused else math.inf
+        if request.withdrawn and self.mode.allows_patience:  # It was admitted, so it is served even if late.
+            request.spec = request.spec._replace(patient=True)
         request.avoid_until_s[request.node.name] = self.clock() + avoid_s
         self._transition(request, State.WAITING)
 
@@ -153,7 +177,7 @@ class CellState:
         """Carry out a slot's decisions. Users and nodes may have left while they were being made."""
         dispatches: dict[str, Dispatch] = {}
         self._held = any(isinstance(decision, Held) for decision in decisions)
-        rows, queued = iter(decisions), len(self.waiting)
+        rows, queued, speed_in_doubt = iter(decisions), len(self.waiting), False
         for request in slot.requests:
             decision = _joint_decision([next(rows) for _ in request.spec.prompt_tokens], slot)
             if request.state is not State.WAITING:
@@ -162,11 +186,15 @@ class CellState:
             if isinstance(decision, Held) and (given_up or not request.may_still_wait(slot.closed_s)):
                 decision = Rejection(reason=Reason.NO_CAPACITY)
             if isinstance(decision, Rejection):
-                if not _keeps_waiting(request, decision.reason, slot.closed_s):
-                    self.reject(request, Reason.NODE_LOST if request.retried else decision.reason)
+                speed_in_doubt |= decision.reason in _FOR_SPEED
+                if given_up or not _keeps_waiting(request, decision.reason, slot.closed_s):
+                    after_retry = Reason.NODE_LOST if request.lost_a_node else Reason.NO_CAPACITY
+                    self.reject(request, after_retry if request.retried else decision.reason)
             elif isinstance(decision, Planned) and not (node := slot.nodes[decision.node]).down:
                 self._place(request, node, decision, dispatches)
             self.waiting.hold(request, self.clock())
+        for node in slot.nodes.values() if speed_in_doubt else ():
+            node.api.check_speed()
         if needs_another_look(len(slot.requests), queued, len(self.waiting)):
             self.decision_due.set()
         return list(dispatches.values())
@@ -253,14 +281,15 @@ class CellState:
 
     def _back_off_s(self, request: TrackedRequest) -> float:
         """Longer than a slot, so that another node gets its chance, and longer with each refusal."""
-        doublings = min(request.refused_announcements, _MOST_DOUBLINGS)
-        request.refused_announcements += 1
+        doublings = min(request.refusals, _MOST_DOUBLINGS)
+        request.refusals += 1
         return self.description.slot_s + HEARTBEAT_S * 2.0**doublings
 
     def _transition(self, request: TrackedRequest, state: State) -> None:
         """Change a request's state, and keep it in the one collection that the state belongs to."""
         before, request.state, node = request.state, state, request.node
         assert state in TRANSITIONS[before], f"{before} cannot become {state}"
+        request.withdrawn = False
         if before is State.WAITING:
             self.waiting.remove(request, self.clock())
         if node and request.progress and state in _ON_A_NODE:
@@ -308,4 +337,4 @@ def _keeps_waiting(request: TrackedRequest, reason: Reason, now_s: float) -> boo
     """A retried request stays queued though rejected, if a node is only busy, or avoided only for now."""
     avoided_for_now = any(now_s < until_s < math.inf for until_s in request.avoid_until_s.values())
     may_pass = avoided_for_now or reason is Reason.NO_IDLE_NODE
-    return request.retried and may_pass and now_s - request.arrived_s < request.spec.longest_wait_s
+    return request.retried and may_pass and request.may_still_wait(now_s)

@@ -59,7 +59,13 @@ class RegisteredNode:
 
     @property
     def ready(self) -> bool:
-        return self.status.state == "ready" and self.has_hardware and not (self.down or self._unreachable)
+        in_service = self.status.state in ("ready", "silent")
+        return in_service and self.has_hardware and not (self.down or self._unreachable)
+
+    @property
+    def silent(self) -> bool:
+        """Its engine answers but makes no token. It is ready only for what no other node may serve."""
+        return self.status.state == "silent"
 
     @property
     def busy(self) -> bool:
@@ -70,8 +76,8 @@ class RegisteredNode:
         if self.down or self.status.state == "stopped":
             return "down"
         if self.ready:
-            return "busy" if self.busy else "idle"
-        return "unready" if self.status.state == "ready" else self.status.state
+            return "silent" if self.silent else "busy" if self.busy else "idle"
+        return "unready" if self.status.state in ("ready", "silent") else self.status.state
 
     def info(self, batching: Batching) -> NodeInfo:
         status = self.status
@@ -98,7 +104,10 @@ class RegisteredNode:
         status = self.status
         assert status.latency is not None
         most = status.max_sequences or _MOST_SEQUENCES
-        return Node(status.name, status.latency.scaled(status.margin), self.memory, max_sequences=most)
+        latency = status.latency.scaled(status.margin)
+        return Node(
+            status.name, latency, self.memory, not status.paused_s, status.paused_s, max_sequences=most
+        )
 
     def reusable_tokens(self, prefix: Prefix, prompt_tokens: int, common_blocks: int = 0) -> int:
         """The tokens of this prompt that it has been sent before, in the engine's whole blocks.

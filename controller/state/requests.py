@@ -50,7 +50,8 @@ class TrackedRequest:
 
     state: State = State.NEW
     common_blocks: int = 0  # Blocks of its prefix, such as a system prompt, that count as cached everywhere.
-    refused_announcements: int = 0
+    refusals: int = 0  # By a node, of its announcement, or by an engine that had no room.
+    lost_a_node: bool = False  # Its last attempt failed, and not just for lack of room.
     avoid_until_s: dict[str, float] = field(default_factory=dict)  # For each node where an attempt failed.
 
     # The rest is about the present attempt. The id is new for each, so a late report is not counted.
@@ -60,6 +61,7 @@ class TrackedRequest:
     plan: Planned | None = None
     progress: Progress | None = None
     ticket: str = ""
+    withdrawn: bool = False  # Its node has been told to drop it, so that it can move.
     rejected_for: Reason | None = None
     wait_s: float = 0.0  # Until it was running or rejected.
     settled: asyncio.Event = field(default_factory=asyncio.Event)  # Set while it is running or has ended.

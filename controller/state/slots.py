@@ -1,5 +1,6 @@
 """What the scheduler is shown: each slot's snapshot of the waiting requests, the nodes and the load."""
 
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -54,13 +55,28 @@ class Slots(SnapshotBuilder):
     def snapshot(self, requests: Sequence[TrackedRequest], nodes: Sequence[Node], now_s: float) -> Snapshot:
         """It has one row for each sequence of each request."""
         pinned: _Pinned = {}
-        return self.build([v for r in requests for v in self._views(r, nodes, now_s, pinned)], nodes)
+        silent = {node.name for node in self._nodes if node.silent}
+        return self.build([v for r in requests for v in self._views(r, nodes, silent, now_s, pinned)], nodes)
+
+    def has_room_elsewhere(self, request: TrackedRequest, now_s: float) -> bool:
+        """Whether a node that is not silent could start this request now."""
+        prompts = request.spec.prompt_tokens
+        for node in self._nodes.ready():
+            view = self._mode.view(node)
+            free_tokens = node.memory.capacity_tokens - node.api.work().kv_reserved_tokens
+            has_room = len(view.running) + len(prompts) <= view.max_sequences and sum(prompts) < free_tokens
+            if has_room and view.available and not node.silent and _may_use(request, view, now_s):
+                return True
+        return False
 
     def _views(
-        self, request: TrackedRequest, nodes: Sequence[Node], now_s: float, pinned: _Pinned
+        self, request: TrackedRequest, nodes: Sequence[Node], silent: set[str], now_s: float, pinned: _Pinned
     ) -> list[Request]:
         """Several sequences must run together, so they are shown only one node: that with the least work."""
         spec, usable = request.spec, [node for node in nodes if _may_use(request, node, now_s)]
+        # A node that has just refused it will soon have room again, which is better than a silent one.
+        if silent and any(n.name not in silent and _may_use(request, n, sys.float_info.max) for n in nodes):
+            usable = [node for node in usable if node.name not in silent]
         if len(spec.prompt_tokens) > 1 and usable:
             node = min(usable, key=lambda node: (not node.available, _work_s(node, pinned, spec.lengths)))
             pinned.setdefault(node.name, []).extend(spec.lengths)

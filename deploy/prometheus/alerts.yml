@@ -21,7 +21,7 @@ groups:
 
       - alert: NodeDown
         # Summed, so that a node which goes from unready to down stays one alert.
-        expr: sum without (state) (tpmppo_node_state{state=~"down|unready"}) > 0
+        expr: sum without (state) (tpmppo_node_state{state=~"down|unready|silent"}) > 0
         for: 30s
         labels: { severity: critical }
         annotations:

@@ -23,6 +23,18 @@ class EngineDown(EngineError):
     """Nothing answers at its address."""
 
 
+class EngineHung(EngineDown):
+    """Its address takes a call, or swallows it, and then answers nothing."""
+
+
+class EngineBusy(EngineError):
+    """It is full or loading, and says so with 429 or 503. `retry_after_s` is 0 if it gives none."""
+
+    def __init__(self, message: str, status: int, retry_after_s: int = 0) -> None:
+        super().__init__(message)
+        self.status, self.retry_after_s = status, retry_after_s
+
+
 class EngineBadRequest(ApiError):
     """The engine finds one request invalid. The message may quote it, so only its sender may see it."""
 
@@ -42,7 +54,7 @@ class Vitals:
     """
 
     kv_used_tokens: int | None
-    generated_tokens: int
+    generated_tokens: int | None
     prefix_hit_tokens: int | None = 0  # since its start
     preemptions: int = 0  # likewise
     max_sequences: int | None = None  # the most that it runs at once, if it has shown a limit
@@ -72,7 +84,7 @@ class Engine(Protocol):
         """The whole answer."""
 
     async def stream(self, body: InferenceRequest, write: Write) -> tuple[bytes, Usage]:
-        """Write whole server-sent events, from the first token on. The last event is returned, unwritten."""
+        """Write keep-alives, and whole events from the first token on. The last is returned, unwritten."""
 
     async def aclose(self) -> None: ...
 

@@ -19,8 +19,7 @@ _SHORTEST_S = 0.1
 _SHORTEST_PART_S = 0.02  # likewise, for a prefill or the decoding alone
 # Requests that end together measure the same moment, so only one of them enters the window.
 _SAMPLE_EVERY_S = 0.2
-# An idle node forgets its slowdown after this long. Otherwise one that seems too slow to get any work
-# would never be seen to recover.
+# An idle node forgets after this long that it was slower than its profile.
 _FORGET_AFTER_S = 60.0
 # A window starts with this many neutral samples, so that one odd batch cannot move its median.
 _PRIOR_SAMPLES = 2
@@ -70,7 +69,7 @@ class Correction:
         self._forget()
 
     def _forget(self) -> None:
-        self.margin, self._prefill_share, self._sampled_at_s = 1.0, 0.0, -math.inf
+        self.margin, self._prefill_share, self.sampled_at_s = 1.0, 0.0, -math.inf
         self._prefill, self._decode, self._call = _Level(), _Level(), _Level()
         self._log_ratios = deque([0.0] * _PRIOR_SAMPLES, maxlen=_SPREAD_SAMPLES)
         self._errors: deque[float] = deque(maxlen=_SPREAD_SAMPLES)
@@ -112,9 +111,9 @@ class Correction:
             or min(prefill_s + decode_s, sample.elapsed_s) <= 0
         ):
             return
-        if at_s - self._sampled_at_s < _SAMPLE_EVERY_S:
+        if at_s - self.sampled_at_s < _SAMPLE_EVERY_S:
             return
-        self._sampled_at_s, self._prefill_share = (
+        self.sampled_at_s, self._prefill_share = (
             at_s,
             sample.prefill_s / (sample.prefill_s + sample.decode_s),
         )
@@ -132,10 +131,19 @@ class Correction:
         else:
             self._decode.add(self.decode_slowdown * ratio, self.decode_slowdown, at_s)
 
+    def restart_from(self, prefill_slowdown: float, decode_slowdown: float) -> None:
+        """Drop the samples so far, which a direct measurement has shown to be out of date."""
+        self._forget()
+        self._prefill.add(prefill_slowdown, prefill_slowdown, self._clock())
+        self._decode.add(decode_slowdown, decode_slowdown, self._clock())
+
     def forget_stale(self, *, idle: bool) -> None:
         now_s = self._clock()
-        if idle and now_s - self._sampled_at_s > _FORGET_AFTER_S:
+        if idle and now_s - self.sampled_at_s > _FORGET_AFTER_S:
+            decode_slowdown = self.decode_slowdown
             self._forget()
+            if decode_slowdown < 1:
+                self._decode.add(decode_slowdown, decode_slowdown, now_s)
         elif idle:
             self._call.value = None  # There is nothing to wait for.
         if now_s - self._prefill.sampled_at_s > _FORGET_AFTER_S and self._decode.value:

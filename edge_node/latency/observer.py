@@ -1,6 +1,6 @@
 """Follows the jobs on an engine, and turns their times into samples that correct its latency model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 from edge_node.latency.correction import Correction, Sample
@@ -40,13 +40,16 @@ class SpeedObserver:
         self._streamed_tokens = self._streamed_events = 1.0
 
     @property
-    def longest_stall_s(self) -> float | None:
-        """How long a healthy engine may go without a token, or None if it is idle.
+    def jobs(self) -> Collection[Job]:
+        """Those on the engine."""
+        return self._starts.keys()
+
+    @property
+    def longest_stall_s(self) -> float:
+        """How long a healthy engine may go without a token.
 
         That is the time to prefill all that it holds with no cache hit, at its measured speed or slower.
         """
-        if not self._starts:
-            return None
         uncached_s = prefill_s(self.correction.base, self.estimator.on_engine.values(), cached=False)
         return uncached_s * max(self.correction.prefill_slowdown, 1.0)
 
@@ -69,7 +72,9 @@ class SpeedObserver:
         for job in self._starts:
             if job.events:
                 each_tokens = job.events * tokens_per_event / len(job.progress.prompt_tokens)
-                job.progress.generated_tokens = max(each_tokens, 1.0)
+                job.progress.generated_tokens = min(
+                    max(each_tokens, 1.0), job.progress.spec.max_output_tokens
+                )
 
     def finished(self, job: Job) -> None:
         """A job that ran by itself has its answer. Its own prefill is added once its cache hits are known."""
@@ -78,7 +83,7 @@ class SpeedObserver:
         decoding_s, steps = estimator.decoding_s - start.decoding_s, estimator.steps - start.steps
         step_s = decoding_s / steps if steps else estimator.step_s()
         if job.events:
-            tokens = job.output_tokens * len(progress.prompt_tokens)
+            tokens = min(job.output_tokens, progress.spec.max_output_tokens) * len(progress.prompt_tokens)
             self._streamed_tokens = _MEMORY * self._streamed_tokens + tokens
             self._streamed_events = _MEMORY * self._streamed_events + job.events
         sample = Sample(

@@ -42,6 +42,8 @@ class Job:
     interrupt: Interrupt | None = None  # Set once its prompt has come.
 
     events: int = 0  # Those of its stream so far.
+    keep_alives: int = 0  # The writes that had only comments.
+    progress_at_s: float = 0.0  # When it reached the engine, or last showed progress there.
     usage: Usage | None = None
     doubtful_share: float = 0.0  # How far off the progress's `cached_share` may be.
     ready_s: float = 0.0  # From its arrival until its answer could go on the downlink.
@@ -58,9 +60,11 @@ class Job:
     def prefilled_by(self, at_s: float) -> bool:
         return self.arrived_at_s + self.progress.first_token_s <= at_s
 
-    def finished(self, usage: Usage) -> None:
-        """Take the true lengths from the engine's answer."""
+    def finished(self, usage: Usage, context_tokens: int) -> None:
+        """Take the true lengths from the engine's answer. No output can be longer than the context."""
         progress = self.progress
+        if usage.output_tokens > (most_tokens := context_tokens * len(progress.prompt_tokens)):
+            usage = usage._replace(output_tokens=most_tokens)
         self.usage, self.output_tokens = usage, -(-usage.output_tokens // len(progress.prompt_tokens))
         self.decode_steps = max(self.output_tokens - 1, 0)
         if len(progress.prompt_tokens) == 1 and usage.input_tokens:

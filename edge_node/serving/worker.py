@@ -1,7 +1,7 @@
 """The node's jobs: each is admitted once, and ends in exactly one report, whichever way it goes."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Collection, Sequence
 from contextlib import asynccontextmanager
 
 from edge_node.engines.base import Vitals
@@ -15,6 +15,7 @@ from tpmppo.model.latency import LatencyProfile, PaperLatency
 from tpmppo.model.memory import KvMemory
 from tpmppo.model.outcome import Outcome
 from tpmppo.model.progress import Progress
+from tpmppo.protocol.base import Usage
 from tpmppo.protocol.generate import outcome_of_error
 from tpmppo.protocol.internal import Announcement, NodeWork, Report
 from tpmppo.service.errors import ApiError
@@ -38,11 +39,21 @@ class Worker:
         self.resources: Resources | None = None
         self.downlink, self.tickets = Downlink(clock), Tickets()
         self.jobs: dict[str, Job] = {}
+        self.answers = 0
         self.on_report: Callable[[Report], None] = lambda report: None
         self.on_change: Callable[[], None] = lambda: None
         self.idle = asyncio.Event()
         self.idle.set()
         self._grace_s = grace_s
+
+    @property
+    def on_engine(self) -> Collection[Job]:
+        return self.resources.speed.jobs if self.resources else ()
+
+    @property
+    def sequences(self) -> int:
+        """Those on the engine."""
+        return sum(len(job.progress.prompt_tokens) for job in self.on_engine)
 
     def reset(self, latency: PaperLatency | LatencyProfile, memory: KvMemory, vitals: Vitals) -> None:
         """Start afresh on an engine that has become ready. The node must be idle."""
@@ -101,7 +112,14 @@ class Worker:
         """Wait until the job's batch lets it on the engine."""
         assert self.resources is not None
         await job.batch.enter(job)
+        job.progress_at_s = self.clock()
         self.resources.speed.start(job)
+
+    async def finish(self, job: Job, usage: Usage) -> None:
+        """The engine has answered. Wait until the job's batch lets the answer go."""
+        assert self.resources is not None
+        job.finished(usage, self.resources.ledger.memory.context_tokens)
+        await job.batch.deliver(job)
 
     def abort(self, job: Job, error: ApiError) -> None:
         if job.interrupt:
@@ -110,8 +128,8 @@ class Worker:
             self.tickets.close(job, error)
             self._end(job, outcome_of_error(error.code))
 
-    def abort_all(self, status: int, code: str, detail: str) -> None:
-        for job in list(self.jobs.values()):
+    def abort_all(self, status: int, code: str, detail: str, spared: Collection[Job] = ()) -> None:
+        for job in [job for job in self.jobs.values() if job not in spared]:
             self.abort(job, ApiError(status, code, detail))
 
     def work(self) -> NodeWork:
@@ -152,6 +170,7 @@ class Worker:
         self.resources.speed.stop(job)
         self.resources.speed.estimator.remove(job.progress.id)
         job.batch.leave(job)
+        self.answers += job.usage is not None
         report = job.end(self.name, unanswered)
         if not self.jobs:
             self.idle.set()

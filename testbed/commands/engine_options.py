@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from testbed.commands.options import header_key, setting
+from testbed.commands.options import header_key, positive, setting
 from tpmppo.model.scenario import MAX_TOKENS
 
 if TYPE_CHECKING:
@@ -29,6 +29,12 @@ class EngineOptions:
     max_requests: Annotated[
         int | None, setting("MAX_REQUESTS", "Likewise, the most that it runs at once.", min=1)
     ] = None
+    silence_timeout_s: Annotated[
+        float,
+        setting(
+            "SILENCE_TIMEOUT_S", "End a request that shows no progress for this long.", callback=positive
+        ),
+    ] = 600.0
     state_dir: Annotated[
         Path | None,
         setting("STATE_DIR", "For what is kept between starts.", show_default="~/.local/state/tpmppo"),

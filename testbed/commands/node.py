@@ -61,6 +61,7 @@ def node(
 ) -> None:
     """Run an edge node, which joins a controller and serves the requests that it sends."""
     import time
+    from functools import partial
 
     import uvloop
 
@@ -93,9 +94,10 @@ def node(
 
     worker, token_bytes = Worker(name, grace_s, time.monotonic), hardware.memory.bytes_per_token
     engine_api_key, stated = remote.engine_api_key, remote.capacity()
+    node_on = partial(EdgeNode, worker=worker, silence_timeout_s=remote.silence_timeout_s)
     if engine != "emulated" and engine_url:
         attached = RemoteEngine(engine_url, engine_api_key, model, token_bytes, kind=engine, stated=stated)
-        this = EdgeNode(attached, worker, measured)
+        this = node_on(attached, latency=measured)
     elif engine != "emulated":
         if engine == "vllm":
             model = model or DEFAULT_MODEL
@@ -106,7 +108,7 @@ def node(
         own = SupervisedEngine(launch, engine_api_key, token_bytes, log_path, stated)
         if model and engine == "vllm":
             own.model = model  # Known from the start, so that no other model answers in its name.
-        this = EdgeNode(own, worker, measured)
+        this = node_on(own, latency=measured)
     else:
         latency, gpu = measured or hardware.latency, hardware.gpu
         emulated = EmulatedEngine(
@@ -116,7 +118,7 @@ def node(
             prefix_caching=gpu.prefix_caching,
             max_requests=gpu.max_requests,
         )
-        this = EdgeNode(emulated, worker, latency)
+        this = node_on(emulated, latency=latency)
     with listen(host, port) as listener:
         url = url or own_url(listener)
         uvloop.run(run_node(this, listener, secret, controller_url, url, public_url or url, web.settings()))

@@ -65,4 +65,5 @@ def serve(
             RemoteEngine(url, key, model, kind=engine, stated=stated): KeptProfiles(folder / "profiles", url)
             for url in urls
         }
-        uvloop.run(run_in_one_process(settings, engines, measured, listener, folder / f"serve-{port}.toml"))
+        path, silence_s = folder / f"serve-{port}.toml", remote.silence_timeout_s
+        uvloop.run(run_in_one_process(settings, engines, measured, listener, path, silence_s))

@@ -82,9 +82,9 @@ async def until(condition, timeout_s=60):
 
 
 @asynccontextmanager
-async def watched(engine, latency, name="node-1", grace_s=GRACE_S):
+async def watched(engine, latency, name="node-1", grace_s=GRACE_S, **options):
     """A node on this engine. Whatever a test does, it must leave no request and no block behind."""
-    node = EdgeNode(engine, Worker(name, grace_s, now_s), latency)
+    node = EdgeNode(engine, Worker(name, grace_s, now_s), latency, **options)
     node.reports = []
     node.worker.on_report = node.reports.append
     health = asyncio.create_task(node.health.run())
@@ -154,7 +154,7 @@ async def complete(node, admitted, endpoint, body):
 
 def chunks_of(sent):
     events = b"".join(sent).split(b"\n\n")[:-1]
-    return [json.loads(event.removeprefix(b"data: ")) for event in events if event != b"data: [DONE]"]
+    return [json.loads(event.removeprefix(b"data: ")) for event in events if event.startswith(b"data: {")]
 
 
 async def or_error(awaitable):

@@ -48,6 +48,13 @@ def dump_json(value: object) -> bytes:
     return _ENCODER.encode(value).encode(errors="backslashreplace")
 
 
+def whole_number(value: Any, most: int, least: int = 0) -> int:
+    """A count that another program has stated. Raises ValueError if it is none, or is out of range."""
+    if isinstance(value, bool) or not isinstance(value, int | float) or not least <= value <= most:
+        raise ValueError(f"expected a number from {least} to {most}")
+    return int(value)
+
+
 def forwardable(fields: object) -> object:
     """A validator for free-form JSON that is passed on. Python reads values that JSON does not allow."""
     try:

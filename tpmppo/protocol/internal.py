@@ -27,6 +27,10 @@ REQUEST_HEADER = "x-tpmppo-request"
 
 HEARTBEAT_S = 0.25
 LEASE_S = 2.0
+SILENCE_TIMEOUT_S = 600.0  # By default, how long a request may show no progress.
+
+# The codes of a request that its engine had no room for, and of one that reached the silence timeout.
+ENGINE_BUSY, ENGINE_SILENT = "engine_busy", "engine_silent"
 
 Write = Callable[[bytes], Awaitable[None]]
 # A limit that a request has not stated is infinite, as is the time of an event that has not happened.
@@ -56,7 +60,7 @@ class NodeStatus(Message):
     instance: str  # New for each process.
     url: str
     public_url: str
-    state: Literal["starting", "ready", "unready", "draining", "stopped"]
+    state: Literal["starting", "ready", "silent", "unready", "draining", "stopped"]
     detail: str = ""
     engine: str
     model: str  # It answers the requests that name none of `models`.
@@ -65,6 +69,7 @@ class NodeStatus(Message):
     margin: float = 1.0  # The factor on `latency` that covers its observed spread.
     memory: KvMemory | None = None
     max_sequences: int | None = None
+    paused_s: float = 0.0  # For how much longer its engine has asked to get nothing.
     engine_starts: int = 0  # Each start empties the prefix cache.
     hit_share: float = 1.0  # The share of the expected prefix hits that the engine has confirmed.
     preemptions: int = 0  # By the engine, since the node started.
@@ -111,6 +116,9 @@ class NodeApi(Protocol):
     def release(self, request_id: str) -> None:
         """The controller no longer waits for this request. If the node still has it, it drops it."""
 
+    def check_speed(self) -> None:
+        """A request has been rejected. If no answer has confirmed the node's speed lately, it tests it."""
+
     def work(self) -> NodeWork: ...
 
     async def count_tokens(self, body: InferenceRequest) -> list[int]:
@@ -134,6 +142,7 @@ class Heartbeat(Message):
 
 
 class HeartbeatAnswer(Message):
-    """`cancel` names the node's requests that nobody waits for any more."""
+    """`cancel` names the node's requests that nobody waits for any more. `check_speed` is `NodeApi`'s."""
 
     cancel: list[str] = Field(default_factory=list)
+    check_speed: bool = False

@@ -12,7 +12,7 @@ from tpmppo.protocol.base import MAX_PLAN_REQUESTS, MAX_SLO_S, Message, NodeName
 
 Decibels = Annotated[float, Field(ge=-300, le=300)]
 Limit = Annotated[float, Field(gt=0, le=MAX_SLO_S)]
-NodeState = Literal["starting", "idle", "busy", "draining", "unready", "down"]
+NodeState = Literal["starting", "idle", "busy", "silent", "draining", "unready", "down"]
 
 ABOUT_ON_MISS = (
     "Whether a request that cannot be on time waits and is served late, or is rejected. "

@@ -24,6 +24,7 @@ _KEEP_ALIVE_S = 2.0
 class HttpAnswer(NamedTuple):
     status: int
     body: bytes
+    retry_after: str | None = None
 
     @property
     def ok(self) -> bool:
@@ -31,8 +32,9 @@ class HttpAnswer(NamedTuple):
 
     def error(self) -> ApiError:
         """The error that one of our services answered with."""
+        headers = {"Retry-After": self.retry_after} if self.retry_after else {}
         try:
-            return ApiError(self.status, **dict(ErrorBody.model_validate_json(self.body)))
+            return ApiError(self.status, headers=headers, **dict(ErrorBody.model_validate_json(self.body)))
         except ValidationError:
             return ApiError(self.status, "unexpected_answer", f"HTTP {self.status}.")
 

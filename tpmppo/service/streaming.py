@@ -9,13 +9,13 @@ from typing import TypeVar
 from fastapi import Response
 from starlette.types import Receive, Scope, Send
 
+from tpmppo.protocol.events import EventSplitter, has_data
 from tpmppo.protocol.internal import Write
 from tpmppo.service.errors import ApiError
 from tpmppo.service.tasks import Interrupt
 
 T = TypeVar("T")
 
-EVENT_END = b"\n\n"
 # How long writes may be blocked, summed over a stream. They block only once the sockets' buffers are full.
 SLOW_READER_TIMEOUT_S = 3.0
 _SLOW_READER_SAMPLES = 6
@@ -39,45 +39,48 @@ async def pass_on(
 
     Only whole server-sent events are written, so that an error event can follow at any time.
     """
-
-    partial = b""
+    splitter = EventSplitter()
+    split = splitter.split
 
     async def pump(reads: Iterable[object]) -> bool:
         """Returns whether the stream has ended. This runs for every token, and usually copies nothing."""
-        nonlocal partial
         for _ in reads:
-            if not (events := await read()):
+            if not (chunk := await read()):
                 return True
-            if partial or not events.endswith(EVENT_END):
-                events, end, partial = (partial + events).rpartition(EVENT_END)
-                events += end
-            if events := keep(events):
+            if (events := split(chunk)) and (events := keep(events)):
                 await write(events)
         return False
 
     # A long stream moves to a task of its own, so that a token does not wake all of our callers too.
     if not await pump(range(_SHORT_STREAM_READS)):
         await asyncio.create_task(pump(repeat(None)))
-    return partial
+    return bytes(splitter.rest)
 
 
 class Reply:
     """The answer to one client, as a stream or whole.
 
     Nothing is sent before the first write, so a failure up to then can still be a plain HTTP error.
-    `on_start` is called with the first bytes.
+    Keep-alive comments start a stream, but are no output. `on_output` is called before the first output is
+    sent, and `on_waiting` about twice a second until then.
     """
 
     def __init__(self, send: Send) -> None:
         self.headers: dict[str, str] = {}
-        self.on_start: Callable[[bytes], None] | None = None
-        self.started = self._writing = False
+        self.on_output: Callable[[bytes], None] | None = None
+        self.on_waiting: Callable[[], Awaitable[None]] | None = None
+        self.started = self.has_output = self._writing = False
         self._send = send
 
     async def write(self, events: bytes, *, last: bool = False) -> None:
         """Send whole server-sent events."""
-        if not self.started:
-            await self._start(_STREAM_HEADERS, events)
+        if not self.has_output:
+            if last or has_data(events):
+                if self.on_output:
+                    self.on_output(events)
+                self.has_output = True
+            if not self.started:
+                await self._start(_STREAM_HEADERS)
         self._writing = True
         await self._send({"type": "http.response.body", "body": events, "more_body": not last})
         self._writing = False
@@ -85,7 +88,7 @@ class Reply:
     async def end(self, rest: bytes, *, streamed: bool | None) -> None:
         """Send the last of a stream, or a whole answer in JSON."""
         if not streamed:
-            await self._start({"content-type": "application/json", "content-length": str(len(rest))}, rest)
+            await self._start({"content-type": "application/json", "content-length": str(len(rest))})
         await self.write(rest, last=True)
 
     async def wait_until_unread(self, receive: Receive) -> None:
@@ -100,11 +103,11 @@ class Reply:
                     await receive()  # The body has been read, so this can only be the disconnect.
                     return
             blocked += self._writing
+            if self.on_waiting and not self.has_output:
+                await self.on_waiting()
 
-    async def _start(self, content_headers: dict[str, str], body: bytes) -> None:
+    async def _start(self, content_headers: dict[str, str]) -> None:
         self.started = True
-        if self.on_start:
-            self.on_start(body)
         headers = [(k.encode(), v.encode("latin-1")) for k, v in (content_headers | self.headers).items()]
         await self._send({"type": "http.response.start", "status": 200, "headers": headers})
 

@@ -10,6 +10,7 @@ from urllib.parse import quote
 from starlette.types import Scope
 
 from controller.api.defaults import Defaults
+from controller.api.openai.first_token import FirstTokenWatch
 from controller.api.openai.headers import stated_spec
 from controller.api.openai.shedding import LoadShedder
 from controller.api.openai.sizing import Sizer
@@ -22,7 +23,7 @@ from tpmppo.model.scenario import MAX_TOKENS
 from tpmppo.protocol.base import dump_json
 from tpmppo.protocol.endpoints import InferenceRequest
 from tpmppo.protocol.generate import outcome_of_error
-from tpmppo.protocol.internal import Report
+from tpmppo.protocol.internal import ENGINE_BUSY, ENGINE_SILENT, Report
 from tpmppo.protocol.schedule import Reason
 from tpmppo.service.errors import ApiError
 from tpmppo.service.streaming import Reply
@@ -30,6 +31,8 @@ from tpmppo.service.tracing import REQUEST_ID, trace_headers
 
 # A request that has made two engines fail may be the cause, so it is kept from a third.
 MOST_ENGINE_FAILURES = 2
+# An engine may never have room for it. With their back-off, so many refusals take a minute or more.
+MOST_REFUSALS = 32
 # Rejections that mean that nodes are missing, and not that they are full.
 _UNAVAILABLE = Reason.NO_READY_NODE, Reason.UNREACHABLE, Reason.DOES_NOT_FIT, Reason.SHUTTING_DOWN
 
@@ -80,7 +83,11 @@ class Proxy:
         slo_s = cell.one_deadline_s(spec.limits, tokens[0], cap)
         request.spec = spec._replace(prompt_tokens=tokens, max_output_tokens=cap, slo_s=slo_s)
         stored = StoredResponse(tokens[0] + min(cap, STATIC_DEFAULT_CAP))  # A guess, until its answer ends.
-        reply.on_start = partial(self.targets.remember, body, stored)
+        reply.headers = {REQUEST_ID: body.trace[REQUEST_ID]}
+        reply.on_output = partial(self.targets.remember, body, stored)
+        if body.stream:
+            watch = FirstTokenWatch(cell, request, reply, reply.on_output)
+            reply.on_waiting, reply.on_output = watch.tick, watch.output
 
         # 6. Queue it, and wait for the scheduler's decision.
         cell.submit(request)
@@ -107,7 +114,7 @@ class Proxy:
     async def _run(
         self, request: TrackedRequest, body: InferenceRequest, reply: Reply, stored: StoredResponse
     ) -> Report:
-        """If the node fails before the client has any output, the request is queued again for another."""
+        """If the node fails or refuses it before the client has any output, the request is queued again."""
         failure, engine_failures, request_id = None, 0, body.trace[REQUEST_ID]
         while not request.rejected_for:
             node, progress = request.node, request.progress
@@ -116,19 +123,29 @@ class Proxy:
             reply.headers = {REQUEST_ID: request_id, "x-tpmppo-node": quote(node.name)}
             reply.headers |= _wait_header(request)
             try:
-                return await node.api.run(progress, body, reply.write)
+                report = await node.api.run(progress, body, reply.write)
+                request.withdrawn = False  # Its answer came first.
+                return report
             except ApiError as error:
                 if error.blames_the_request:
                     raise
-                log.warning("Request %s failed on node %r: %s", request_id, node.name, error)
+                if request.withdrawn:
+                    log.info("Request %s moves from node %r, which is silent", request_id, node.name)
+                elif error.code != ENGINE_BUSY:
+                    log.warning("Request %s failed on node %r: %s", request_id, node.name, error)
                 # Only an engine's error means anything to this client. The others are the cell's own.
-                failure = error if error.code == "engine_failed" else _node_lost()
-                engine_failures += failure is error
-                if reply.started or engine_failures == MOST_ENGINE_FAILURES:
+                failure = (
+                    error if error.code in ("engine_failed", ENGINE_BUSY, ENGINE_SILENT) else _node_lost()
+                )
+                engine_failures += error.code == "engine_failed"
+                tried_enough = engine_failures == MOST_ENGINE_FAILURES or request.refusals >= MOST_REFUSALS
+                if reply.has_output or tried_enough or error.code == ENGINE_SILENT:
                     raise failure from None
                 self.cell.retry(request, error)
             await request.settled.wait()
         reply.headers = _wait_header(request)
+        if failure and failure.code == ENGINE_BUSY:
+            raise failure
         if request.rejected_for is not Reason.NODE_LOST:
             raise self._rejection(request, request.rejected_for)
         log.warning("Request %s lost its node, and no other could take it", request_id)

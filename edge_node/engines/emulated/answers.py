@@ -7,8 +7,8 @@ from abc import ABC, abstractmethod
 
 from tpmppo.protocol.base import Json, Usage
 from tpmppo.protocol.endpoints.base import InferenceRequest
-from tpmppo.protocol.endpoints.base import server_sent_event as _event
 from tpmppo.protocol.endpoints.completions import CompletionRequest
+from tpmppo.protocol.events import server_sent_event as _event
 
 _WORDS = ("Emulated", " output,", " from", " no", " real", " model.")
 

@@ -1,16 +1,26 @@
 """Reading what an engine answers: its errors, and the events of its streams."""
 
 import json
+import math
 import re
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from email.utils import parsedate_to_datetime
 from functools import cache
 
-from edge_node.engines.base import EngineBadRequest, EngineError
-from tpmppo.protocol.base import Json, Usage
+from edge_node.engines.base import EngineBadRequest, EngineBusy, EngineError
+from tpmppo.model.scenario import MAX_TOKENS
+from tpmppo.protocol.base import MAX_NESTING, Json, Usage, dump_json, forwardable
 from tpmppo.protocol.endpoints import InferenceRequest
-from tpmppo.service.streaming import EVENT_END
+from tpmppo.protocol.events import EVENT_END, data_of, has_data
 
+# All that reading JSON of an unexpected form can raise.
+UNREADABLE = ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError
 SEE_ITS_LOG = "See its log."
-_DONE = b"[DONE]" + EVENT_END
+_LONGEST_RETRY_AFTER_S = 86_400
+# Under /v1/messages, vLLM reports a full queue as an internal error that quotes the true one.
+_QUOTED_BUSY = re.compile("'code': 503}")
 _TOO_LONG = re.compile("maximum context length|exceeds the available context size")
 _LONGEST_MESSAGE = 20_000
 _ADVICE = {
@@ -18,16 +28,31 @@ _ADVICE = {
     403: "Give its API key with --engine-api-key.",
     404: "It has no such model or route: check --model and the engine's URL.",
 }
+# What the fields of a model card must be, of those that the cell reads.
+_CARD_FIELDS: dict[str, Callable[[object], object]] = {
+    "id": lambda name: isinstance(name, str) and name,
+    "object": lambda kind: kind == "model",
+    "created": lambda time_s: type(time_s) is int,
+    "owned_by": lambda name: isinstance(name, str),
+    "root": lambda name: isinstance(name, str | None),
+    "parent": lambda name: isinstance(name, str | None),
+    "max_model_len": lambda tokens: tokens is None or (type(tokens) is int and 1 < tokens <= 10 * MAX_TOKENS),
+}
 
 
-def error_for(status: int, text: str | bytes, subject: str) -> EngineError | EngineBadRequest:
+def error_for(
+    status: int, text: str | bytes, subject: str, retry_after: str = ""
+) -> EngineError | EngineBadRequest:
     """Only a bad request's error repeats the engine's words, since they may quote the prompt."""
+    if status in (429, 503):
+        message = f"{subject} answers {status}: it is full or still loading. Ask again later."
+        return EngineBusy(message, status, _retry_after_s(retry_after))
     try:
         body = json.loads(text)
         error = body.get("error", body)
         error = {"message": error} if isinstance(error, str) else error
         message, param = str(error["message"])[:_LONGEST_MESSAGE], error.get("param")
-    except (ValueError, LookupError, TypeError, AttributeError):
+    except UNREADABLE:
         message, param = f"{subject} answers {status}.", None
     # A 404 is the request's own if it is about something that the request names, such as an earlier response.
     if status not in (400, 413, 422, 501) and (status != 404 or param in (None, "model")):
@@ -40,18 +65,27 @@ def error_for(status: int, text: str | bytes, subject: str) -> EngineError | Eng
 def checked_answer(adapter: type[InferenceRequest], answer: Json) -> Json:
     """A whole answer or an event, unless it shows that the engine has failed."""
     if (error := answer.get("error")) or answer.get("type") == "error":
-        code = (error or answer).get("code")
-        raise error_for(code if isinstance(code, int) else 500, json.dumps(answer), "The engine")
+        code, text = (error if isinstance(error, dict) else answer).get("code"), json.dumps(answer)
+        status = code if isinstance(code, int) else 503 if _QUOTED_BUSY.search(text) else 500
+        raise error_for(status, text, "The engine")
     if adapter.gave_up(answer):
         raise EngineError(f"The engine gave up in mid-request. {SEE_ITS_LOG}")
     return answer
+
+
+def model_cards(listing: str) -> dict[str, Json]:
+    """The cards of `/v1/models` by name, each without the fields that are absurd."""
+    with suppress(*UNREADABLE):
+        cards = ({k: v for k, v in card.items() if _is_sound(k, v)} for card in json.loads(listing)["data"])
+        return {card["id"]: card for card in cards if "id" in card}
+    return {}
 
 
 class EventFilter:
     """Passes whole events on unchanged, with these exceptions.
 
     Events that precede the first token wait for it, and the closing event is kept for `end`.
-    Keep-alive comments are dropped, and with `hide_usage` so is the usage event.
+    With `hide_usage`, the usage event is dropped.
     """
 
     def __init__(self, adapter: type[InferenceRequest], *, hide_usage: bool) -> None:
@@ -59,15 +93,13 @@ class EventFilter:
         self._find_notable = _notable_pattern(adapter).search
         self._usage: Json = {}
         self._opening = self._closing = b""
-        self.passed_bytes = 0
 
     def filter(self, events: bytes) -> bytes:
         """The events of tokens pass without being parsed."""
-        if self._find_notable(events) or events.endswith(_DONE) or events[0:1] == b":" or b"\n:" in events:
-            events = b"".join(e + EVENT_END for e in events.split(EVENT_END) if self._passes(e))
-        if self._opening and events:
+        if self._find_notable(events) or b"[DONE]\n" in events:
+            events = b"".join(e + EVENT_END for e in events.split(EVENT_END) if e and self._passes(e))
+        if self._opening and has_data(events):
             events, self._opening = self._opening + events, b""
-        self.passed_bytes += len(events)
         return events
 
     def end(self) -> tuple[bytes, Usage]:
@@ -78,13 +110,13 @@ class EventFilter:
 
     def _passes(self, event: bytes) -> bool:
         adapter = self._adapter
-        if not (data := (b"\n" + event).partition(b"\ndata:")[2].strip()):
-            return False
+        if not (data := data_of(event)):
+            return True
         chunk = {} if data == b"[DONE]" else checked_answer(adapter, json.loads(data))
         if (answer := adapter.answer_in(chunk)) is not chunk:
             checked_answer(adapter, answer)
         self._usage |= answer.get("usage") or {}
-        if not chunk or chunk.get("type") in adapter.closing_events:
+        if data == b"[DONE]" or chunk.get("type") in adapter.closing_events:
             self._closing += event + EVENT_END
         elif chunk.get("type") in adapter.opening_events:
             self._opening += event + EVENT_END
@@ -98,6 +130,24 @@ def _notable_pattern(adapter: type[InferenceRequest]) -> re.Pattern[bytes]:
     """One quote before all alternatives lets the search skip from quote to quote, ten times as fast."""
     strings = "error", *adapter.notable_strings, *adapter.opening_events, *adapter.closing_events
     return re.compile(f'"(?:{"|".join(strings)})'.encode())
+
+
+def _retry_after_s(header: str) -> int:
+    """The header has seconds or a date. Anything else counts as 0."""
+    with suppress(*UNREADABLE):
+        is_date = header[:1].isalpha()
+        wait_s = parsedate_to_datetime(header).timestamp() - time.time() if is_date else float(header)
+        return min(max(math.ceil(wait_s), 0), _LONGEST_RETRY_AFTER_S)
+    return 0
+
+
+def _is_sound(field: str, value: object) -> bool:
+    """Whether a card's field has the right type, and can be passed on as JSON."""
+    with suppress(ValueError):
+        text = dump_json(forwardable({field: value}))
+        is_shallow = text.count(b"[") + text.count(b"{") < MAX_NESTING
+        return is_shallow and (field not in _CARD_FIELDS or bool(_CARD_FIELDS[field](value)))
+    return False
 
 
 def _encodable(text: str) -> str:

@@ -1,23 +1,42 @@
 """Calls to an engine's server, whose failures become errors that name it and the fix."""
 
 import asyncio
+import errno
 import json
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
 import aiohttp
 
-from edge_node.engines.base import EngineBadRequest, EngineDown, EngineError
-from edge_node.engines.remote.answers import SEE_ITS_LOG, error_for
-from tpmppo.protocol.base import Json, dump_json
+from edge_node.engines.base import EngineBadRequest, EngineDown, EngineError, EngineHung
+from edge_node.engines.remote.answers import SEE_ITS_LOG, UNREADABLE, error_for
+from tpmppo.model.scenario import MAX_TOKENS
+from tpmppo.protocol.base import Json, dump_json, whole_number
 from tpmppo.service.client import HttpClient
 
 # For routes that do no inference. Each is tried twice, so one slow moment is not a fault.
 TIMEOUT_S = 3.0
 _TOKENIZE_TIMEOUT_S = 30.0
+MAX_ANSWER_BYTES = 256 * 2**20
+
+T = TypeVar("T")
+
+
+async def read_whole(response: aiohttp.ClientResponse) -> bytes:
+    """Raises ValueError if the body has no end."""
+    chunks, size = [], 0
+    while chunk := await response.content.readany():
+        chunks.append(chunk)
+        if (size := size + len(chunk)) > MAX_ANSWER_BYTES:
+            raise ValueError("The answer has no end.")
+    return b"".join(chunks)
+
+
+def token_count(value: object) -> int:
+    return whole_number(value, 10 * MAX_TOKENS)
 
 
 class Connection:
@@ -37,7 +56,7 @@ class Connection:
         async def once() -> str:
             try:
                 async with self.call(path, None, timeout_s=TIMEOUT_S) as response:
-                    return await response.text(errors="replace")
+                    return (await read_whole(response)).decode("utf-8-sig", errors="replace")
             except EngineBadRequest as error:
                 raise EngineError(f"{self.title} refuses {path} (400): {error}") from None
 
@@ -46,10 +65,10 @@ class Connection:
         except EngineError:
             return await once()
 
-    async def tokenize(self, path: str, body: Json, field: str, kind: type) -> Any:
+    async def tokenize(self, path: str, body: Json, field: str, read: Callable[[Any], T]) -> T:
         """One field of what a route answers that renders or counts a prompt."""
         async with self.call(path, body, timeout_s=_TOKENIZE_TIMEOUT_S) as response:
-            return kind(json.loads(await response.read())[field])
+            return read(json.loads(await read_whole(response))[field])
 
     @asynccontextmanager
     async def call(
@@ -64,22 +83,41 @@ class Connection:
         try:
             async with asyncio.timeout(timeout_s), self._client.open(url, content, headers) as response:
                 if response.status != 200:
-                    raise error_for(response.status, await response.read(), f"{self.title}, on {path},")
+                    subject, retry_after = (
+                        f"{self.title}, on {path},",
+                        response.headers.get("Retry-After", ""),
+                    )
+                    raise error_for(response.status, await read_whole(response), subject, retry_after)
                 yield response
         except EngineError as error:
-            raise EngineError(str(error).replace(SEE_ITS_LOG, self._advice(SEE_ITS_LOG))) from None
+            error.args = (str(error).replace(SEE_ITS_LOG, self._advice(SEE_ITS_LOG)),)
+            raise
         except TimeoutError:
-            raise EngineDown(
+            raise EngineHung(
                 f"{self.title} is hung: it does not answer. {self._advice('Restart it.')}"
             ) from None
-        except aiohttp.ClientError:
-            advice = self._advice("Check it, and its URL.")
-            raise EngineDown(f"{self.title} is down or still starting. {advice}") from None
-        except (ValueError, LookupError, TypeError, AttributeError):
-            raise EngineError(f"{self.title} answers {path} in an unknown form. Check its URL.") from None
+        except aiohttp.ClientError as error:
+            raise self._unreached(error) from None
+        except UNREADABLE:
+            raise EngineError(
+                f"{self.title} answers {path} in an unknown form, or with absurd values. Check its URL."
+            ) from None
 
     async def aclose(self) -> None:
         await self._client.aclose()
+
+    def _unreached(self, error: aiohttp.ClientError) -> EngineError:
+        if isinstance(error, aiohttp.ClientConnectorCertificateError):
+            why = str(getattr(error.certificate_error, "verify_message", "")).rstrip(".")
+            return EngineError(
+                f"{self.title} has a TLS certificate that is not trusted: {why}. For a private CA, set "
+                "SSL_CERT_FILE to its PEM file. The certificate must be in date, and name the URL's host."
+            )
+        if isinstance(error, aiohttp.ClientSSLError):
+            return EngineError(f"{self.title} fails the TLS handshake. If it has no TLS, use http:// for it.")
+        if isinstance(error, OSError) and error.errno in (errno.EMFILE, errno.ENFILE):
+            return EngineError(f"{self.title} cannot be called: too many open files. Raise `ulimit -n`.")
+        return EngineDown(f"{self.title} is down or still starting. {self._advice('Check it, and its URL.')}")
 
     def _advice(self, otherwise: str) -> str:
         return f"See its log, {self.log_path}." if self.log_path else otherwise

@@ -42,9 +42,8 @@ class Dialect:
             )
         return KvMemory(kv_tokens or context_tokens * (max_requests or 1), 0, context_tokens)
 
-    async def vitals(self, progress: int) -> Vitals:
-        """`progress` is the node's own count, which stands in for the tokens that the engine has made."""
-        return Vitals(None, progress, prefix_hit_tokens=None, max_sequences=self._max_requests)
+    async def vitals(self) -> Vitals:
+        return Vitals(None, None, prefix_hit_tokens=None, max_sequences=self._max_requests)
 
     async def count_tokens(self, body: InferenceRequest) -> list[int]:
         if any(isinstance(prompt, str) for prompt in body.prompts):

@@ -2,17 +2,15 @@
 
 import json
 import logging
-import math
-import time
-from contextlib import AbstractAsyncContextManager, suppress
+from contextlib import AbstractAsyncContextManager
 from dataclasses import replace
 from typing import Literal
 
 from aiohttp import ClientResponse
 
 from edge_node.engines.base import EngineError, Vitals
-from edge_node.engines.remote.answers import EventFilter, checked_answer
-from edge_node.engines.remote.connection import Connection
+from edge_node.engines.remote.answers import EventFilter, checked_answer, model_cards
+from edge_node.engines.remote.connection import Connection, read_whole
 from edge_node.engines.remote.dialect import NOT_STATED, Dialect, StatedCapacity
 from edge_node.engines.remote.llama_cpp import LlamaCppDialect
 from edge_node.engines.vllm.dialect import VllmDialect
@@ -26,7 +24,6 @@ Kind = Literal["auto", "vllm", "llama-cpp", "openai"]
 
 _DIALECTS = {dialect.name: dialect for dialect in (VllmDialect, LlamaCppDialect, Dialect)}
 _BY_OWNER = {"vllm": VllmDialect, "llamacpp": LlamaCppDialect}
-TRUSTED_S = 600.0
 
 log = logging.getLogger(__name__)
 
@@ -56,9 +53,6 @@ class RemoteEngine:
         self._kind, self._stated = kind, stated
         self._connection = Connection(url, api_key)
         self._dialect = Dialect(self._connection, stated)
-        self._progress = self._last_progress = self._unstreamed = 0
-        self._streams: set[EventFilter] = set()
-        self._trusted_until_s = math.inf
 
     async def connect(self) -> KvMemory:
         cards, wanted = await self._list_models(), self._wanted_model
@@ -83,7 +77,7 @@ class RemoteEngine:
         return replace(memory, bytes_per_token=memory.bytes_per_token or self._token_bytes_otherwise)
 
     async def vitals(self) -> Vitals:
-        vitals = await self._dialect.vitals(self._trusted_progress())
+        vitals = await self._dialect.vitals()
         if self.model not in await self._list_models():  # Adapters come and go while vLLM runs.
             raise EngineError(f"{self._connection.title} no longer has the model {self.model!r}.")
         return vitals
@@ -92,27 +86,17 @@ class RemoteEngine:
         return await self._dialect.count_tokens(body)
 
     async def answer(self, body: InferenceRequest) -> tuple[Json, Usage]:
-        self._unstreamed += 1
-        try:
-            async with self._call(body) as response:
-                answer = checked_answer(type(body), json.loads(await response.read()))
-                self._progress += 1
-                return answer, self._dialect.whole_usage(body.read_usage(answer["usage"]), body)
-        finally:
-            self._unstreamed -= 1
+        async with self._call(body) as response:
+            answer = checked_answer(type(body), json.loads(await read_whole(response)))
+            return answer, self._dialect.whole_usage(body.read_usage(answer["usage"]), body)
 
     async def stream(self, body: InferenceRequest, write: Write) -> tuple[bytes, Usage]:
         asking = body.asking_for_usage()
         events = EventFilter(type(body), hide_usage=asking is not body)
-        self._streams.add(events)
-        try:
-            async with self._call(asking) as response:
-                await pass_on(response.content.readany, write, events.filter)
-                closing, usage = events.end()
-                return closing, self._dialect.whole_usage(usage, body)
-        finally:
-            self._streams.remove(events)
-            self._progress += events.passed_bytes
+        async with self._call(asking) as response:
+            await pass_on(response.content.readany, write, events.filter)
+            closing, usage = events.end()
+            return closing, self._dialect.whole_usage(usage, body)
 
     def _call(self, body: InferenceRequest) -> AbstractAsyncContextManager[ClientResponse]:
         return self._connection.call(f"/v1/{body.endpoint}", self._dialect.capped(body).sent, body.trace)
@@ -120,29 +104,8 @@ class RemoteEngine:
     async def aclose(self) -> None:
         await self._connection.aclose()
 
-    def _trusted_progress(self) -> int:
-        """A count that grows while the engine makes tokens, for a server that publishes none.
-
-        An unstreamed answer shows nothing until it is whole. So while one is open the count grows anyway,
-        until the engine has sent nothing at all for `TRUSTED_S`.
-        """
-        now_s = time.monotonic()
-        for stream in self._streams:
-            self._progress, stream.passed_bytes = self._progress + stream.passed_bytes, 0
-        if self._progress != self._last_progress:
-            self._trusted_until_s = math.inf
-        if self._unstreamed:
-            self._trusted_until_s = min(self._trusted_until_s, now_s + TRUSTED_S)
-            self._progress += now_s < self._trusted_until_s
-        self._last_progress = self._progress
-        return self._progress
-
     async def _list_models(self) -> dict[str, Json]:
-        cards = {}
-        with suppress(ValueError, LookupError, TypeError):
-            listed = json.loads(await self._connection.get("/v1/models"))["data"]
-            cards = {str(card["id"]): card for card in listed}
-        if not cards:
+        if not (cards := model_cards(await self._connection.get("/v1/models"))):
             raise EngineError(f"{self._connection.title} lists no models at /v1/models. Check its URL.")
         self.models = list(cards.values())
         return cards

@@ -10,10 +10,12 @@ import json
 import numpy as np
 
 from edge_node.engines.base import EngineBadRequest, EngineDown, EngineError, Uncountable, greedy_request
+from edge_node.engines.remote.answers import UNREADABLE
+from edge_node.engines.remote.connection import token_count
 from edge_node.engines.remote.dialect import Dialect
 from tpmppo.model.memory import KvMemory
 from tpmppo.protocol.base import Json, Usage
-from tpmppo.protocol.endpoints.base import InferenceRequest, TextOrIds
+from tpmppo.protocol.endpoints.base import InferenceRequest
 from tpmppo.protocol.generate import random_prompt
 
 # Without --parallel the server has this many slots, and they share one context. No route says so.
@@ -29,10 +31,12 @@ class LlamaCppDialect(Dialect):
     async def memory(self, card: Json) -> KvMemory:
         try:
             props = json.loads(await self._connection.get("/props"))
-            slots, context = int(props["total_slots"]), int(props["default_generation_settings"]["n_ctx"])
-        except (ValueError, LookupError, TypeError):
+            slots, context = map(
+                token_count, (props["total_slots"], props["default_generation_settings"]["n_ctx"])
+            )
+        except UNREADABLE:
             slots = context = 0
-        if min(slots, context) < 1:
+        if slots < 1 or context < 2:
             raise EngineError(
                 f"{self._connection.title} does not state its slots as llama.cpp does. "
                 "Check its URL, and start it with one model."
@@ -46,15 +50,16 @@ class LlamaCppDialect(Dialect):
         if body.has_media or body.endpoint not in ("completions", "chat/completions", "messages"):
             raise Uncountable("llama.cpp has no route that counts such a request.")
         if body.endpoint == "messages":
-            return [await ask("/v1/messages/count_tokens", body.sent, "input_tokens", int)]
+            return [await ask("/v1/messages/count_tokens", body.sent, "input_tokens", token_count)]
         if body.endpoint == "chat/completions":
             prompts = [await ask("/apply-template", body.sent, "prompt", str)]
 
-        async def tokenized(text: str) -> TextOrIds:
-            ids: list[int] = await ask("/tokenize", {"content": text, "add_special": True}, "tokens", list)
-            return ids
-
-        return [len(await tokenized(prompt) if isinstance(prompt, str) else prompt) for prompt in prompts]
+        return [
+            await ask("/tokenize", {"content": p, "add_special": True}, "tokens", len)
+            if isinstance(p, str)
+            else len(p)
+            for p in prompts
+        ]
 
     def whole_usage(self, usage: Usage, body: InferenceRequest) -> Usage:
         """It states the usage of only one of several sequences, so the others are taken to be the same."""

@@ -3,7 +3,7 @@
 import time
 
 from edge_node.engines.base import EngineError, Uncountable, Vitals
-from edge_node.engines.remote.connection import Connection
+from edge_node.engines.remote.connection import Connection, token_count
 from edge_node.engines.remote.dialect import Dialect, StatedCapacity
 from edge_node.engines.vllm.metrics import read_metrics
 from edge_node.engines.vllm.model_shape import token_bytes
@@ -46,7 +46,7 @@ class VllmDialect(Dialect):
             context_tokens = min(context_tokens, metrics.rank_tokens)
         return KvMemory(metrics.capacity_tokens, size_bytes or 0, context_tokens, metrics.block_tokens)
 
-    async def vitals(self, progress: int) -> Vitals:
+    async def vitals(self) -> Vitals:
         metrics = read_metrics(await self._connection.get("/metrics"))
         return metrics.vitals(self._sequence_limit.observe(metrics.ranks, time.monotonic()))
 
@@ -72,7 +72,7 @@ class VllmDialect(Dialect):
         return usage._replace(cached_tokens=None) if len(body.prompts) > 1 else usage
 
     async def _count(self, path: str, body: Json, field: str = "count") -> int:
-        return int(await self._connection.tokenize(path, body, field, int))
+        return await self._connection.tokenize(path, body, field, token_count)
 
 
 def _is_plain_message(item: object) -> bool:

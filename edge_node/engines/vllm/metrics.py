@@ -8,6 +8,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 from edge_node.engines.base import EngineError, Vitals
+from tpmppo.protocol.base import whole_number
 
 _CACHE, _USAGE = "cache_config_info", "kv_cache_usage_perc"
 # The metric behind each field of a rank.
@@ -23,6 +24,7 @@ _COUNTS = {
 _SAMPLE = re.compile(r"\nvllm:(" + "|".join([_CACHE, _USAGE, *_COUNTS.values()]) + r")\{(.*)\} (\S+)")
 # vLLM keeps one block of each rank as a placeholder, and leaves it out of its own usage.
 _NULL_BLOCKS = 1
+_MOST_BLOCKS, _MOST_BLOCK_TOKENS, _MOST_COUNT = 2**32, 2**24, 2**53
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,23 +74,25 @@ def read_metrics(text: str) -> VllmMetrics:
             by_rank[_label(labels, "engine")][name] = value
     try:
         ranks = [_read_rank(values) for values in by_rank.values()]
-        block_tokens = int(_label(cache, "block_size"))
+        block_tokens = whole_number(int(_label(cache, "block_size")), _MOST_BLOCK_TOKENS, 1)
         # `num_gpu_blocks` is the total over all ranks, but `kv_cache_size_tokens` is for one.
         blocks = int(_label(cache, "num_gpu_blocks")) // len(ranks) - _NULL_BLOCKS
         # In a hybrid model a token takes a block for each kind of layer, so fewer tokens fit.
         if (stated := _label(cache, "kv_cache_size_tokens")).isdecimal():
             blocks = min(blocks, int(stated) // block_tokens)
+        whole_number(blocks * block_tokens, _MOST_BLOCKS * block_tokens, 2)
     except (KeyError, ValueError, ArithmeticError):
         raise EngineError(
-            f"The engine's /metrics has no vllm:{_CACHE} and vllm:{_USAGE}, which give the size of its "
+            f"The engine's /metrics has no sound vllm:{_CACHE} and vllm:{_USAGE}, which give the size of its "
             "KV cache. Start vLLM without --disable-log-stats."
         ) from None
     return VllmMetrics(ranks, blocks, block_tokens, _label(cache, "cache_dtype") or "auto")
 
 
 def _read_rank(values: dict[str, str]) -> Rank:
-    counts = {field: int(float(values.get(name, 0))) for field, name in _COUNTS.items()}
-    return Rank(float(values[_USAGE]), **counts)
+    counts = {field: whole_number(float(values.get(name, 0)), _MOST_COUNT) for field, name in _COUNTS.items()}
+    whole_number(usage := float(values[_USAGE]), 2)
+    return Rank(min(usage, 1.0), **counts)
 
 
 def _label(labels: str, name: str) -> str:

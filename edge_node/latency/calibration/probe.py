@@ -3,13 +3,14 @@
 import asyncio
 import logging
 import math
-from collections.abc import Callable, Coroutine, Sequence
+from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from contextlib import aclosing
 from statistics import fmean
+from typing import TypeVar
 
 import numpy as np
 
-from edge_node.engines.base import Engine, EngineBadRequest, EngineError, greedy_request
+from edge_node.engines.base import Engine, EngineBadRequest, EngineBusy, EngineError, greedy_request
 from edge_node.engines.remote.engine import RemoteEngine
 from edge_node.latency.calibration.fit import Measurement, fit_profile
 from tpmppo.errors import InputError
@@ -17,10 +18,12 @@ from tpmppo.model.latency import LatencyProfile
 from tpmppo.model.memory import KvMemory
 from tpmppo.protocol.base import Usage
 from tpmppo.protocol.endpoints import InferenceRequest
+from tpmppo.protocol.events import has_data
 from tpmppo.protocol.generate import random_prompt, random_text
 
 log = logging.getLogger(__name__)
 
+T = TypeVar("T")
 Shape = tuple[int, int, int]
 Progress = Callable[[str], object]
 """A callback that gets a short description of each batch as it starts."""
@@ -53,6 +56,15 @@ _MOST_CACHE_SHARE = 0.8
 # Batches stop growing once decoding is this many times as slow as in the first long one.
 _CLEAR_SLOWDOWN = 1.5
 _BATCH_TIMEOUT_S = 120.0
+_BUSY_WAIT_S = 1.0
+
+
+class _Refused(EngineError):
+    """The engine had room for only `taken` requests of a batch."""
+
+    def __init__(self, taken: int, error: EngineBusy) -> None:
+        super().__init__(f"Cannot time the engine. {error}")
+        self.taken, self.retry_after_s = taken, error.retry_after_s
 
 
 async def measure(
@@ -61,7 +73,7 @@ async def measure(
     most, rows = await _most_sequences(engine), []
     for number, (size, *lengths) in enumerate((_WARM_UP, *shapes), start=1):
         progress(f"short batch {number} of {len(shapes) + 1}")
-        rows.append(await _time_batch(engine, *_shrunk(memory, int(min(size, most)), *lengths)))
+        rows.append(await _as_taken(_time_batch, engine, _shrunk(memory, int(min(size, most)), *lengths)))
     return rows[1:]
 
 
@@ -86,8 +98,11 @@ async def measure_long(
     while (grown := min(growth * tokens, most_tokens)) >= _LEAST_GROWTH * tokens:
         tokens, size = int(grown), math.ceil(grown / longest_prompt)
         progress(f"a long batch of {tokens:,} tokens")
-        prefill, decode = await _time_phases(engine, *_shrunk(memory, size, tokens // size, output_tokens))
+        shape = _shrunk(memory, size, tokens // size, output_tokens)
+        prefill, decode = await _as_taken(time_phases, engine, shape)
         rows += prefill, decode
+        if prefill.batch_size < shape[0]:  # The engine takes no larger batch.
+            break
         # The next prefill may take half of the time that is left.
         growth = max(budget_s - _total_s(rows), 0) / 2 / prefill.latency_s
         if tokens < longest_prompt:
@@ -144,6 +159,20 @@ def _shrunk(memory: KvMemory, size: int, input_tokens: int, output_tokens: int) 
     return size, input_tokens, output_tokens
 
 
+async def _as_taken(time: Callable[[Engine, int, int, int], Awaitable[T]], engine: Engine, shape: Shape) -> T:
+    """Time a batch. If the engine refuses part of it, time one that is only as large as the part it took."""
+    (size, input_tokens, output_tokens), until_s = shape, _now_s() + _BATCH_TIMEOUT_S
+    while True:
+        try:
+            return await time(engine, size, input_tokens, output_tokens)
+        except _Refused as refusal:
+            if _now_s() > until_s:
+                raise
+            size = refusal.taken or size
+            if not refusal.taken:
+                await asyncio.sleep(min(refusal.retry_after_s or _BUSY_WAIT_S, _BATCH_TIMEOUT_S))
+
+
 async def _time_batch(engine: Engine, size: int, input_tokens: int, output_tokens: int) -> Measurement:
     bodies = _bodies(engine, size, input_tokens, output_tokens)
     started_s = _now_s()
@@ -151,7 +180,7 @@ async def _time_batch(engine: Engine, size: int, input_tokens: int, output_token
     return Measurement(size, *_mean_lengths(usages), _now_s() - started_s)
 
 
-async def _time_phases(
+async def time_phases(
     engine: Engine, size: int, input_tokens: int, output_tokens: int
 ) -> tuple[Measurement, Measurement]:
     """Time a batch's prefill and decoding separately, or a long prefill's noise would hide the steps."""
@@ -161,8 +190,9 @@ async def _time_phases(
     async def stream(body: InferenceRequest) -> tuple[object, Usage]:
         events_s = []
 
-        async def note(_: bytes) -> None:
-            events_s.append(_now_s())
+        async def note(events: bytes) -> None:
+            if has_data(events):
+                events_s.append(_now_s())
 
         ending = await engine.stream(body.with_fields({"stream": True}), note)
         ends_s.append(_now_s())
@@ -203,14 +233,25 @@ async def _together(
     send: Callable[[InferenceRequest], Coroutine[None, None, tuple[object, Usage]]],
     bodies: Sequence[InferenceRequest],
 ) -> list[Usage]:
+    usages, refusals = list[Usage](), list[EngineBusy]()
+
+    async def attempt(body: InferenceRequest) -> None:
+        try:
+            usages.append((await send(body))[1])
+        except EngineBusy as error:
+            refusals.append(error)
+
     try:
         async with asyncio.timeout(_BATCH_TIMEOUT_S), asyncio.TaskGroup() as batch:
-            tasks = [batch.create_task(send(body)) for body in bodies]
+            for body in bodies:
+                batch.create_task(attempt(body))
     except* TimeoutError:
         raise EngineError(f"The engine is hung: a small batch took over {_BATCH_TIMEOUT_S:.0f} s.") from None
     except* (EngineError, EngineBadRequest) as errors:
         raise EngineError(f"Cannot time the engine. {errors.exceptions[0]}") from None
-    return [task.result()[1] for task in tasks]
+    if refusals:
+        raise _Refused(len(usages), refusals[0])
+    return usages
 
 
 def _now_s() -> float:

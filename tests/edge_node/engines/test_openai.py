@@ -1,12 +1,12 @@
 """A node on a server that has only OpenAI's routes, as Ollama and LM Studio have."""
 
 import asyncio
+import math
 from contextlib import asynccontextmanager
 
 import pytest
 
 from edge_node.engines import health
-from edge_node.engines.remote import engine
 from edge_node.engines.remote.dialect import StatedCapacity
 from edge_node.engines.remote.engine import RemoteEngine
 from tests.edge_node.fake_vllm import FakeVllm
@@ -15,6 +15,7 @@ from tests.edge_node.nodes import (
     admission,
     announce,
     beat,
+    chunks_of,
     complete,
     generate,
     real_time,
@@ -45,14 +46,16 @@ class PlainServer(FakeVllm):
 @pytest.fixture(autouse=True)
 def impatient(monkeypatch):
     monkeypatch.setattr(health, "WATCH_S", 0.02)
-    monkeypatch.setattr(health, "STALL_TIMEOUT_S", 0.05)
+    monkeypatch.setattr(health, "SILENT_AFTER_S", 0.05)
 
 
 @asynccontextmanager
-async def attached(folder, stated=STATED, model=None):
+async def attached(folder, stated=STATED, model=None, **options):
     server = await PlainServer(folder).start()
     try:
-        async with watched(RemoteEngine(server.url, None, model, stated=stated), PROFILE, grace_s=60) as node:
+        async with watched(
+            RemoteEngine(server.url, None, model, stated=stated), PROFILE, grace_s=60, **options
+        ) as node:
             await until(lambda: beat(node).state == "ready" or "capacity" in beat(node).detail)
             yield server, node
     finally:
@@ -83,12 +86,17 @@ async def test_a_long_answer_that_is_not_streamed_is_no_hang_and_needs_no_count(
 
 
 @real_time
-async def test_a_stream_that_stalls_is_a_hang(tmp_path):
+async def test_a_stream_outlasts_a_silence_of_the_only_slot(tmp_path):
     async with attached(tmp_path) as (server, node):
+        [one] = announce(node, "continuous", admission(10, 200))
+        asking = asyncio.create_task(complete(node, one, "completions", {"stream": True, "prompt": "x"}))
+        await until(lambda: one.first_token_s < math.inf)
         server.stepping.clear()
-        [one] = announce(node, "continuous", admission(10, 5))
-        _, error = await complete(node, one, "completions", {"stream": True, "prompt": "x"})
-        assert (error.code, "hung" in error.detail) == ("engine_failed", True)
+        await until(lambda: beat(node).state == "silent")
+        server.stepping.set()
+        written, error = await asking
+        assert (len(chunks_of(written)), error) == (200, None)
+        await until(lambda: beat(node).state == "ready")
 
 
 @pytest.mark.parametrize(("cached", "share"), [(0, 0.25), (100, 1.0)])
@@ -103,16 +111,16 @@ async def test_expected_hits_are_held_to_what_the_answers_state(tmp_path, cached
 
 
 @real_time
-async def test_new_requests_do_not_renew_the_trust_in_a_silent_engine(tmp_path, monkeypatch):
-    monkeypatch.setattr(engine, "TRUSTED_S", 0.3)
-    async with attached(tmp_path, StatedCapacity(100_000, 1000)) as (server, node):
+async def test_new_requests_do_not_put_off_the_timeout_of_an_unstreamed_one(tmp_path):
+    async with attached(tmp_path, StatedCapacity(100_000, 1000), silence_timeout_s=1) as (server, node):
         server.stepping.clear()
         asked = []
         async with asyncio.timeout(60):
-            while beat(node).state == "ready":
+            while not (asked and asked[0].done()):
                 asked += [asyncio.create_task(generate(node, *announce(node, "continuous", admission())))]
-                await asyncio.wait(asked[-1:], timeout=0.1)
-        assert "hung" in beat(node).detail
+                await asyncio.wait(asked[:1], timeout=0.1)
+        assert (asked[0].result().status, asked[0].result().code) == (504, "engine_silent")
+        server.stepping.set()
         await asyncio.wait(asked)
 
 

@@ -213,14 +213,11 @@ async def test_a_user_who_leaves_is_aborted_on_the_engine(tmp_path, mode):
 
 
 @both_modes
-@pytest.mark.parametrize(
-    ("fault", "says"), [("killed", "is down"), ("frozen", "is hung"), ("stuck", "made no token")]
-)
+@pytest.mark.parametrize(("fault", "says"), [("killed", "is down"), ("frozen", "is hung")])
 @real_time
 async def test_a_fault_in_mid_batch_fails_it_and_the_node_rejoins(tmp_path, monkeypatch, mode, fault, says):
     async with attached(fake := FakeVllm(tmp_path)) as node:
         fake.step_s = SLOW_STEP_S
-        monkeypatch.setattr(health, "STALL_TIMEOUT_S", 0.5)
         users = asyncio.gather(
             *(generate(node, one) for one in announce(node, mode, admission(10, 500), admission(10, 500)))
         )
@@ -228,17 +225,14 @@ async def test_a_fault_in_mid_batch_fails_it_and_the_node_rejoins(tmp_path, monk
         with monkeypatch.context() as impatient:
             if fault == "killed":
                 await fake.kill()
-            elif fault == "frozen":
+            else:
                 fake.answering.clear()
                 impatient.setattr(connection, "TIMEOUT_S", 0.1)
-            else:
-                fake.stepping.clear()
             assert [(error.status, says in error.detail) for error in await users] == [(502, True)] * 2
             await until(lambda: beat(node).state == "unready")
         assert says in beat(node).detail
         assert (outcomes(node), beat(node).kv_reserved_tokens) == (["failed"] * 2, 0)
         fake.answering.set()
-        fake.stepping.set()
         if fault == "killed":
             await fake.start()
         await until(lambda: is_ready(node))

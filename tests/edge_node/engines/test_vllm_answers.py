@@ -84,12 +84,11 @@ def test_a_token_is_not_parsed_whatever_its_text_and_even_with_a_running_usage(m
     assert EventFilter(ChatRequest, hide_usage=False).filter(token * 2) == token * 2
 
 
-def test_a_comment_between_tokens_is_dropped():
-    token = event("content_block_delta")
-    assert (
-        EventFilter(MessagesRequest, hide_usage=False).filter(token + b": keep-alive\n\n" + token)
-        == token * 2
-    )
+def test_a_comment_passes_at_once_and_does_not_stand_for_the_first_token():
+    events, comment = EventFilter(ResponsesRequest, hide_usage=False), b": keep-alive\n\n"
+    created, token = event("response.created"), event("response.output_text.delta")
+    passed = [events.filter(each) for each in (created + comment, comment, token + comment)]
+    assert passed == [comment, comment, created + token + comment]
 
 
 @pytest.mark.parametrize(

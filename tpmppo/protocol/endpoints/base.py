@@ -11,7 +11,17 @@ from typing import Annotated, Any, ClassVar, Self
 from pydantic import BaseModel, ValidationError, WrapValidator, model_validator
 from pydantic.json_schema import SkipJsonSchema
 
-from tpmppo.protocol.base import MAX_PROMPT_CHARACTERS, MAX_PROMPT_TOKENS, ErrorBody, Json, Usage, dump_json
+from tpmppo.model.scenario import MAX_TOKENS
+from tpmppo.protocol.base import (
+    MAX_PROMPT_CHARACTERS,
+    MAX_PROMPT_TOKENS,
+    ErrorBody,
+    Json,
+    Usage,
+    dump_json,
+    whole_number,
+)
+from tpmppo.protocol.events import server_sent_event
 
 TextOrIds = str | list[Any]
 
@@ -196,7 +206,7 @@ class _StreamOptions(BaseModel):
 class ChoicesRequest(InferenceRequest):
     """What completions and chats share: an answer is a list of choices."""
 
-    notable_strings = (r'choices": ?\[\]', 'finish_reason": ?"')
+    notable_strings = (r'choices"(?!: ?\[\{)', 'finish_reason"(?!: ?null)')
 
     max_tokens: Number = None
     max_completion_tokens: Number = None
@@ -224,13 +234,10 @@ class ChoicesRequest(InferenceRequest):
 
 
 def usage_of(input_tokens: Any, output_tokens: Any, cached_tokens: Any) -> Usage:
-    return Usage(int(input_tokens), int(output_tokens), None if cached_tokens is None else int(cached_tokens))
-
-
-def server_sent_event(data: Json) -> bytes:
-    """Data that has a type names its event after it."""
-    name = f"event: {data['type']}\n".encode() if "type" in data else b""
-    return name + b"data: " + dump_json(data) + b"\n\n"
+    """Raises ValueError if a count is absurd."""
+    most = MAX_TOKENS * MAX_SEQUENCES
+    cached_tokens = None if cached_tokens is None else whole_number(cached_tokens, most)
+    return Usage(whole_number(input_tokens, most), whole_number(output_tokens, most), cached_tokens)
 
 
 def as_turns(value: object, role: str = "user") -> list[Any]:

@@ -12,9 +12,9 @@ from tpmppo.protocol.endpoints.base import (
     Number,
     Text,
     as_turns,
-    server_sent_event,
     usage_of,
 )
+from tpmppo.protocol.events import server_sent_event
 
 _FIRST_ID = re.compile(rb'"id": ?"([^"]{1,256})"')
 
