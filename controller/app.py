@@ -35,12 +35,16 @@ from policy.registry import load_live_scheduler
 from tpmppo.model.outcome import Limits
 from tpmppo.model.scheduler import Scheduler
 from tpmppo.model.spec import OnMiss
+from tpmppo.protocol.endpoints import ENDPOINTS
+from tpmppo.protocol.schedule import Reason
 from tpmppo.service.app import WebSettings, service_app
 from tpmppo.service.client import HttpClient
+from tpmppo.service.gate import Keys
 from tpmppo.service.server import is_loopback, serve
 from tpmppo.service.tasks import first_of
 
 _USER_PATHS = ("/schedule", "/plan", "/tokenize", "/nodes", "/v1/")
+_INFERENCE_PATHS = ("/schedule", *(f"/v1/{name}" for name in ENDPOINTS))
 # A very short slot must not turn a hiccup of the host into a fallback.
 _LEAST_DECISION_BUDGET_S = 0.1
 _PLAN_BUDGET_S = 10.0
@@ -64,6 +68,7 @@ class ControllerSettings:
     recorder: TraceRecorder | None = None
     on_miss: OnMiss | None = None  # For a request that does not say.
     max_wait_s: float | None = None  # A patient request is rejected after waiting this long.
+    drain_timeout_s: float = math.inf
 
 
 class Controller(NamedTuple):
@@ -92,26 +97,31 @@ def build_controller(settings: ControllerSettings, secret: str | None = None) ->
     proxy = Proxy(cell, Targets(cell, strict_models=settings.strict_models), sizer, shedder, defaults)
 
     fallback = load_live_scheduler("deadline", description)
-    with_fallback = partial(SchedulerRunner, fallback=fallback, inline=mode.decides_inline)
-    runner = with_fallback(settings.scheduler, budget_s=max(description.slot_s, _LEAST_DECISION_BUDGET_S))
-    dry_run = DryRun(cell, with_fallback(settings.plan_scheduler, budget_s=_PLAN_BUDGET_S))
+    budget_s = max(description.slot_s, _LEAST_DECISION_BUDGET_S)
+    runner = SchedulerRunner(settings.scheduler, fallback, budget_s, inline=mode.decides_inline)
+    dry_run = DryRun(cell, SchedulerRunner(settings.plan_scheduler, fallback, _PLAN_BUDGET_S))
 
     def unready_because() -> str | None:
         if cell.draining:
             return "The controller is stopping."
         return None if cell.nodes.ready() else "No node is ready. See /nodes."
 
+    def count_refusal(path: str, code: str) -> None:
+        """As a request, if it asked for inference and nothing is known to be wrong with it."""
+        if path in _INFERENCE_PATHS and code in ("client_left", Reason.OVERLOADED, Reason.SHUTTING_DOWN):
+            cell.count_early_end(None, None if code == "client_left" else Reason(code))
+
     app = service_app(
         "tpmppo controller",
-        secret=secret,
+        keys=Keys(secret, settings.api_key, _USER_PATHS),
         web=settings.web,
         registry=metrics.registry,
         unready_because=unready_because,
         shortcut=partial(openai_shortcut, proxy),
-        api_key_for=lambda path: settings.api_key if path.startswith(_USER_PATHS) else None,
+        on_refusal=count_refusal,
     )
     # `/schedule` is busy, so it goes first, and not by include_router, which adds a layer of routing.
-    app.router.routes[:0] = user_routes(cell, dry_run, counter, defaults).routes
+    app.router.routes[:0] = user_routes(cell, dry_run, proxy.targets, counter, defaults).routes
     app.include_router(openai_routes(cell, proxy, counter))
     guarded = settings.api_key is not None
     app.include_router(live_routes(cell, history, scheduler_name=settings.scheduler_name, guarded=guarded))
@@ -127,7 +137,8 @@ async def run_controller(settings: ControllerSettings, listener: socket.socket, 
         host, port = listener.getsockname()[:2]
         log.info("Listening on %s:%d for the scenario %r", host, port, cell.description.name)
         warn_if_unguarded(settings, listener)
-        await serve(app, listener, lambda: first_of(slots.run(), leases.watch()), slots.drain)
+        drain = partial(slots.drain, settings.drain_timeout_s)
+        await serve(app, listener, lambda: first_of(slots.run(), leases.watch()), drain)
 
 
 def warn_if_unguarded(settings: ControllerSettings, listener: socket.socket) -> None:

@@ -26,12 +26,14 @@ from tpmppo.protocol.internal import (
     MODELS_PATH,
     REQUEST_HEADER,
     RUN_PATH,
+    TOKEN_IDS_PATH,
     TOKENIZE_PATH,
     Announcement,
 )
 from tpmppo.service.app import WebSettings, service_app
 from tpmppo.service.client import HttpClient
 from tpmppo.service.errors import documented
+from tpmppo.service.gate import Keys
 from tpmppo.service.root_path import route_path
 from tpmppo.service.server import serve
 from tpmppo.service.streaming import ProxyResponse, Reply, unless_client_leaves
@@ -48,7 +50,7 @@ def node_app(node: EdgeNode, secret: str, web: WebSettings) -> FastAPI:
     registry.register(NodeMetrics([node]))
     app = service_app(
         "tpmppo node",
-        secret=secret,
+        keys=Keys(secret),
         web=web,
         registry=registry,
         unready_because=node.unready_because,
@@ -68,6 +70,10 @@ def node_app(node: EdgeNode, secret: str, web: WebSettings) -> FastAPI:
     @app.post(TOKENIZE_PATH + "{endpoint:path}", include_in_schema=False)
     async def tokenize(endpoint: str, request: Request) -> list[int]:
         return await node.count_tokens(ENDPOINTS[endpoint].model_validate(await request.json()))
+
+    @app.post(TOKEN_IDS_PATH + "{endpoint:path}", include_in_schema=False)
+    async def token_ids(endpoint: str, request: Request) -> Response:
+        return Response(await node.tokenize(ENDPOINTS[endpoint].model_validate(await request.json())))
 
     return app
 
@@ -116,10 +122,11 @@ async def run_node(
     url: str,
     public_url: str,
     web: WebSettings,
+    drain_timeout_s: float,
 ) -> None:
     async def drain() -> None:
         node.drain()
-        await asyncio.Event().wait()  # The heartbeats end the service, once they have told the controller.
+        await asyncio.sleep(drain_timeout_s)  # The heartbeats end the service sooner, once it has no job.
 
     log.info("%s listens at %s.", node.worker.name, url)
     async with aclosing(HttpClient(secret)) as client, aclosing(node.engine):

@@ -181,10 +181,19 @@ class EdgeNode:
         return self.engine.models
 
     async def count_tokens(self, body: InferenceRequest) -> list[int]:
+        with self._tokenizing():
+            return await self.engine.count_tokens(body)
+
+    async def tokenize(self, body: InferenceRequest) -> bytes:
+        with self._tokenizing():
+            return await self.engine.tokenize(body)
+
+    @contextmanager
+    def _tokenizing(self) -> Iterator[None]:
         if not self.health.in_service:
             raise ApiError(503, "unready", self.health.detail)
         try:
-            return await self.engine.count_tokens(body)
+            yield
         except EngineError as error:
             self.health.probe_now()
             raise ApiError(502, "engine_failed", str(error)) from None

@@ -33,6 +33,10 @@ for name in COMMANDS:
 
 
 def main() -> None:
+    if sys.argv[1:2] in (["serve"], ["controller"], ["node"]):
+        from tpmppo.service.output import make_output_lossy
+
+        make_output_lossy()
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(name)s: %(message)s")
     logging.getLogger("httpx").setLevel(logging.WARNING)
     if isinstance(sys.stdout, io.TextIOWrapper):  # A tenant's name may not fit the terminal's encoding.

@@ -74,7 +74,7 @@ async def run_in_one_process(
     async with AsyncExitStack() as stack:
         for engine in engines:
             await stack.enter_async_context(aclosing(engine))
-        await serve(app, listener, work, slots.drain)
+        await serve(app, listener, work, lambda: slots.drain(settings.drain_timeout_s))
 
 
 def attach(cell: CellState, node: EdgeNode, url: str) -> None:

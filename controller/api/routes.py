@@ -4,10 +4,11 @@ from collections.abc import Collection
 from typing import Any
 from urllib.parse import urlsplit
 
-from fastapi import APIRouter, Request
+from fastapi import APIRouter, Request, Response
 from pydantic import ValidationError
 
 from controller.api.defaults import Defaults
+from controller.api.openai.targets import Targets
 from controller.api.token_counting import TokenCounter
 from controller.remote.leases import Leases
 from controller.scheduling.dry_run import DryRun
@@ -16,9 +17,11 @@ from controller.state.prefixes import NO_PREFIX, Prefix
 from controller.state.requests import TrackedRequest
 from tpmppo.model.channel import links_from_snr
 from tpmppo.model.outcome import Limits
+from tpmppo.model.scenario import MAX_TOKENS
 from tpmppo.model.spec import Spec
+from tpmppo.protocol.base import dump_json
 from tpmppo.protocol.endpoints import ENDPOINTS
-from tpmppo.protocol.generate import TokenCountAnswer, TokenizeRequest
+from tpmppo.protocol.generate import TokenCountAnswer, TokenizeRequest, count_in
 from tpmppo.protocol.internal import HEARTBEAT_PATH, LEASE_S, Heartbeat, HeartbeatAnswer, NodeStatus
 from tpmppo.protocol.schedule import (
     Assigned,
@@ -31,12 +34,16 @@ from tpmppo.protocol.schedule import (
 )
 from tpmppo.service.errors import ApiError, documented
 from tpmppo.service.streaming import unless_client_leaves
+from tpmppo.service.tasks import let_streams_run
 
 _LOOPBACK_HOSTS = ("localhost", "127.0.0.1", "::1")
+_PLANNED_BETWEEN_PAUSES = 100
 
 
-def user_routes(cell: CellState, dry_run: DryRun, counter: TokenCounter, defaults: Defaults) -> APIRouter:
-    router = APIRouter(tags=["scheduling"], responses=documented(401, 413, 422, 429, 503))
+def user_routes(
+    cell: CellState, dry_run: DryRun, targets: Targets, counter: TokenCounter, defaults: Defaults
+) -> APIRouter:
+    router = APIRouter(tags=["scheduling"], responses=documented(401, 404, 413, 422, 429, 503))
 
     @router.post("/schedule")
     async def schedule(body: ScheduleRequest, http: Request) -> ScheduleAnswer:
@@ -53,22 +60,31 @@ def user_routes(cell: CellState, dry_run: DryRun, counter: TokenCounter, default
     @router.post("/plan")
     async def plan(body: PlanRequest) -> PlanAnswer:
         """A dry run of one slot, with no waiting and no effect."""
-        requests = [_tracked(cell, item, defaults, arrived_s=-item.waited_s) for item in body.requests]
+        if sum(item.input_tokens for item in body.requests if item.session) > MAX_TOKENS:
+            detail = f"requests: those with a session may have {MAX_TOKENS:,} input tokens in all."
+            raise ApiError(422, "invalid_input", detail)
+        requests = []
+        for item in body.requests:
+            requests.append(_tracked(cell, item, defaults, arrived_s=-item.waited_s))
+            if not len(requests) % _PLANNED_BETWEEN_PAUSES:
+                await let_streams_run()
         _check_node_names(cell, body.idle_nodes or (), "idle_nodes")
         return PlanAnswer(decisions=await dry_run.plan(requests, body.idle_nodes))
 
-    @router.post("/tokenize")
-    async def tokenize(body: TokenizeRequest) -> TokenCountAnswer:
-        """Counts a prompt's tokens as the nodes' model does."""
+    @router.post("/tokenize", response_model=TokenCountAnswer)
+    async def tokenize(body: TokenizeRequest) -> Response:
+        """Counts a prompt's tokens as the nodes' model does. It takes and answers what vLLM's route does."""
         if isinstance(body.prompt, list):
-            return TokenCountAnswer(input_tokens=len(body.prompt))
-        adapter = ENDPOINTS["completions" if body.prompt else "chat/completions"]
-        try:
-            asked = adapter.model_validate(body.model_dump(exclude_none=True))
-        except ValidationError as error:  # A chat's text is over the limit for a prompt.
-            raise ApiError(422, "invalid_input", error.errors()[0]["msg"]) from None
-        [count] = await counter.count(cell.nodes.ready(), asked)
-        return TokenCountAnswer(input_tokens=count)
+            answer = dump_json({"count": len(body.prompt), "tokens": body.prompt})
+        else:
+            adapter = ENDPOINTS["chat/completions" if body.messages else "completions"]
+            try:
+                asked = adapter.model_validate({name: value for name, value in body if value is not None})
+            except ValidationError as error:  # A chat's text is over the limit for a prompt.
+                raise ApiError(422, "invalid_input", error.errors()[0]["msg"]) from None
+            answer = await counter.ask((await targets.find(asked)).ready, lambda node: node.tokenize(asked))
+        ours = b'{"input_tokens":%d,' % count_in(answer)
+        return Response(answer.replace(b"{", ours, 1), media_type="application/json")
 
     @router.get("/nodes")
     async def nodes() -> list[NodeInfo]:

@@ -1,13 +1,18 @@
 """Counting a prompt's tokens, by asking a node: the controller has no tokenizer."""
 
 import asyncio
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager
+from typing import TypeVar
 
 from controller.state.nodes import RegisteredNode
 from tpmppo.protocol.endpoints import InferenceRequest
+from tpmppo.protocol.internal import NodeApi
 from tpmppo.protocol.schedule import Reason
 from tpmppo.service.errors import ApiError
+
+T = TypeVar("T")
+Call = Callable[[NodeApi], Awaitable[T]]
 
 # Few, so that counting new prompts cannot starve the requests that already have a node.
 COUNTS_AT_ONCE = 4
@@ -52,21 +57,25 @@ class TokenCounter:
 
     async def count(self, nodes: Sequence[RegisteredNode], body: InferenceRequest) -> list[int]:
         """The tokens of each prompt."""
+        return await self.ask(nodes, lambda node: node.count_tokens(body))
+
+    async def ask(self, nodes: Sequence[RegisteredNode], call: Call[T]) -> T:
+        """What one of the nodes answers to a call that needs its tokenizer."""
         try:
             async with self._semaphore.acquired():
-                return await self._first_answer(nodes, body)
+                return await self._first_answer(nodes, call)
         except TimeoutError:
             detail = "Too many prompts are waiting to be counted. Ask again later."
             raise ApiError(429, Reason.OVERLOADED, detail, _RETRY) from None
 
-    async def _first_answer(self, nodes: Sequence[RegisteredNode], body: InferenceRequest) -> list[int]:
+    async def _first_answer(self, nodes: Sequence[RegisteredNode], call: Call[T]) -> T:
         """Asks one node, and then another if that one is slow, since it may have hung."""
         unasked = sorted(nodes, key=self._preference)[:_MOST_NODES_ASKED][::-1]
-        asking: set[asyncio.Task[list[int] | ApiError | None]] = set()
+        asking: set[asyncio.Task[T | ApiError | None]] = set()
         try:
             while unasked or asking:
                 if unasked:
-                    asking.add(asyncio.create_task(self._ask(unasked.pop(), body)))
+                    asking.add(asyncio.create_task(self._ask(unasked.pop(), call)))
                 done, asking = await asyncio.wait(
                     asking, timeout=_ASK_ANOTHER_S, return_when=asyncio.FIRST_COMPLETED
                 )
@@ -80,11 +89,11 @@ class TokenCounter:
                 task.cancel()
         raise ApiError(503, Reason.NO_READY_NODE, "No node is ready to count tokens. See /nodes.", _RETRY)
 
-    async def _ask(self, node: RegisteredNode, body: InferenceRequest) -> list[int] | ApiError | None:
+    async def _ask(self, node: RegisteredNode, call: Call[T]) -> T | ApiError | None:
         """The count, or what is wrong with the prompt, or None if the node is at fault."""
         self._asked_at_s[node.name] = node.clock()
         try:
-            counts = await node.api.count_tokens(body)
+            counts = await call(node.api)
         except ApiError as error:
             return ApiError(422, error.code, error.detail) if error.blames_the_request else None
         self._asked_at_s.pop(node.name, None)

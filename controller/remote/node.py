@@ -18,6 +18,7 @@ from tpmppo.protocol.internal import (
     MODELS_PATH,
     REQUEST_HEADER,
     RUN_PATH,
+    TOKEN_IDS_PATH,
     TOKENIZE_PATH,
     Announcement,
     NodeStatus,
@@ -101,6 +102,10 @@ class RemoteNode(Mirror):
         with self._reaching():
             counted = await self._call(TOKENIZE_PATH + body.endpoint, dump_json(body.sent), _COUNT_TIMEOUT_S)
             return _COUNTS.validate_json(counted)
+
+    async def tokenize(self, body: InferenceRequest) -> bytes:
+        with self._reaching():
+            return await self._call(TOKEN_IDS_PATH + body.endpoint, dump_json(body.sent), _COUNT_TIMEOUT_S)
 
     async def list_models(self) -> list[Json]:
         with self._reaching():

@@ -10,7 +10,6 @@ from controller.state.cell import CellState, Dispatch
 from tpmppo.protocol.schedule import Reason
 from tpmppo.service.errors import ApiError
 
-DRAIN_TIMEOUT_S = 30.0
 _POLL_S = 0.02
 
 log = logging.getLogger(__name__)
@@ -32,15 +31,18 @@ class SlotLoop:
                 took_s, overran = cell.clock() - slot.closed_s, cell.clock() > due_s + slot_s
                 self._metrics.slot_decided(len(decisions), took_s, fallback_cause, overran)
 
-    async def drain(self) -> None:
-        """Take nothing new, and wait for what has been taken."""
+    async def drain(self, timeout_s: float) -> None:
+        """Take nothing new, and wait for what has been taken. What still waits at the end is rejected."""
         self._cell.draining = True
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(DRAIN_TIMEOUT_S):
-                while self._cell.open_requests:  # noqa: ASYNC110  (once in a process, so polling will do)
-                    await asyncio.sleep(_POLL_S)
-        for request in list(self._cell.waiting):
-            self._cell.reject(request, Reason.SHUTTING_DOWN)
+        try:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(timeout_s):
+                    while self._cell.open_requests:  # noqa: ASYNC110  (once in a process, so polling will do)
+                        await asyncio.sleep(_POLL_S)
+        finally:
+            self._cell.stopped = True
+            for request in list(self._cell.waiting):
+                self._cell.reject(request, Reason.SHUTTING_DOWN)
 
     async def _announce(self, dispatch: Dispatch) -> None:
         try:

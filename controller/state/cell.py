@@ -54,7 +54,7 @@ class CellState:
         self.slots = Slots(description, self.mode, self.nodes)
         self.waiting = WaitingQueue()
         self.on_start, self.on_end = list[OnStart](), list[OnEnd]()
-        self.draining = False
+        self.draining = self.stopped = False  # It takes nothing new; and it waits for nothing any more.
         self._max_wait_s = max_wait_s  # For a patient request.
         self.decision_due = asyncio.Event()  # A request has come, or one has left a node while others wait.
         self._on_nodes: dict[str, TrackedRequest] = {}
@@ -108,9 +108,11 @@ class CellState:
         request.common_blocks = self._common_prefixes.common_blocks(request.prefix, cached_blocks)
         self._transition(request, State.WAITING)
 
-    def count_early_rejection(self, request: TrackedRequest | None, reason: Reason) -> None:
-        """Count a request that was rejected before its size was settled, and so was never submitted."""
-        self._count(request, Record(Outcome.REJECTED, self.slots.arrived(1), 0, 0), reason)
+    def count_early_end(self, request: TrackedRequest | None, reason: Reason | None) -> None:
+        """Count a request that was never submitted. It was rejected for `reason`, or else its client left."""
+        reason = reason or (Reason.SHUTTING_DOWN if self.stopped else None)
+        outcome = Outcome.REJECTED if reason else Outcome.CANCELLED
+        self._count(request, Record(outcome, self.slots.arrived(1), 0, 0), reason)
 
     def end_by_report(self, request: TrackedRequest, report: Report) -> None:
         self._transition(request, State.ENDED)
@@ -121,7 +123,7 @@ class CellState:
         self._count(request, report.record, sequences=report.sequences)
 
     def cancel(self, request: TrackedRequest) -> None:
-        """Its client has left. Its tenant pays for what it has used."""
+        """Its client has left, or our stop has cut it off. Its tenant pays for what it has used."""
         node, spec, progress = request.node, request.spec, request.progress
         if node and progress and request.state is State.RUNNING and self.mode.needs_profile:
             progress, prompt = node.api.work().active.get(request.id, progress), max(spec.prompt_tokens)
@@ -129,7 +131,7 @@ class CellState:
             used.output_tokens = int(progress.generated_tokens) * len(spec.prompt_tokens)
             used.cached_tokens = int(progress.cached_share * prompt)
             self.waiting.charge(spec, node.idle_view(), used, self.clock())
-        self.fail(request, Outcome.CANCELLED)
+        self.fail(request, Outcome.FAILED if self.stopped else Outcome.CANCELLED)
 
     def fail(self, request: TrackedRequest, outcome: Outcome, reason: Reason | None = None) -> None:
         """End a request without an answer, unless it has ended already."""

@@ -80,6 +80,9 @@ class Engine(Protocol):
     async def count_tokens(self, body: InferenceRequest) -> list[int]:
         """The tokens of each prompt. Raises EngineBadRequest if this body cannot be counted."""
 
+    async def tokenize(self, body: InferenceRequest) -> bytes:
+        """The answer to vLLM's `/tokenize`, as JSON. It has at least a `count`."""
+
     async def answer(self, body: InferenceRequest) -> tuple[Json, Usage]:
         """The whole answer."""
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from testbed.commands.options import (
+    ABOUT_DRAIN,
     CONTROLLER_PORT,
     ApiKeyOption,
     HostOption,
@@ -110,6 +111,7 @@ class ControllerOptions:
     trace_limit_mb: Annotated[
         float, setting("TRACE_LIMIT_MB", "Recording stops at this size.", callback=positive)
     ] = 100
+    drain_timeout_s: Annotated[float, setting("DRAIN_TIMEOUT_S", ABOUT_DRAIN, callback=positive)] = 30
 
     @contextmanager
     def opened(self, cell: "CellDescription") -> Iterator[tuple["ControllerSettings", socket.socket]]:
@@ -135,6 +137,7 @@ class ControllerOptions:
                 default_max_tokens=self.defaults.default_max_tokens,
                 strict_models=self.scheduling.strict_models,
                 web=self.web.settings(),
+                drain_timeout_s=self.drain_timeout_s,
                 api_key=self.api_key,
                 recorder=recorder,
                 on_miss=self.scheduling.on_miss,

@@ -1,5 +1,6 @@
 """`tpmppo node`."""
 
+import math
 import re
 from pathlib import Path
 from typing import Annotated, Literal
@@ -8,6 +9,7 @@ from urllib.parse import quote
 from testbed.commands.engine_options import EngineOptions
 from testbed.commands.groups import with_groups
 from testbed.commands.options import (
+    ABOUT_DRAIN,
     CONTROLLER_URL,
     HostOption,
     PortOption,
@@ -40,6 +42,9 @@ def node(
     grace_s: Annotated[
         float, setting("GRACE_S", "How long a batch waits for a late prompt.", callback=positive)
     ] = 0.25,
+    drain_timeout_s: Annotated[
+        float | None, setting("DRAIN_TIMEOUT_S", ABOUT_DRAIN, callback=positive, show_default="no limit")
+    ] = None,
     profile: Annotated[Path | None, setting("PROFILE", "A latency profile from `tpmppo calibrate`.")] = None,
     engine: Annotated[
         Literal["emulated", "vllm", "llama-cpp", "openai"], setting("ENGINE", "What runs the prompts.")
@@ -121,4 +126,5 @@ def node(
         this = node_on(emulated, latency=latency)
     with listen(host, port) as listener:
         url = url or own_url(listener)
-        uvloop.run(run_node(this, listener, secret, controller_url, url, public_url or url, web.settings()))
+        urls = controller_url, url, public_url or url
+        uvloop.run(run_node(this, listener, secret, *urls, web.settings(), drain_timeout_s or math.inf))

@@ -99,6 +99,7 @@ PortOption = Annotated[int, setting("PORT", "The port; 0 picks a free one.", min
 ApiKeyOption = Annotated[
     str | None, setting("API_KEY", "The key that guards the user routes.", callback=header_key)
 ]
+ABOUT_DRAIN = "After SIGTERM or Ctrl-C, requests have this long to finish. The rest get an error."
 
 
 @dataclass(frozen=True)

@@ -73,13 +73,14 @@ def test_a_body_past_a_limit_is_refused_with_that_limit(cell):
         ("/tokenize", {"messages": [{"content": "x" * 5_000_000}]}, 422, f"{MAX_PROMPT_CHARACTERS}"),
         ("/v1/messages", {"messages": [0] * MAX_PROMPT_TOKENS}, 400, "messages"),
         ("/v1/responses", {"input": "x" * (MAX_PROMPT_CHARACTERS + 1)}, 400, f"{MAX_PROMPT_CHARACTERS}"),
-        ("/v1/completions", {"prompt": ["x"] * MAX_PROMPT_TOKENS}, 400, "at most 256"),
+        ("/v1/completions", {"prompt": ["x"] * 100_000}, 400, "at most 256"),
         ("/v1/completions", {"prompt": "x", "n": 10**9}, 400, "at most 256"),
         # In UTF-16 this character holds the byte of a quote, behind which the brackets could hide.
         ("/v1/completions", ('["∀",' + "[" * 1000).encode("utf-16"), 400, "nest"),
         ("/tokenize", {"messages": [0] * MAX_PROMPT_TOKENS}, 422, "messages"),
         ("/plan", {"requests": [], "idle_nodes": [0] * MAX_PROMPT_TOKENS}, 422, "idle_nodes"),
-        ("/schedule", ASKED | {"channels": dict.fromkeys(range(900_000), 0)}, 422, "channels"),
+        ("/schedule", ASKED | {"channels": dict.fromkeys(range(100_000), 0)}, 422, "channels"),
+        ("/plan", {"requests": [ASKED | {"session": "s", "input_tokens": 10**6}] * 11}, 422, "session"),
         ("/plan", {"requests": [ASKED] * (MAX_PLAN_REQUESTS + 1)}, 422, f"{MAX_PLAN_REQUESTS}"),
     ):
         answer = cell.post(path, body)
@@ -93,12 +94,12 @@ def test_a_body_past_a_limit_is_refused_with_that_limit(cell):
     cell.settle(good=1)
 
 
-@pytest.mark.parametrize("bulk", ["x" * 15_000_000, [{}] * 500_000], ids=["text", "objects"])
+@pytest.mark.parametrize("bulk", ["x" * 15_000_000, [{}] * 190_000], ids=["text", "objects"])
 def test_large_bodies_are_held_only_up_to_a_total_and_leave_room_for_small_ones(cell, bulk):
     capped(cell, endless_slot=True)
     body, held = completion(4) | {"metadata": bulk}, 0
     with ExitStack() as clients, selectors.DefaultSelector() as answered:
-        while held <= MAX_HELD_BYTES // 15_000_000:
+        while held <= MAX_HELD_BYTES // 12_000_000:
             client = clients.enter_context(raw_post(f"{cell.url}/v1/completions", body))
             answered.register(client, selectors.EVENT_READ)
             wait_until(lambda held=held: answered.select(0) or waiting(cell) > held, TIMEOUT_S)
@@ -109,7 +110,8 @@ def test_large_bodies_are_held_only_up_to_a_total_and_leave_room_for_small_ones(
         assert b" 429 " in client.recv(20)
         clients.enter_context(raw_post(f"{cell.url}/schedule", ASKED))
         wait_until(lambda: waiting(cell) == held + 1, TIMEOUT_S)
-    cell.settle(cancelled=held + 1)
+    cell.settle(cancelled=held + 1, rejected=1)
+    assert cell.controller.metrics()("tpmppo_gate_refusals_total", code="overloaded") == 1
 
 
 def test_waiting_requests_are_limited_for_one_user_and_for_all(cell):

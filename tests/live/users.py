@@ -106,13 +106,13 @@ def completion(tokens):
     return {"prompt": [1, 2, 3, 4], "max_tokens": tokens, "ignore_eos": True}
 
 
-def raw_post(url, body, *, sent_share=1.0):
+def raw_post(url, body, more_headers="", *, sent_share=1.0):
     """A socket that has sent this request, or part of its body, and reads nothing."""
     parts, content = urlsplit(url), json.dumps(body).encode()
     client = socket.socket()
     client.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1024)
     client.connect((parts.hostname, parts.port))
     head = f"POST {parts.path} HTTP/1.1\r\nHost: localhost\r\nContent-Type: application/json\r\n"
-    head += f"x-slo-s: 900\r\nContent-Length: {len(content)}\r\n\r\n"
+    head += f"{more_headers}x-slo-s: 900\r\nContent-Length: {len(content)}\r\n\r\n"
     client.sendall(head.encode() + content[: int(len(content) * sent_share)])
     return client

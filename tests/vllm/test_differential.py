@@ -89,6 +89,10 @@ VALID = {
     "allowed ids": completion(allowed_token_ids=[100, 200], min_tokens=2, add_special_tokens=False),
     "truncated": completion(prompt=LONG, truncate_prompt_tokens=8),
     "the context, filled": completion(prompt=" the" * 2044),
+    "a cap beyond the context": completion(prompt=" the" * 2040, max_tokens=1000),
+    "chat with a cap beyond the context": chat(
+        messages=[{"role": "user", "content": " the" * 2030}], max_tokens=1000, **USAGE
+    ),
     "fewer tokens than it seems": completion(prompt=("-" * 64 + " ") * 200),
     "UTF-8": completion(unescaped("utf-8"), prompt="Grüße 🙂 你好"),
     "UTF-8 with a BOM": completion(unescaped("utf-8-sig"), prompt="Grüße"),
@@ -177,6 +181,7 @@ INVALID = {
     "an id beyond the vocabulary": completion(prompt=[10**8]),
     "a lone surrogate": completion(prompt="\ud800"),
     "a cap of 0": completion(max_tokens=0),
+    "a cap that alone is too long": chat(max_tokens=10**30),
     "a negative cap": completion(max_tokens=-1),
     "a fraction as cap": completion(max_tokens=2.5),
     "a word as cap": completion(max_tokens="many"),
@@ -232,7 +237,6 @@ INVALID = {
 DIFFERENT = {
     "an unknown model": (completion(model="gpt-4"), 404, 200, "A model that no node"),
     "a message with no model": (message(model=OMIT), 400, 200, "A model that no node"),
-    "a cap that alone is too long": (chat(max_tokens=10**30), 400, 400, "Prompt + cap"),
     "a kind of JSON": (
         completion(headers={"content-type": "application/x+json"}),
         400,
@@ -246,7 +250,6 @@ DIFFERENT = {
         200,
         "A completion with",
     ),
-    "a cap beyond the context": (completion(prompt=" the" * 2046), 200, 400, "Prompt + cap"),
     "a prompt beyond the context": (completion(prompt=LONG), 400, 400, "A prompt beyond"),
     "an error as a stream's first event": (
         completion(prompt=[10**8], stream=True),
@@ -317,6 +320,13 @@ def test_a_valid_request_gets_vllms_own_answer(both, name):
     direct, ours = both(VALID[name])
     assert direct[0] == 200
     assert ours == direct
+
+
+@pytest.mark.parametrize("asked", [{"prompt": "Grüße"}, {"prompt": ""}, {"messages": HI, "tools": TOOLS}])
+def test_tokenize_gets_vllms_own_answer_and_our_count(full_url, full_cell, asked):
+    body, key = asked | {"model": "tiny", "return_token_strs": True}, {"authorization": "Bearer a-key"}
+    direct, ours = (HTTP.post(f"{url}/tokenize", json=body, headers=key) for url in (full_url, full_cell.url))
+    assert ours.json() == direct.json() | {"input_tokens": direct.json()["count"]}
 
 
 @pytest.mark.parametrize("name", INVALID)

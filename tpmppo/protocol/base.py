@@ -4,18 +4,18 @@ import json
 from typing import Annotated, Any, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic_core import from_json, to_json
 
 from tpmppo.model.scenario import MAX_TOKENS
 
 MAX_BODY_BYTES = 16 * 2**20
 MAX_NESTING = 64
-MAX_JSON_PARTS = 2_000_000  # Keys and values. Each takes far more memory once it is parsed.
+MAX_JSON_PARTS = 200_000  # Keys and values, besides token ids. No stream gets a token while they are read.
 MAX_PROMPT_CHARACTERS = 4_000_000
-MAX_PROMPT_TOKENS = 1_000_000
+MAX_PROMPT_TOKENS = 500_000
 MAX_NAME_CHARACTERS = 128
 MAX_PLAN_REQUESTS = 2_000
 MAX_SLO_S = 7 * 86_400
-_ENCODER = json.JSONEncoder(ensure_ascii=False, separators=(",", ":"))
 
 Json = dict[str, Any]
 NodeName = Annotated[str, Field(min_length=1, max_length=MAX_NAME_CHARACTERS)]
@@ -45,7 +45,10 @@ class Usage(NamedTuple):
 
 def dump_json(value: object) -> bytes:
     """JSON that Python reads back as it was, even with NaN or a lone surrogate in it."""
-    return _ENCODER.encode(value).encode(errors="backslashreplace")
+    try:
+        return to_json(value)  # Several times as fast.
+    except ValueError:
+        return json.dumps(value, separators=(",", ":")).encode()
 
 
 def whole_number(value: Any, most: int, least: int = 0) -> int:
@@ -58,7 +61,7 @@ def whole_number(value: Any, most: int, least: int = 0) -> int:
 def forwardable(fields: object) -> object:
     """A validator for free-form JSON that is passed on. Python reads values that JSON does not allow."""
     try:
-        json.dumps(fields, allow_nan=False, ensure_ascii=False, default=repr).encode()
+        from_json(to_json(fields, fallback=repr), allow_inf_nan=False)
     except ValueError:
         raise ValueError("JSON may hold no NaN, no Infinity and no unpaired surrogate") from None
     return fields

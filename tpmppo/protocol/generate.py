@@ -1,7 +1,8 @@
 """Between a user and a node."""
 
+import re
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import ConfigDict, Field, model_validator
@@ -12,6 +13,7 @@ from tpmppo.protocol.base import JsonObjects, Message, Prompt, TokenCount, UserM
 _ORDINARY_IDS = 100, 1000  # in any model's vocabulary
 # Each is one token in the usual tokenizers, and four characters for a server that only estimates.
 _WORDS = np.frombuffer(b" the and for was are but not you all can had her one our out day", "S4")
+_COUNT = re.compile(rb'"count"\s*:\s*(\d{1,9})\s*[,}]')
 _OUTCOMES = {"oom": Outcome.OOM, "cancelled": Outcome.CANCELLED, "ticket_expired": Outcome.CANCELLED}
 
 
@@ -64,10 +66,19 @@ class GenerateAnswer(Message):
 class TokenizeRequest(UserMessage):
     model_config = ConfigDict(json_schema_extra={"examples": [{"prompt": "What is goodput?"}]})
 
-    prompt: Prompt | None = None
+    model: str | None = None
+    prompt: Prompt | Literal[""] | None = None
     messages: JsonObjects | None = Field(default=None, min_length=1, description="A chat.")
     tools: JsonObjects | None = Field(default=None, description="The chat's tools.")
-    chat_template_kwargs: dict[str, Any] | None = Field(default=None, description="As for vLLM.")
+    # The rest are as for vLLM.
+    add_special_tokens: bool | None = None
+    add_generation_prompt: bool | None = None
+    continue_final_message: bool | None = None
+    return_token_strs: bool | None = None
+    chat_template: str | None = None
+    chat_template_kwargs: dict[str, Any] | None = None
+    media_io_kwargs: dict[str, Any] | None = None
+    mm_processor_kwargs: dict[str, Any] | None = None
 
     _forwardable = model_validator(mode="before")(forwardable)
 
@@ -79,4 +90,17 @@ class TokenizeRequest(UserMessage):
 
 
 class TokenCountAnswer(Message):
+    """vLLM's answer, and `input_tokens`. Other engines give only the two counts, which are equal."""
+
     input_tokens: int
+    count: int
+    max_model_len: int | None = None
+    tokens: list[int] | None = None
+    token_strs: list[str] | None = None
+
+
+def count_in(answer: bytes) -> int:
+    """The count in an answer to `/tokenize`. Parsing a million ids to find it would stall every stream."""
+    if not (found := _COUNT.search(answer)):
+        raise ValueError("it has no count")
+    return int(found[1])

@@ -17,10 +17,11 @@ from tpmppo.protocol.endpoints import InferenceRequest
 INTERNAL = "/internal/"
 # On the controller.
 HEARTBEAT_PATH = f"{INTERNAL}heartbeat"
-# On a node. The last two are followed by an endpoint's name, and take that endpoint's own body.
+# On a node. The last three are followed by an endpoint's name, and take that endpoint's own body.
 ANNOUNCE_PATH = f"{INTERNAL}announce"
 MODELS_PATH = f"{INTERNAL}models"
 TOKENIZE_PATH = f"{INTERNAL}tokenize/"
+TOKEN_IDS_PATH = f"{INTERNAL}token-ids/"
 RUN_PATH = f"{INTERNAL}run/"
 # With a call to `RUN_PATH`: an `Announcement` of that one request, in base64.
 REQUEST_HEADER = "x-tpmppo-request"
@@ -123,6 +124,9 @@ class NodeApi(Protocol):
 
     async def count_tokens(self, body: InferenceRequest) -> list[int]:
         """The tokens of each prompt."""
+
+    async def tokenize(self, body: InferenceRequest) -> bytes:
+        """The answer to vLLM's `/tokenize`, as JSON. It has at least a `count`."""
 
     async def list_models(self) -> list[Json]:
         """The model cards that its engine lists at this moment."""

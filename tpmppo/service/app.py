@@ -8,12 +8,19 @@ from typing import Any
 from fastapi import FastAPI, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.middleware.cors import CORSMiddleware
-from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
+from prometheus_client import (
+    CONTENT_TYPE_LATEST,
+    CollectorRegistry,
+    Counter,
+    disable_created_metrics,
+    generate_latest,
+)
 from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from tpmppo.service.errors import ApiError, answer_error, documented
-from tpmppo.service.gate import Gate, Shortcut
+from tpmppo.service.gate import REFUSAL_CODES, Gate, Keys, OnRefusal, Shortcut
+from tpmppo.service.output import DROPPED_LINES
 from tpmppo.service.root_path import RootPath
 
 # What a page from another origin may read of an answer's headers.
@@ -42,22 +49,31 @@ class _Service(FastAPI):
 def service_app(
     title: str,
     *,
-    secret: str | None,
+    keys: Keys,
     web: WebSettings,
     registry: CollectorRegistry,
     unready_because: Callable[[], str | None],
     shortcut: Shortcut,
-    api_key_for: Callable[[str], str | None] = lambda path: None,
+    on_refusal: OnRefusal = lambda path, code: None,
 ) -> FastAPI:
-    """An app with probes, metrics and uniform errors, whose `/internal/` routes, if any, need the secret."""
+    """An app with probes, metrics and uniform errors, behind a gate."""
+    disable_created_metrics()  # type: ignore[no-untyped-call]
+    refusals = Counter("tpmppo_gate_refusals", "Requests that reached no route.", ["code"], registry=registry)
+    refusals_by_code = {code: refusals.labels(code) for code in REFUSAL_CODES}
+    registry.register(DROPPED_LINES)
+
+    def refused(path: str, code: str) -> None:
+        refusals_by_code[code].inc()
+        on_refusal(path, code)
+
     app = _Service(title=title, version=version("tpmppo"), redoc_url=None, root_path=web.root_path)
-    app.front = RootPath(Gate(app.front, secret, api_key_for, shortcut), web.root_path)
+    app.front = RootPath(Gate(app.front, keys, shortcut, refused), web.root_path)
     if web.allowed_origins:  # Outside the gate: a preflight has no key, and errors need the headers too.
         exposed = _EXPOSED.split()
         app.front = CORSMiddleware(
             app.front, web.allowed_origins, ["GET", "POST"], ["*"], expose_headers=exposed
         )
-    for kind in (ApiError, RequestValidationError, HTTPException):
+    for kind in (ApiError, RequestValidationError, HTTPException, Exception):
         app.add_exception_handler(kind, answer_error)
 
     @app.get("/healthz", tags=["operations"])

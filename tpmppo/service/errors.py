@@ -12,6 +12,7 @@ from starlette.types import Scope
 from tpmppo.errors import TpmppoError
 from tpmppo.protocol.base import ErrorBody, dump_json
 from tpmppo.protocol.endpoints import ENDPOINTS, InferenceRequest
+from tpmppo.protocol.schedule import Reason
 from tpmppo.service.root_path import route_path
 from tpmppo.service.tracing import REQUEST_ID, request_id
 
@@ -53,6 +54,17 @@ class ApiError(TpmppoError):
         return Response(dump_json(body), status, self.headers | {REQUEST_ID: request_id(scope)}, _JSON)
 
 
+def stopping_error() -> ApiError:
+    detail = "The server stopped before this request could end. Ask again."
+    return ApiError(503, Reason.SHUTTING_DOWN, detail, {"Retry-After": "1"})
+
+
+def internal_error() -> ApiError:
+    return ApiError(
+        500, "internal_error", "This is a bug in tpmppo. Please report it, with the server's log."
+    )
+
+
 def documented(*statuses: int) -> dict[int | str, dict[str, Any]]:
     """A route's `responses`, for the errors that it may answer with."""
     return {status: {"model": ErrorBody} for status in statuses}
@@ -69,8 +81,7 @@ async def answer_error(request: Request, error: Exception) -> Response:
     elif isinstance(error, HTTPException):
         code, detail = error.detail.lower().replace(" ", "_"), f"{error.detail}. {_routes_hint(request)}"
         error = ApiError(error.status_code, code, detail, dict(error.headers or {}))
-    assert isinstance(error, ApiError)
-    return error.response(request.scope)
+    return (error if isinstance(error, ApiError) else internal_error()).response(request.scope)
 
 
 def _routes_hint(request: Request) -> str:

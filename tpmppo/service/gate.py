@@ -1,20 +1,41 @@
 """The gate lets a request in to the routes if it has the right key, and there is room for its body."""
 
+import asyncio
 import hmac
+from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
 
+from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from tpmppo.protocol.base import MAX_BODY_BYTES
 from tpmppo.protocol.internal import INTERNAL
-from tpmppo.service.errors import ApiError
+from tpmppo.service.errors import ApiError, internal_error, stopping_error
 from tpmppo.service.json_limits import SMALL_BODY_BYTES, as_utf8, parsed_bytes
 from tpmppo.service.root_path import route_path
+from tpmppo.service.tasks import let_streams_run
 
 # Given a request and its body, the response of a busy route that skips FastAPI, or None for any other.
 Shortcut = Callable[[Scope, bytes], ASGIApp | None]
+# Called with the path and the error's code, for each request that ends at the gate.
+OnRefusal = Callable[[str, str], None]
 
 MAX_HELD_BYTES = 256 * 2**20
+REFUSAL = "tpmppo.refusal"  # In a scope: the error for a user whose connection there is no room for.
+REFUSAL_CODES = "unauthorized", "too_large", "invalid_input", "overloaded", "client_left", "shutting_down"
+_SLOW_TO_PARSE_BYTES = 2**19
+_TICKET_PATH = "/generate"
+_OPTIONS = Response(status_code=204, headers={"Allow": "GET, HEAD, POST, OPTIONS"})
+
+
+class Keys(NamedTuple):
+    """The secret guards the `/internal/` routes, and the API key those under `user_paths`."""
+
+    secret: str | None
+    api_key: str | None = None
+    user_paths: tuple[str, ...] = ()
 
 
 def bearer(key: str) -> dict[str, str]:
@@ -22,57 +43,105 @@ def bearer(key: str) -> dict[str, str]:
 
 
 class Gate:
-    """ASGI middleware. `api_key_for` gives the key that a user's path needs, if it needs one."""
+    """ASGI middleware. It also answers a request that hits a bug, or that the server's stop cuts off."""
 
-    def __init__(
-        self, app: ASGIApp, secret: str | None, api_key_for: Callable[[str], str | None], shortcut: Shortcut
-    ) -> None:
-        self._app, self._secret, self._api_key_for, self._shortcut = app, secret, api_key_for, shortcut
-        self._held_bytes = 0
+    def __init__(self, app: ASGIApp, keys: Keys, shortcut: Shortcut, on_refusal: OnRefusal) -> None:
+        self._app, self._keys, self._shortcut, self._on_refusal = app, keys, shortcut, on_refusal
+        # By the key that was shown. A ticket is inside its body, so strangers can fill only their own share.
+        self._held_bytes = Counter[str | None]()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] != "http":
-            return await self._app(scope, receive, send)
-        path, headers, held_bytes = route_path(scope), dict(scope["headers"]), 0
-        internal = self._secret is not None and path.startswith(INTERNAL)
+        if scope["method"] == "HEAD":  # The server, which keeps the first scope, leaves out the body.
+            scope = {**scope, "method": "GET"}
+        upload = _Upload(receive)
+        try:
+            await self._pass(scope, upload, send)
+            return
+        except ApiError as raised:
+            error = raised.with_traceback(None)  # Its frames would keep the body in memory.
+        except asyncio.CancelledError:  # Only the server cancels a request, as it stops.
+            error, upload.ended = stopping_error(), True
+        except Exception:
+            await upload.answer(internal_error().response(scope), send)
+            raise
+        if not upload.admitted:
+            self._on_refusal(route_path(scope), error.code)
+        await upload.answer(error.response(scope), send)
+
+    async def _pass(self, scope: Scope, upload: "_Upload", send: Send) -> None:
+        if scope["method"] == "OPTIONS":  # HAProxy's health check.
+            await _OPTIONS(scope, upload.receive, send)
+            return
+        keys, path, headers, held_bytes = self._keys, route_path(scope), dict(scope["headers"]), 0
+        internal = keys.secret is not None and path.startswith(INTERNAL)
+        for_users = path.startswith(keys.user_paths)
+        key = keys.secret if internal else keys.api_key if for_users else None
+        _check_key(headers, key, "the cell's secret" if internal else "the API key")
+        takes_body = scope["method"] == "POST" and (internal or for_users or path == _TICKET_PATH)
+        if takes_body and not internal and REFUSAL in scope:
+            raise scope.pop(REFUSAL)
 
         def hold(more_bytes: int) -> None:
             """Small bodies and the cell's own calls are always taken, so large ones cannot crowd them out."""
             nonlocal held_bytes
             held_bytes += more_bytes
-            self._held_bytes += more_bytes
-            if self._held_bytes > MAX_HELD_BYTES and held_bytes > SMALL_BODY_BYTES and not internal:
+            self._held_bytes[key] += more_bytes
+            if self._held_bytes[key] > MAX_HELD_BYTES and held_bytes > SMALL_BODY_BYTES and not internal:
                 detail = "Too many large requests are under way. Ask again later."
                 raise ApiError(429, "overloaded", detail, {"Retry-After": "1"})
 
         try:
-            if internal:
-                _check_key(headers, self._secret, "the cell's secret")
+            _check_size(float(headers.get(b"content-length", 0)))
+            body = as_utf8(await upload.read(hold if takes_body else None))
+            hold(await parsed_bytes(body))
+            response = self._shortcut(scope, body) if takes_body else None
+            if len(body) > _SLOW_TO_PARSE_BYTES:
+                await let_streams_run()
+            upload.admitted = True
+            if response:
+                await response(scope, upload.receive, send)
             else:
-                _check_key(headers, self._api_key_for(path), "the API key")
-            _check_size(int(headers.get(b"content-length", 0)))
-            if (body := await _read(receive, hold)) is not None:
-                hold(parsed_bytes(body := as_utf8(body)))
-                if response := self._shortcut(scope, body):
-                    await response(scope, receive, send)
-                else:
-                    await self._app(scope, _replaying(body, receive), send)
-        except ApiError as error:
-            await error.response(scope)(scope, receive, send)
+                await self._app(scope, _replaying(body, upload.receive), send)
         finally:
-            self._held_bytes -= held_bytes
+            self._held_bytes[key] -= held_bytes
 
 
-async def _read(receive: Receive, hold: Callable[[int], None]) -> bytes | None:
-    """The whole body, or None if the client left before its end."""
-    body = bytearray()
-    while (message := await receive())["type"] == "http.request":
-        body += (chunk := message.get("body", b""))
-        _check_size(len(body))
-        hold(len(chunk))
-        if not message.get("more_body"):
-            return bytes(body)
-    return None
+class _Upload:
+    """A request's body, as it arrives."""
+
+    def __init__(self, receive: Receive) -> None:
+        self.receive, self.ended, self.admitted = receive, False, False
+
+    async def read(self, hold: Callable[[int], None] | None) -> bytes:
+        """The whole body. Without `hold` it is thrown away."""
+        body, size_bytes = bytearray(), 0
+        while not self.ended:
+            chunk = await self._next_chunk()
+            _check_size(size_bytes := size_bytes + len(chunk))
+            if hold:
+                hold(len(chunk))
+                body += chunk
+        return bytes(body)
+
+    async def answer(self, error: Response, send: Send) -> None:
+        """Answer now, but read the body to its end: most clients look for an answer only once it is sent."""
+        with suppress(RuntimeError, asyncio.CancelledError):  # Another answer has begun, or the server stops.
+            await send(
+                {"type": "http.response.start", "status": error.status_code, "headers": error.raw_headers}
+            )
+            await send({"type": "http.response.body", "body": error.body, "more_body": not self.ended})
+            if not self.ended:
+                with suppress(ApiError, asyncio.CancelledError):
+                    while not self.ended:
+                        await self._next_chunk()
+                await send({"type": "http.response.body"})
+
+    async def _next_chunk(self) -> bytes:
+        message = await self.receive()
+        self.ended = not message.get("more_body")
+        if message["type"] == "http.disconnect":
+            raise ApiError(499, "client_left", "The client closed the connection.")
+        return bytes(message.get("body", b""))
 
 
 def _replaying(body: bytes, receive: Receive) -> Receive:
@@ -89,12 +158,12 @@ def _check_key(headers: dict[bytes, bytes], key: str | None, name: str) -> None:
     if key is None:
         return
     scheme, _, token = headers.get(b"authorization", b"").partition(b" ")
-    given = token if scheme.lower() == b"bearer" else b"", headers.get(b"x-api-key", b"")
+    given = token.lstrip() if scheme.lower() == b"bearer" else b"", headers.get(b"x-api-key", b"")
     if not any(hmac.compare_digest(each, key.encode()) for each in given):
         detail = f"This route needs {name}, in the header Authorization: Bearer <key>."
         raise ApiError(401, "unauthorized", detail, {"WWW-Authenticate": "Bearer"})
 
 
-def _check_size(size_bytes: int) -> None:
+def _check_size(size_bytes: float) -> None:
     if size_bytes > MAX_BODY_BYTES:
         raise ApiError(413, "too_large", f"A body may have at most {MAX_BODY_BYTES // 2**20} MiB.")

@@ -11,7 +11,7 @@ from starlette.types import Receive, Scope, Send
 
 from tpmppo.protocol.events import EventSplitter, has_data
 from tpmppo.protocol.internal import Write
-from tpmppo.service.errors import ApiError
+from tpmppo.service.errors import ApiError, stopping_error
 from tpmppo.service.tasks import Interrupt
 
 T = TypeVar("T")
@@ -125,8 +125,13 @@ class ProxyResponse(Response):
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         reply = Reply(send)
-        with suppress(ClientLeft):
-            await unless_client_leaves(lambda: reply.wait_until_unread(receive), self._answer(reply))
+        try:
+            with suppress(ClientLeft):
+                await unless_client_leaves(lambda: reply.wait_until_unread(receive), self._answer(reply))
+        except asyncio.CancelledError:  # The server is stopping. Before the first write, the gate answers.
+            if not reply.started:
+                raise
+            await reply.write(self._last_words(stopping_error()), last=True)
 
     async def _answer(self, reply: Reply) -> None:
         try:

@@ -19,6 +19,11 @@ async def first_of(*awaitables: Awaitable[object]) -> None:
         task.result()
 
 
+async def let_streams_run() -> None:
+    """Pause between two long computations. A token takes several turns of the loop, and `sleep(0)` is one."""
+    await asyncio.sleep(0.003)
+
+
 class Interrupt:
     """An `async with` block that another task can break off, with the error that the block then raises."""
 

@@ -26,6 +26,7 @@ _KIND_OF_BYTE = bytes(
 # Four more guesses follow: the tokens for a prompt, for a chat, for each message, and for each byte of tools.
 _PRIOR = [tokens for _, tokens in _BYTE_KINDS] + [0.5, 3.0, 4.0, 0.3]
 _PRIOR_WEIGHT = 0.02  # The weight of each first guess, where one answer has the weight 1.
+_LONG_CHARACTERS, _SAMPLED_EVERY = 500_000, 13  # A long text is sampled, at a step that few texts repeat in.
 _ANSWERS_KEPT = 256
 _REFIT_SHARE = 1 / 16  # A fit takes far longer than an estimate, so it waits until this share is new.
 
@@ -59,8 +60,9 @@ class PromptEstimator:
 
 def character_counts(body: InferenceRequest, text: str) -> Counts:
     """What an estimate is made from, in the order of `_PRIOR`."""
-    kinds, messages = text.encode(errors="replace").translate(_KIND_OF_BYTE), len(body.turns)
-    by_kind = [kinds.count(kind) for kind in range(len(_BYTE_KINDS))]
+    step, messages = _SAMPLED_EVERY if len(text) > _LONG_CHARACTERS else 1, len(body.turns)
+    kinds = text[::step].encode(errors="replace").translate(_KIND_OF_BYTE)
+    by_kind = [step * kinds.count(kind) for kind in range(len(_BYTE_KINDS))]
     return [*by_kind, 1, messages > 0, messages, len(body.template_inputs)]
 
 

@@ -1,5 +1,6 @@
 """The path of one request under `/v1/`. `Proxy.serve` has the steps that docs/architecture.md lists."""
 
+import asyncio
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -56,7 +57,7 @@ class Proxy:
         body.trace = trace_headers(scope, body.request_id)
 
         # 2. Find the nodes that may serve it.
-        with self._counting_rejection(None):
+        with self._counting_early_end(None):
             target = await self.targets.find(body)
 
         # 3. Estimate its size, and how much of its prompt no node has cached.
@@ -73,7 +74,7 @@ class Proxy:
         request = TrackedRequest(spec, arrived_s, prefix, proxied=True)
         size = spec, round(uncached * sum(estimate.tokens))
 
-        with self._counting_rejection(request):
+        with self._counting_early_end(request):
             # 4. Shed it if a request as large has just been rejected.
             if self.shedder.sheds(*size):
                 raise cell.rejection_error(Reason.NO_CAPACITY, "The cell is full. Ask again later.")
@@ -152,15 +153,18 @@ class Proxy:
         raise failure or _node_lost()
 
     @contextmanager
-    def _counting_rejection(self, request: TrackedRequest | None) -> Iterator[None]:
-        """Count a request that is rejected before it is queued. An invalid one is not counted."""
+    def _counting_early_end(self, request: TrackedRequest | None) -> Iterator[None]:
+        """Count a request that is rejected or left before it is queued. An invalid one is not counted."""
         try:
             yield
         except ApiError as error:
             if error.status not in (429, 503):
                 raise
-            self.cell.count_early_rejection(request, Reason(error.code))
+            self.cell.count_early_end(request, Reason(error.code))
             raise self.cell.rejection_error(Reason(error.code), error.detail, error.status) from None
+        except asyncio.CancelledError:
+            self.cell.count_early_end(request, None)
+            raise
 
     @contextmanager
     def _ending_unanswered(self, request: TrackedRequest) -> Iterator[None]:

@@ -41,7 +41,7 @@ class Sizer:
     def wanted_cap(self, body: InferenceRequest) -> int | None:
         """None if it is open. At least 1, since even an echo with no output has a prefill."""
         if body.cap is not None:
-            return max(body.cap, 1)
+            return min(max(body.cap, 1), MAX_TOKENS)
         if self._default_cap:
             return max(self._default_cap, min(body.min_tokens or 0, MAX_TOKENS))
         return body.implied_cap
@@ -82,11 +82,14 @@ class Sizer:
             return True
         cap, copies = self.wanted_cap(body) or 1, body.sequences_per_prompt
         most = [int(_ESTIMATE_MARGIN * each) + _TEMPLATE_TOKENS for each in tokens]
+        contexts = {node.memory.longest_request_tokens for node in target.ready}
         # Too low an estimate does harm if the client's cap may not fit, or another node has a longer context.
         # Then the bound must be a sure one.
-        if body.cap is not None or len({node.memory.longest_request_tokens for node in target.ready}) > 1:
+        if body.cap is not None or len(contexts) > 1:
             template = 2 * len(body.template_inputs) + _TEMPLATE_TOKENS + _MESSAGE_TOKENS * len(body.turns)
             most = [max(_bytes(p), 2 * each) + template for p, each in zip(body.prompts, tokens, strict=True)]
+        if body.cap is not None:  # The engine clips it.
+            cap = max(min(cap, max(contexts) - max(most)), 1)
         shape = shape_of((each * uncached, cap) for each in tokens * copies)
         for node in target.ready:
             if not fits(node.memory, most * copies, cap):
@@ -103,7 +106,10 @@ class Sizer:
 def _fitted(
     memories: Sequence[KvMemory], sequences: list[int], cap: int | None, *, exact: bool, own_cap: bool
 ) -> tuple[tuple[int, ...], int]:
-    """Sizes that some node holds. A default cap shrinks to fit, and so does an estimate of the prompt."""
+    """Sizes that some node holds. A cap shrinks to fit, and so does an estimate of the prompt.
+
+    The client's own cap shrinks only in the plan. The engine gets it as it came, and clips it or refuses it.
+    """
 
     def fit(prompt_tokens: Sequence[int], output_tokens: int) -> bool:
         return any(fits(memory, prompt_tokens, output_tokens) for memory in memories)
@@ -111,7 +117,9 @@ def _fitted(
     least = sequences if exact else [1] * len(sequences)
     if cap is None:
         cap = max(open_cap([_room(memory, sequences) for memory in memories]), 1)
-    elif not own_cap:
+    elif own_cap:
+        cap = max(min(cap, max(memory.longest_request_tokens for memory in memories) - max(sequences)), 1)
+    else:
         cap = max(min(cap, max(_room(memory, least) for memory in memories)), 1)
     if fit(sequences, cap):
         return tuple(sequences), cap
@@ -141,5 +149,5 @@ def _too_long(memories: Sequence[KvMemory], prompt_tokens: Sequence[int], cap: i
         return ApiError(400, Reason.DOES_NOT_FIT, f"{detail}tokens. Split the request, or lower max_tokens.")
     # It starts in vLLM's and OpenAI's words, by which clients such as LiteLLM know this error.
     detail = f"This model's maximum context length is {limit} tokens. However, your prompt contains at least "
-    detail += f"{prompt} input tokens, and you asked for {cap} of output. "
-    return ApiError(400, "context_length_exceeded", f"{detail}Shorten the prompt, or lower max_tokens.")
+    detail += f"{prompt} input tokens, which leaves no room for output. Shorten the prompt."
+    return ApiError(400, "context_length_exceeded", detail)

@@ -12,7 +12,7 @@ from edge_node.engines.emulated.stepper import ContinuousStepper, EmulatedReques
 from tpmppo.files.trace import BLOCK_TOKENS
 from tpmppo.model.latency import LatencyProfile, PaperLatency
 from tpmppo.model.memory import KvMemory
-from tpmppo.protocol.base import Json, JsonObjects, Prompt, Usage, forwardable
+from tpmppo.protocol.base import Json, JsonObjects, Prompt, Usage, dump_json, forwardable
 from tpmppo.protocol.endpoints import InferenceRequest
 from tpmppo.protocol.endpoints.completions import CompletionRequest
 from tpmppo.protocol.internal import Write
@@ -55,6 +55,9 @@ class EmulatedEngine:
     async def count_tokens(self, body: InferenceRequest) -> list[int]:
         return [count_tokens(prompt) for prompt in body.prompts]
 
+    async def tokenize(self, body: InferenceRequest) -> bytes:
+        return dump_json({"count": sum(await self.count_tokens(body))})
+
     async def answer(self, body: InferenceRequest) -> tuple[Json, Usage]:
         await self._run(answer := self._answer_to(body), None)
         return answer.whole(), answer.usage
@@ -88,9 +91,8 @@ class EmulatedEngine:
         self._check(request)
         cap = request.implied_cap if request.cap is None else request.cap
         prompt_tokens = self._fitted_prompts(request, cap or 1)
-        output_tokens = (
-            self.stepper.memory.longest_request_tokens - max(prompt_tokens) if cap is None else cap
-        )
+        room_tokens = self.stepper.memory.longest_request_tokens - max(prompt_tokens)
+        output_tokens = room_tokens if cap is None else min(cap, room_tokens)
         last_prompt, stops = request.prompts[-1], False
         natural_tokens = marked_length(last_prompt) or (seeded_length(last_prompt) if cap is None else None)
         if natural_tokens and not request.sent.get("ignore_eos"):
@@ -101,13 +103,13 @@ class EmulatedEngine:
         )
 
     def _fitted_prompts(self, request: InferenceRequest, output_tokens: int) -> list[int]:
-        """The tokens of each prompt, cut if the request says so. They must leave room for the output."""
+        """The tokens of each prompt, cut if the request says so. As in vLLM, a cap is clipped to the rest."""
         most_tokens = self.stepper.memory.longest_request_tokens
         prompt_tokens = [count_tokens(prompt) for prompt in request.prompts]
         if cut := request.truncated_to:
             cut = cut if cut > 0 else max(most_tokens - output_tokens, 1)
             prompt_tokens = [min(tokens, cut) for tokens in prompt_tokens]
-        if max(prompt_tokens) + output_tokens > most_tokens:
+        if max(prompt_tokens) >= most_tokens or output_tokens > most_tokens:
             detail = (
                 f"This model's maximum context length is {most_tokens} tokens, and the request has "
                 f"{max(prompt_tokens)} of input and {output_tokens} of output. Shorten one of them."

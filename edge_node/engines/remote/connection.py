@@ -2,7 +2,6 @@
 
 import asyncio
 import errno
-import json
 from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager
 from pathlib import Path
@@ -10,11 +9,13 @@ from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
 import aiohttp
+from pydantic_core import from_json
 
 from edge_node.engines.base import EngineBadRequest, EngineDown, EngineError, EngineHung
 from edge_node.engines.remote.answers import SEE_ITS_LOG, UNREADABLE, error_for
 from tpmppo.model.scenario import MAX_TOKENS
 from tpmppo.protocol.base import Json, dump_json, whole_number
+from tpmppo.protocol.generate import count_in
 from tpmppo.service.client import HttpClient
 
 # For routes that do no inference. Each is tried twice, so one slow moment is not a fault.
@@ -68,7 +69,12 @@ class Connection:
     async def tokenize(self, path: str, body: Json, field: str, read: Callable[[Any], T]) -> T:
         """One field of what a route answers that renders or counts a prompt."""
         async with self.call(path, body, timeout_s=_TOKENIZE_TIMEOUT_S) as response:
-            return read(json.loads(await read_whole(response))[field])
+            return read(from_json(await read_whole(response))[field])
+
+    async def tokenize_as_vllm(self, body: Json) -> tuple[int, bytes]:
+        """The count, and the whole answer."""
+        async with self.call("/tokenize", body, timeout_s=_TOKENIZE_TIMEOUT_S) as response:
+            return token_count(count_in(answer := await read_whole(response))), answer
 
     @asynccontextmanager
     async def call(

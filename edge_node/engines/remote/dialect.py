@@ -5,7 +5,7 @@ from typing import NamedTuple
 from edge_node.engines.base import EngineBadRequest, EngineError, Uncountable, Vitals
 from edge_node.engines.remote.connection import Connection
 from tpmppo.model.memory import KvMemory
-from tpmppo.protocol.base import Json, Usage
+from tpmppo.protocol.base import Json, Usage, dump_json
 from tpmppo.protocol.endpoints import InferenceRequest
 
 
@@ -49,6 +49,9 @@ class Dialect:
         if any(isinstance(prompt, str) for prompt in body.prompts):
             raise Uncountable("This engine has no route that counts such a request's tokens.")
         return list(map(len, body.prompts))
+
+    async def tokenize(self, body: InferenceRequest) -> bytes:
+        return dump_json({"count": sum(await self.count_tokens(body))})
 
     def capped(self, body: InferenceRequest) -> InferenceRequest:
         """The body with the cap that it was planned with, as servers differ on a missing or negative one."""

@@ -85,6 +85,9 @@ class RemoteEngine:
     async def count_tokens(self, body: InferenceRequest) -> list[int]:
         return await self._dialect.count_tokens(body)
 
+    async def tokenize(self, body: InferenceRequest) -> bytes:
+        return await self._dialect.tokenize(body)
+
     async def answer(self, body: InferenceRequest) -> tuple[Json, Usage]:
         async with self._call(body) as response:
             answer = checked_answer(type(body), json.loads(await read_whole(response)))

@@ -52,17 +52,24 @@ class VllmDialect(Dialect):
 
     async def count_tokens(self, body: InferenceRequest) -> list[int]:
         if body.endpoint == "messages":
-            return [await self._count("/v1/messages/count_tokens", body.sent, "input_tokens")]
+            return [
+                await self._connection.tokenize(
+                    "/v1/messages/count_tokens", body.sent, "input_tokens", token_count
+                )
+            ]
         options = {key: body.sent[key] for key in _TOKENIZE_FIELDS if key in body.sent}
         if body.endpoint not in ("chat/completions", "responses"):
             return [
-                await self._count("/tokenize", options | {"prompt": p}) if isinstance(p, str) else len(p)
+                await self._count(options | {"prompt": p}) if isinstance(p, str) else len(p)
                 for p in body.prompts
             ]
         if body.endpoint == "responses" and (body.tools or not all(map(_is_plain_message, body.turns))):
             raise Uncountable("vLLM has no route that counts such a response.")
         chat = {"messages": body.turns, "chat_template_kwargs": _template_options(body.sent)}
-        return [await self._count("/tokenize", options | chat)]
+        return [await self._count(options | chat)]
+
+    async def tokenize(self, body: InferenceRequest) -> bytes:
+        return (await self._connection.tokenize_as_vllm(body.sent))[1]
 
     def capped(self, body: InferenceRequest) -> InferenceRequest:
         return body
@@ -71,8 +78,8 @@ class VllmDialect(Dialect):
         """With several prompts, vLLM states the cached tokens of only one, so they count as unknown."""
         return usage._replace(cached_tokens=None) if len(body.prompts) > 1 else usage
 
-    async def _count(self, path: str, body: Json, field: str = "count") -> int:
-        return await self._connection.tokenize(path, body, field, token_count)
+    async def _count(self, body: Json) -> int:
+        return (await self._connection.tokenize_as_vllm(body))[0]
 
 
 def _is_plain_message(item: object) -> bool:

@@ -222,10 +222,12 @@ async def test_an_answer_ends_at_its_cap_or_its_marker_streamed_or_not(endpoint,
 
 
 @virtual_time
-async def test_a_request_beyond_the_context_is_refused_unless_it_may_be_cut():
+async def test_a_cap_is_clipped_to_the_context_and_a_prompt_beyond_it_is_refused_unless_it_may_be_cut():
     engine, body = new_engine(), {"prompt": [1] * 3995, "max_tokens": 10}
-    with pytest.raises(EngineBadRequest, match="maximum context length is 4000"):
-        await engine.answer(read("completions", body))
+    assert (await engine.answer(read("completions", body)))[1].output_tokens == 5
+    for change in ({"prompt": [1] * 4000}, {"max_tokens": 4001}):
+        with pytest.raises(EngineBadRequest, match="maximum context length is 4000"):
+            await engine.answer(read("completions", body | change))
     for cut, input_tokens in ((-1, 3990), (100, 100)):
         _, usage = await engine.answer(read("completions", body | {"truncate_prompt_tokens": cut}))
         assert usage.input_tokens == input_tokens

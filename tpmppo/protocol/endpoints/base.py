@@ -4,7 +4,7 @@ An adapter reads only what scheduling needs, and leaves it to the engine to judg
 that cannot be read gets a harmless value here, and still reaches the engine as it came.
 """
 
-from collections.abc import Iterator
+import re
 from functools import cached_property
 from typing import Annotated, Any, ClassVar, Self
 
@@ -33,7 +33,7 @@ ERROR_TYPES = {401: "authentication_error", 429: "rate_limit_error"}
 _MOST_BAD_ITEMS = 100
 # The keys under which the chat formats nest their text.
 _TEXT_KEYS = ("content", "text", "output", "thinking", "reasoning", "tool_calls", "function", "arguments")
-_MEDIA_WORDS = ("image", "audio", "video", "file", "document")
+_MEDIA_TYPE, _LONGEST_TYPE = re.compile("image|audio|video|file|document"), 64
 
 
 def if_invalid(fallback: object) -> WrapValidator:
@@ -104,7 +104,7 @@ class InferenceRequest(BaseModel):
     @cached_property
     def chat_parts(self) -> list[str | None]:
         """Each piece of text in a chat's messages, and None for each image or other medium."""
-        return list(_parts(self.turns))
+        return _parts(self.turns, [])
 
     @property
     def has_media(self) -> bool:
@@ -245,15 +245,18 @@ def as_turns(value: object, role: str = "user") -> list[Any]:
     return value if isinstance(value, list) else [{"role": role, "content": value}] if value else []
 
 
-def _parts(content: object) -> Iterator[str | None]:
+def _parts(content: object, found: list[str | None]) -> list[str | None]:
     if isinstance(content, str):
-        yield content
+        found.append(content)
     elif isinstance(content, list):
         for item in content:
-            yield from _parts(item)
-    elif isinstance(content, dict):
-        if isinstance(kind := content.get("type"), str) and any(word in kind for word in _MEDIA_WORDS):
-            yield None
+            _parts(item, found)
+    elif content and isinstance(content, dict):
+        if isinstance(kind := content.get("type"), str) and _MEDIA_TYPE.search(kind, 0, _LONGEST_TYPE):
+            found.append(None)
         elif kind == "tool_use":
-            yield dump_json(content.get("input")).decode()
-        yield from _parts([content[key] for key in _TEXT_KEYS if key in content])
+            found.append(dump_json(content.get("input")).decode())
+        for key in _TEXT_KEYS:
+            if key in content:
+                _parts(content[key], found)
+    return found

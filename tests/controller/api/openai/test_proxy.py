@@ -9,7 +9,7 @@ import pytest
 
 from harness.cell import wait_until
 from tests.edge_node.fake_vllm import POISON, FakeVllm
-from tests.live.users import QuickCell
+from tests.live.users import QuickCell, raw_post
 
 MODELS = {"node-1": "chat", "node-2": "chat", "node-3": "chat", "node-4": "coder"}
 ORIGIN = "https://chat.example"
@@ -156,10 +156,32 @@ def test_a_prompt_is_counted_only_near_the_limit_and_a_wrong_estimate_refuses_no
     assert engine.counted == []
     # This engine has a token for each word, so the first is estimated far too high and the second too low.
     assert ask(cell, model="coder", prompt="x" * 50_000).is_success
-    error = ask(cell, model="coder", prompt="a " * 509, max_tokens=4).json()["error"]
+    error = ask(cell, model="coder", prompt="a " * 512, max_tokens=4).json()["error"]
     assert error["code"] == "context_length_exceeded"
     assert error["message"].startswith("This model's maximum context length is 512 tokens.")
-    assert ask(cell, model="coder", prompt="a " * 508, max_tokens=4).is_success
+    assert ask(cell, model="coder", prompt="a " * 511, max_tokens=4).is_success
+    assert engine.bodies[-1]["max_tokens"] == 4
+
+
+def test_tokenize_goes_to_a_node_with_the_model_and_takes_vllms_fields(cell):
+    asked = {"model": "coder", "prompt": "a b", "return_token_strs": True, "add_special_tokens": False}
+    assert cell.post("/tokenize", asked).json() == {"input_tokens": 2, "count": 2}
+    assert cell.engines["node-4"].counted[-1] == asked
+
+
+def test_a_client_that_leaves_while_its_prompt_is_counted_is_counted(cell, monkeypatch):
+    async def never_answer(path, *rest):
+        if path == "/tokenize":
+            asked.set()
+            await asyncio.Future()
+        await route(path, *rest)
+
+    engine, before, asked = cell.engines["node-4"], settled_counts(cell), threading.Event()
+    route, body = engine._route, {"model": "coder", "prompt": "x" * 50_000}
+    monkeypatch.setattr(engine, "_route", never_answer)
+    with raw_post(f"{cell.url}/v1/completions", body, "x-api-key: key\r\n"):
+        assert asked.wait(60)
+    assert wait_until(lambda: counted_since(cell, before)) == {"cancelled": 1}
 
 
 def test_a_chat_that_the_engine_cannot_count_is_served_at_any_estimate(cell, monkeypatch):

@@ -39,11 +39,12 @@ def test_a_streamed_chat_has_text_and_usage(client):
     assert (last.choices, last.usage.completion_tokens) == ([], 6)
 
 
-def test_the_default_cap_shrinks_to_the_context_but_a_clients_own_is_never_clipped(client):
+def test_the_default_cap_shrinks_to_the_context_and_the_engine_clips_a_clients_own(client):
     prompt = [1] * 39_997
     assert client.completions.create(model="any", prompt=prompt).usage.completion_tokens == 3
+    assert client.completions.create(model="any", prompt=prompt, max_tokens=4).usage.completion_tokens == 3
     with pytest.raises(openai.BadRequestError) as error:
-        client.completions.create(model="any", prompt=prompt, max_tokens=4)
+        client.completions.create(model="any", prompt=[*prompt, 1, 1, 1], max_tokens=4)
     assert error.value.code == "context_length_exceeded"
 
 
