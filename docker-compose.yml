@@ -17,6 +17,7 @@ x-tpmppo: &tpmppo
 x-cell-settings: &cell-settings
   TPMPPO_SCENARIO:
   TPMPPO_SECRET_FILE: /var/lib/tpmppo/secret
+  TPMPPO_DRAIN_TIMEOUT_S: 50 # 10 s under stop_grace_period, so that what is left gets an error
 
 x-node-settings: &node-settings
   <<: *cell-settings

@@ -22,6 +22,7 @@ spec:
           envFrom:
             - configMapRef: { name: settings }
           env:
+            - { name: TPMPPO_DRAIN_TIMEOUT_S, value: "50" } # 10 s under the grace period
             - name: TPMPPO_SECRET
               valueFrom:
                 secretKeyRef: { name: tpmppo, key: secret }

@@ -56,6 +56,7 @@ spec:
           envFrom:
             - configMapRef: { name: settings }
           env:
+            - { name: TPMPPO_DRAIN_TIMEOUT_S, value: "110" } # 10 s under the grace period
             - { name: TPMPPO_CONTROLLER_URL, value: "http://controller:8000" }
             - name: TPMPPO_NAME
               valueFrom:
