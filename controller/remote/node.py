@@ -74,6 +74,9 @@ class RemoteNode(Mirror):
                         last = await response.read()
             finally:
                 del self._calls[progress.id]
+                progress.generated_tokens = self._estimator.requests.get(
+                    progress.id, progress
+                ).generated_tokens
             answer = HttpAnswer(response.status, last, response.headers.get("Retry-After"))
             ending = _ENDING.validate_json(answer.checked())
         if isinstance(ending, ApiError):

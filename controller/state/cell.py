@@ -124,7 +124,7 @@ class CellState:
         """Its client has left. Its tenant pays for what it has used."""
         node, spec, progress = request.node, request.spec, request.progress
         if node and progress and request.state is State.RUNNING and self.mode.needs_profile:
-            progress, prompt = node.api.work().active.get(request.id, progress), max(spec.prompt_tokens)
+            prompt = max(spec.prompt_tokens)
             used = Record(Outcome.CANCELLED, request.slot, prompt, spec.max_output_tokens)
             used.output_tokens = int(progress.generated_tokens) * len(spec.prompt_tokens)
             used.cached_tokens = int(progress.cached_share * prompt)
@@ -144,7 +144,7 @@ class CellState:
         node = request.node
         if request.state is not State.RUNNING or request.withdrawn or not (node and node.silent):
             return False
-        if self.slots.has_room_elsewhere(request, self.clock()):
+        if self.slots.claim_room(request, self.clock()):
             request.withdrawn = True
             node.api.release(request.id)
         return request.withdrawn

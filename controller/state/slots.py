@@ -1,5 +1,6 @@
 """What the scheduler is shown: each slot's snapshot of the waiting requests, the nodes and the load."""
 
+import math
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,6 +17,16 @@ from tpmppo.model.snapshot import Node, Request, Snapshot, SnapshotBuilder
 
 # The prompt and the cap of each sequence that a snapshot has so far tied to each node.
 _Pinned = dict[str, list[tuple[int, int]]]
+_ROOMS_VALID_S = 0.5  # Every stream on a silent node keeps asking for room, which is costly to count.
+
+
+@dataclass(slots=True)
+class _Room:
+    """What a node could still take."""
+
+    node: Node
+    sequences: int
+    tokens: int
 
 
 @dataclass(slots=True)
@@ -34,6 +45,7 @@ class Slots(SnapshotBuilder):
     def __init__(self, cell: CellDescription, mode: BatchingMode, nodes: NodeRegistry) -> None:
         super().__init__(cell.batching, cell.slot_s, cell.output_fraction)
         self._mode, self._nodes, self._decisions = mode, nodes, 0
+        self._rooms, self._rooms_at_s = list[_Room](), -math.inf
 
     def arrived(self, sequences: int) -> int:
         """Count an arrival, and return its slot."""
@@ -58,16 +70,22 @@ class Slots(SnapshotBuilder):
         silent = {node.name for node in self._nodes if node.silent}
         return self.build([v for r in requests for v in self._views(r, nodes, silent, now_s, pinned)], nodes)
 
-    def has_room_elsewhere(self, request: TrackedRequest, now_s: float) -> bool:
-        """Whether a node that is not silent could start this request now."""
-        prompts = request.spec.prompt_tokens
-        for node in self._nodes.ready():
-            view = self._mode.view(node)
-            free_tokens = node.memory.capacity_tokens - node.api.work().kv_reserved_tokens
-            has_room = len(view.running) + len(prompts) <= view.max_sequences and sum(prompts) < free_tokens
-            if has_room and view.available and not node.silent and _may_use(request, view, now_s):
+    def claim_room(self, request: TrackedRequest, now_s: float) -> bool:
+        """Whether a node that is not silent could start this request now, beside those that asked before."""
+        if now_s - self._rooms_at_s > _ROOMS_VALID_S:
+            self._rooms = [self._room(node) for node in self._nodes.ready() if not node.silent]
+            self._rooms_at_s = now_s
+        sequences, tokens = len(request.spec.prompt_tokens), sum(request.spec.prompt_tokens)
+        for room in self._rooms:
+            if sequences <= room.sequences and tokens < room.tokens and _may_use(request, room.node, now_s):
+                room.sequences, room.tokens = room.sequences - sequences, room.tokens - tokens
                 return True
         return False
+
+    def _room(self, node: RegisteredNode) -> _Room:
+        view = self._mode.view(node)
+        free_tokens = node.memory.capacity_tokens - node.api.work().kv_reserved_tokens
+        return _Room(view, view.max_sequences - len(view.running) if view.available else 0, free_tokens)
 
     def _views(
         self, request: TrackedRequest, nodes: Sequence[Node], silent: set[str], now_s: float, pinned: _Pinned

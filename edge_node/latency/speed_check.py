@@ -56,16 +56,15 @@ class SpeedCheck:
         prefill, decode = await time_phases(self._engine, 1, prompt, output)
         prompt, output = prefill.input_tokens, decode.output_tokens
         requests = [job.progress for job in worker.on_engine]
-        others = [
-            (tokens + int(each.generated_tokens), output)
-            for each in requests
-            for tokens in each.prompt_tokens
-        ]
-        prefill_ratio = _ratio(prefill.latency_s, latency.prefill_s(shape_of([(prompt, 1)])))
-        decode_ratio = _ratio(decode.latency_s, latency.decode_s(shape_of([(prompt, output), *others])))
-        if prefill_ratio == decode_ratio == 1:
+        others = [(n + int(each.generated_tokens), output) for each in requests for n in each.prompt_tokens]
+        alone, batch = shape_of([(prompt, 1)]), shape_of([(prompt, output), *others])
+        slowdowns = (
+            _slowdown(prefill.latency_s, base.prefill_s(alone), correction.prefill_slowdown),
+            _slowdown(decode.latency_s, base.decode_s(batch), correction.decode_slowdown),
+        )
+        prefill_gained = prefill.latency_s < _NOISE_RATIO * latency.prefill_s(alone)
+        if not (prefill_gained or decode.latency_s < _NOISE_RATIO * latency.decode_s(batch)):
             return None
-        slowdowns = correction.prefill_slowdown * prefill_ratio, correction.decode_slowdown * decode_ratio
         correction.restart_from(*slowdowns)
         log.info(
             "%s is faster than it seemed. Its times are %.2f and %.2f of its profile's.",
@@ -79,5 +78,5 @@ def _tokens_in_a_phase(token_s: float, allowed: range) -> int:
     return max(int(_PHASE_S / max(token_s, _PHASE_S / allowed[-1])), allowed.start)
 
 
-def _ratio(measured_s: float, predicted_s: float) -> float:
-    return max(measured_s / predicted_s, _LEAST_RATIO) if measured_s < _NOISE_RATIO * predicted_s else 1.0
+def _slowdown(measured_s: float, profile_s: float, so_far: float) -> float:
+    return min(max(measured_s / profile_s, _LEAST_RATIO * so_far), so_far) if profile_s > 0 else so_far

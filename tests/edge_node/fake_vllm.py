@@ -7,6 +7,7 @@ import argparse
 import asyncio
 import contextlib
 import json
+import math
 import os
 import sys
 from pathlib import Path
@@ -31,6 +32,11 @@ class FakeVllm:
         self.status = 200  # Of completions.
         self.last_event = None  # In place of a stream's third token.
         self.split_bytes = False
+        self.reframe = lambda event: event  # What it makes of each event's bytes.
+        self.keep_alive = False  # Whether a stream starts with a comment.
+        self.limit, self.refusal = math.inf, (503, "")  # The status and Retry-After for one request more.
+        self.whole = None  # In place of an unstreamed answer.
+        self.tls = None
         self.stepping, self.answering = asyncio.Event(), asyncio.Event()
         self.stepping.set()
         self.answering.set()
@@ -42,7 +48,7 @@ class FakeVllm:
         return f"http://127.0.0.1:{self.port}"
 
     async def start(self):
-        self._server = await asyncio.start_server(self._serve, "127.0.0.1", self.port)
+        self._server = await asyncio.start_server(self._serve, "127.0.0.1", self.port, ssl=self.tls)
         self.port = self._server.sockets[0].getsockname()[1]
         return self
 
@@ -90,6 +96,9 @@ class FakeVllm:
         elif body.get("prompt") == POISON:
             self.headers.append(headers)
             _respond(writer, 500, {"error": {"message": f"Failed on: {POISON}", "code": 500}})
+        elif self.running >= self.limit:
+            status, retry_after = self.refusal
+            _respond(writer, status, {"error": {"code": status}}, f"Retry-After: {retry_after}\r\n")
         elif (status := 400 if body.get("temperature", 0) < 0 else self.status) != 200:
             _respond(writer, status, {"error": {"message": f"Bad: {body['prompt']}", "code": status}})
         else:
@@ -113,18 +122,19 @@ class FakeVllm:
         text = "".join([await self._token(n) for n in range(body["max_tokens"])])
         usage = {"prompt_tokens": _words(body), "completion_tokens": body["max_tokens"]} | self.usage
         choices = [{"text": text, "finish_reason": "length"}]
-        _respond(writer, 200, {"model": body.get("model"), "choices": choices, "usage": usage})
+        _respond(writer, 200, self.whole or {"model": body.get("model"), "choices": choices, "usage": usage})
 
     async def _stream(self, body, writer):
         async def send(data):
             text = data if isinstance(data, str) else json.dumps(data, ensure_ascii=False)
-            event = f"data: {text}\n\n".encode()
+            event = self.reframe(f"data: {text}\n\n".encode())
             for piece in [bytes([byte]) for byte in event] if self.split_bytes else [event]:
                 writer.write(b"%x\r\n%s\r\n" % (len(piece), piece))
             await writer.drain()
 
         writer.write(b"HTTP/1.1 200 OK\r\nConnection: close\r\nTransfer-Encoding: chunked\r\n\r\n")
-        writer.write(b"e\r\n: keep-alive\n\n\r\n")
+        if self.keep_alive:
+            writer.write(b"e\r\n: keep-alive\n\n\r\n")
         for number in range(body["max_tokens"]):
             if self.last_event and number == 2:
                 await send(self.last_event)
@@ -164,11 +174,10 @@ def _words(body):
     return len(prompt.split() if isinstance(prompt, str) else prompt)
 
 
-def _respond(writer, status, content):
+def _respond(writer, status, content, headers=""):
     body = (content if isinstance(content, str) else json.dumps(content)).encode()
-    writer.write(
-        b"HTTP/1.1 %d X\r\nConnection: close\r\nContent-Length: %d\r\n\r\n%s" % (status, len(body), body)
-    )
+    head = f"HTTP/1.1 {status} X\r\nConnection: close\r\n{headers}Content-Length: {len(body)}\r\n\r\n"
+    writer.write(head.encode() + body)
 
 
 async def main():

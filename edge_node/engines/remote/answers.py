@@ -19,8 +19,6 @@ from tpmppo.protocol.events import EVENT_END, data_of, has_data
 UNREADABLE = ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError
 SEE_ITS_LOG = "See its log."
 _LONGEST_RETRY_AFTER_S = 86_400
-# Under /v1/messages, vLLM reports a full queue as an internal error that quotes the true one.
-_QUOTED_BUSY = re.compile("'code': 503}")
 _TOO_LONG = re.compile("maximum context length|exceeds the available context size")
 _LONGEST_MESSAGE = 20_000
 _ADVICE = {
@@ -65,9 +63,8 @@ def error_for(
 def checked_answer(adapter: type[InferenceRequest], answer: Json) -> Json:
     """A whole answer or an event, unless it shows that the engine has failed."""
     if (error := answer.get("error")) or answer.get("type") == "error":
-        code, text = (error if isinstance(error, dict) else answer).get("code"), json.dumps(answer)
-        status = code if isinstance(code, int) else 503 if _QUOTED_BUSY.search(text) else 500
-        raise error_for(status, text, "The engine")
+        code = (error if isinstance(error, dict) else answer).get("code")
+        raise error_for(code if isinstance(code, int) else 500, json.dumps(answer), "The engine")
     if adapter.gave_up(answer):
         raise EngineError(f"The engine gave up in mid-request. {SEE_ITS_LOG}")
     return answer
@@ -93,13 +90,14 @@ class EventFilter:
         self._find_notable = _notable_pattern(adapter).search
         self._usage: Json = {}
         self._opening = self._closing = b""
+        self.has_output = False
 
     def filter(self, events: bytes) -> bytes:
         """The events of tokens pass without being parsed."""
         if self._find_notable(events) or b"[DONE]\n" in events:
             events = b"".join(e + EVENT_END for e in events.split(EVENT_END) if e and self._passes(e))
-        if self._opening and has_data(events):
-            events, self._opening = self._opening + events, b""
+        if not self.has_output and has_data(events):
+            events, self._opening, self.has_output = self._opening + events, b"", True
         return events
 
     def end(self) -> tuple[bytes, Usage]:
@@ -118,7 +116,7 @@ class EventFilter:
         self._usage |= answer.get("usage") or {}
         if data == b"[DONE]" or chunk.get("type") in adapter.closing_events:
             self._closing += event + EVENT_END
-        elif chunk.get("type") in adapter.opening_events:
+        elif chunk.get("type") in adapter.opening_events and not self.has_output:
             self._opening += event + EVENT_END
         else:
             return not (self._hide_usage and chunk.get("choices") == [])

@@ -29,6 +29,7 @@ class Dialect:
     def __init__(self, connection: Connection, stated: StatedCapacity) -> None:
         self._connection, self._stated = connection, stated
         self._max_requests = stated.max_requests
+        self.refusals = 0  # The server's count of them as of the last `vitals`, if it has one.
 
     async def memory(self, card: Json) -> KvMemory:
         """The KV cache of the model with this card. Its `bytes_per_token` is 0 if that is unknown."""

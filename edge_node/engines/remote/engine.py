@@ -2,13 +2,13 @@
 
 import json
 import logging
-from contextlib import AbstractAsyncContextManager
+from contextlib import AbstractAsyncContextManager, suppress
 from dataclasses import replace
 from typing import Literal
 
 from aiohttp import ClientResponse
 
-from edge_node.engines.base import EngineError, Vitals
+from edge_node.engines.base import EngineBusy, EngineError, Vitals
 from edge_node.engines.remote.answers import EventFilter, checked_answer, model_cards
 from edge_node.engines.remote.connection import Connection, read_whole
 from edge_node.engines.remote.dialect import NOT_STATED, Dialect, StatedCapacity
@@ -93,10 +93,22 @@ class RemoteEngine:
     async def stream(self, body: InferenceRequest, write: Write) -> tuple[bytes, Usage]:
         asking = body.asking_for_usage()
         events = EventFilter(type(body), hide_usage=asking is not body)
-        async with self._call(asking) as response:
-            await pass_on(response.content.readany, write, events.filter)
-            closing, usage = events.end()
-            return closing, self._dialect.whole_usage(usage, body)
+        dialect, refusals, accepted = self._dialect, self._dialect.refusals, False
+        try:
+            async with self._call(asking) as response:
+                accepted = True
+                await pass_on(response.content.readany, write, events.filter)
+                closing, usage = events.end()
+                return closing, dialect.whole_usage(usage, body)
+        except EngineError:
+            # In a burst, vLLM may find its queue full after it has sent its 200. Under /v1/messages and
+            # /v1/responses that looks like any other failure, so only its count of refusals tells.
+            if accepted and not events.has_output:
+                with suppress(EngineError):
+                    await dialect.vitals()
+                if dialect.refusals > refusals:
+                    raise EngineBusy(f"{self._connection.title} is full. Ask again later.", 503) from None
+            raise
 
     def _call(self, body: InferenceRequest) -> AbstractAsyncContextManager[ClientResponse]:
         return self._connection.call(f"/v1/{body.endpoint}", self._dialect.capped(body).sent, body.trace)

@@ -48,6 +48,7 @@ class VllmDialect(Dialect):
 
     async def vitals(self) -> Vitals:
         metrics = read_metrics(await self._connection.get("/metrics"))
+        self.refusals = metrics.refusals
         return metrics.vitals(self._sequence_limit.observe(metrics.ranks, time.monotonic()))
 
     async def count_tokens(self, body: InferenceRequest) -> list[int]:

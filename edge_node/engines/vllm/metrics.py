@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from edge_node.engines.base import EngineError, Vitals
 from tpmppo.protocol.base import whole_number
 
-_CACHE, _USAGE = "cache_config_info", "kv_cache_usage_perc"
+_CACHE, _USAGE, _REFUSALS = "cache_config_info", "kv_cache_usage_perc", "admission_rejections_total"
 # The metric behind each field of a rank.
 _COUNTS = {
     "running": "num_requests_running",
@@ -21,7 +21,9 @@ _COUNTS = {
     "preemptions": "num_preemptions_total",
 }
 # The page has hundreds of lines and is read every second, so only these few are parsed.
-_SAMPLE = re.compile(r"\nvllm:(" + "|".join([_CACHE, _USAGE, *_COUNTS.values()]) + r")\{(.*)\} (\S+)")
+_SAMPLE = re.compile(
+    r"\nvllm:(" + "|".join([_CACHE, _USAGE, _REFUSALS, *_COUNTS.values()]) + r")\{(.*)\} (\S+)"
+)
 # vLLM keeps one block of each rank as a placeholder, and leaves it out of its own usage.
 _NULL_BLOCKS = 1
 _MOST_BLOCKS, _MOST_BLOCK_TOKENS, _MOST_COUNT = 2**32, 2**24, 2**53
@@ -44,6 +46,7 @@ class VllmMetrics:
     rank_blocks: int
     block_tokens: int
     cache_dtype: str
+    refusals: int
 
     @property
     def rank_tokens(self) -> int:
@@ -65,28 +68,31 @@ class VllmMetrics:
 
 
 def read_metrics(text: str) -> VllmMetrics:
-    cache = ""
+    cache, refusals = "", []
     by_rank: dict[str, dict[str, str]] = defaultdict(dict)
     for name, labels, value in _SAMPLE.findall("\n" + text):
         if name == _CACHE:
             cache = labels
+        elif name == _REFUSALS:
+            refusals.append(value)
         else:
             by_rank[_label(labels, "engine")][name] = value
     try:
         ranks = [_read_rank(values) for values in by_rank.values()]
+        refused = whole_number(sum(map(float, refusals)), _MOST_COUNT)
         block_tokens = whole_number(int(_label(cache, "block_size")), _MOST_BLOCK_TOKENS, 1)
         # `num_gpu_blocks` is the total over all ranks, but `kv_cache_size_tokens` is for one.
         blocks = int(_label(cache, "num_gpu_blocks")) // len(ranks) - _NULL_BLOCKS
         # In a hybrid model a token takes a block for each kind of layer, so fewer tokens fit.
         if (stated := _label(cache, "kv_cache_size_tokens")).isdecimal():
             blocks = min(blocks, int(stated) // block_tokens)
-        whole_number(blocks * block_tokens, _MOST_BLOCKS * block_tokens, 2)
+        blocks = whole_number(blocks, _MOST_BLOCKS, 1)
     except (KeyError, ValueError, ArithmeticError):
         raise EngineError(
             f"The engine's /metrics has no sound vllm:{_CACHE} and vllm:{_USAGE}, which give the size of its "
             "KV cache. Start vLLM without --disable-log-stats."
         ) from None
-    return VllmMetrics(ranks, blocks, block_tokens, _label(cache, "cache_dtype") or "auto")
+    return VllmMetrics(ranks, blocks, block_tokens, _label(cache, "cache_dtype") or "auto", refused)
 
 
 def _read_rank(values: dict[str, str]) -> Rank:

@@ -128,6 +128,36 @@ def test_an_engines_500_is_a_502_that_is_failed_logged_and_tried_once_more_at_mo
         assert (mine in service.log, POISON in service.log) == (True, False)
 
 
+@pytest.mark.parametrize("stream", [False, True])
+def test_an_engines_refusal_reaches_a_client_that_cannot_wait(cell, monkeypatch, stream):
+    monkeypatch.setattr(engine := cell.engines["node-4"], "refusal", (429, "2"))
+    monkeypatch.setattr(engine, "limit", 0)
+    answer = ask(cell, {"x-slo-ttft-ms": "1000"}, model="coder", stream=stream)
+    assert (answer.status_code, answer.headers["retry-after"]) == (429, "2")
+    assert answer.json()["error"]["code"] == "engine_busy"
+    engine.limit = 1
+    assert ask(cell, model="coder").is_success
+
+
+def test_a_stream_with_only_comments_so_far_leaves_a_silent_node(cell, monkeypatch):
+    for name in ("node-1", "node-2", "node-3"):
+        monkeypatch.setattr(cell.engines[name], "keep_alive", True)
+        monkeypatch.setattr(cell.engines[name], "step_s", 60)
+    asking = cell.later(ask, cell, model="chat", stream=True, prompt="moves")
+    [silent] = wait_until(
+        lambda: [n for n, e in cell.engines.items() if any(b["prompt"] == "moves" for b in e.bodies)]
+    )
+    for name in {"node-1", "node-2", "node-3"} - {silent}:
+        cell.engines[name].step_s = 0.002
+    events = asking.result(40).text.split("\n\n")
+    assert (events[:2], len(events), events[-2]) == ([": keep-alive"] * 2, 8, "data: [DONE]")
+    assert cell.states()[silent] == "silent"
+    cell.run(cell.engines[silent].kill())
+    monkeypatch.undo()
+    cell.run(cell.engines[silent].start())
+    cell.wait_ready()
+
+
 @pytest.mark.parametrize("given", ["mine-17", None, "x" * 1000])
 def test_one_id_and_the_trace_context_reach_the_engine(cell, given):
     answer = ask(cell, TRACE | ({"x-request-id": given} if given else {}), model="coder")
