@@ -193,12 +193,14 @@ class Cell:
         self.nodes[name] = self._serve(arguments, flags, **options)
         return self.nodes[name]
 
-    def start_serve(self, engine_urls, *flags, **options):
-        """`tpmppo serve`, which stands in for the controller. Returns once every engine is ready."""
+    def start_serve(self, engine_urls, *flags, ready=None, **options):
+        """`tpmppo serve`, which stands in for the controller. Returns once `ready` engines are, or all."""
         port = self.free_port()
         arguments = ["serve", *engine_urls, "--scheduler", self.scheduler, "--port", port, *flags]
         self.controller = self._launch(arguments, f"http://{LOOPBACK}:{port}", **options).wait_for()
-        wait_until(lambda: list(self.states().values()) == ["idle"] * len(engine_urls), 600, "the engines")
+        wait_until(
+            lambda: [*self.states().values()].count("idle") == (ready or len(engine_urls)), 600, "the engines"
+        )
         return self
 
     def start_load(self, *flags):

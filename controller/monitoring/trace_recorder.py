@@ -44,7 +44,7 @@ class TraceRecorder:
         cap = "" if spec.open_cap else min(spec.max_output_tokens, MAX_TOKENS)
         limits = ",".join(f"{limit_s:.6g}" if limit_s < math.inf else "" for limit_s in spec.limits)
         # The letter keeps a spreadsheet from reading a hash such as 12e345 as a number.
-        tenant = spec.tenant and f"t{_salted(spec.tenant, self._tenant_salt)}"
+        tenant = spec.tenant and f"t{salted(spec.tenant, self._tenant_salt)}"
         added = f"{'wait' if spec.patient else 'reject'},{tenant},{spec.priority},{model_cell(spec.model)}"
         rows = (
             f"{RECORDED_VERSION},{self._epoch_s + request.arrived_s:.4f},{prompt},{output},{cap},"
@@ -79,7 +79,7 @@ class TraceRecorder:
         block_size = RECORDED_BLOCK_TOKENS * self._density(prefix.size / prompt_tokens)
         places = (bisect_left(prefix.ends, block_size * (n + 1)) for n in range(count))
         blocks = (prefix.blocks[place] for place in places if place < len(prefix.blocks))
-        return f"[{' '.join(_salted(str(block), self._block_salt) for block in blocks)}]"
+        return f"[{' '.join(salted(str(block), self._block_salt) for block in blocks)}]"
 
     def _density(self, own: float) -> float:
         """The characters per token by which to cut a prompt into blocks, given its own.
@@ -93,7 +93,7 @@ class TraceRecorder:
         return own
 
 
-def _salted(text: str, salt: bytes) -> str:
+def salted(text: str, salt: bytes) -> str:
     return hashlib.blake2s(text.encode(), digest_size=6, key=salt).hexdigest()
 
 

@@ -79,7 +79,7 @@ def test_a_body_past_a_limit_is_refused_with_that_limit(cell):
         ("/v1/completions", ('["∀",' + "[" * 1000).encode("utf-16"), 400, "nest"),
         ("/tokenize", {"messages": [0] * MAX_PROMPT_TOKENS}, 422, "messages"),
         ("/plan", {"requests": [], "idle_nodes": [0] * MAX_PROMPT_TOKENS}, 422, "idle_nodes"),
-        ("/schedule", ASKED | {"channels": dict.fromkeys(range(100_000), 0)}, 422, "channels"),
+        ("/schedule", ASKED | {"channels": dict.fromkeys(range(50_000), 0)}, 422, "channels"),
         ("/plan", {"requests": [ASKED | {"session": "s", "input_tokens": 10**6}] * 11}, 422, "session"),
         ("/plan", {"requests": [ASKED] * (MAX_PLAN_REQUESTS + 1)}, 422, f"{MAX_PLAN_REQUESTS}"),
     ):

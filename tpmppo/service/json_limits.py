@@ -43,7 +43,7 @@ async def parsed_bytes(body: bytes) -> int:
         pieces, escape = text.split(b'"'), b"\\" if text.endswith(b"\\") else b""
         outside_strings = b"".join(pieces[quotes % 2 :: 2])
         quotes += len(pieces) - 1
-        costly += sum(map(outside_strings.count, b"[{.eE"))  # Containers, and numbers that are not whole.
+        costly += sum(map(outside_strings.count, b"[{.eE:"))  # Containers, fractions, and keys once more.
         costly += len(_LONG_NUMBER) * outside_strings.translate(_DIGITS_AS_ZEROS).count(_LONG_NUMBER)
         parts += sum(map(outside_strings.count, b",:"))
         brackets = outside_strings.translate(None, _NOT_BRACKETS)

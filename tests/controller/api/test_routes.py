@@ -61,7 +61,7 @@ def test_bad_input_is_a_422_that_names_the_field(cell, change, named):
         (b'{"a": "' + b'[\\"' * 500 + b'"}', 422, "requests"),
         (b"[" + b"[]," * MAX_JSON_PARTS + b"0]", 413, "keys and values"),
         (b" " * (MAX_BODY_BYTES + 1), 413, "16 MiB"),
-        ({str(key): 0 for key in range(100_000)}, 422, "too many fields"),
+        ({str(key): 0 for key in range(50_000)}, 422, "too many fields"),
         ({"requests": [ASKED] * (MAX_PLAN_REQUESTS + 1)}, 422, f"at most {MAX_PLAN_REQUESTS}"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
