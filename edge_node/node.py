@@ -10,6 +10,7 @@ from edge_node.engines.base import (
     EngineBadRequest,
     EngineBusy,
     EngineError,
+    LongAnswer,
     Uncountable,
     greedy_request,
 )
@@ -125,7 +126,7 @@ class EdgeNode:
                     unsent, usage = await self.engine.stream(body, counted)
                 else:
                     answer, usage = await self.engine.answer(body)
-                    unsent = dump_json(answer)
+                    unsent = answer.content if isinstance(answer, LongAnswer) else dump_json(answer)
             await self.worker.finish(job, usage)
         assert job.report is not None
         job.report.unsent = unsent

@@ -60,6 +60,12 @@ class Vitals:
     max_sequences: int | None = None  # the most that it runs at once, if it has shown a limit
 
 
+class LongAnswer(Json):
+    """An answer of which only the usage has been parsed. `content` is all of it."""
+
+    content: bytes
+
+
 class Engine(Protocol):
     """`models` are its model cards, as of the last `vitals`. `model` answers a body that names none.
 

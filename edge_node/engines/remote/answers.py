@@ -9,7 +9,7 @@ from contextlib import suppress
 from email.utils import parsedate_to_datetime
 from functools import cache
 
-from edge_node.engines.base import EngineBadRequest, EngineBusy, EngineError
+from edge_node.engines.base import EngineBadRequest, EngineBusy, EngineError, LongAnswer
 from tpmppo.model.scenario import MAX_TOKENS
 from tpmppo.protocol.base import MAX_NESTING, Json, Usage, dump_json, forwardable
 from tpmppo.protocol.endpoints import InferenceRequest
@@ -20,6 +20,8 @@ UNREADABLE = ValueError, LookupError, TypeError, AttributeError, ArithmeticError
 SEE_ITS_LOG = "See its log."
 _LONGEST_RETRY_AFTER_S = 86_400
 _TOO_LONG = re.compile("maximum context length|exceeds the available context size")
+LONG_ANSWER_BYTES = 2**21
+_USAGE = re.compile(rb'"usage": ?(?=\{)')
 _LONGEST_MESSAGE = 20_000
 _ADVICE = {
     401: "Give its API key with --engine-api-key.",
@@ -68,6 +70,16 @@ def checked_answer(adapter: type[InferenceRequest], answer: Json) -> Json:
     if adapter.gave_up(answer):
         raise EngineError(f"The engine gave up in mid-request. {SEE_ITS_LOG}")
     return answer
+
+
+def read_answer(adapter: type[InferenceRequest], content: bytes) -> Json:
+    """A whole answer. With logprobs it can take seconds to parse, in which no stream would get a token."""
+    if len(content) > LONG_ANSWER_BYTES and (found := _USAGE.match(content, content.rfind(b'"usage":'))):
+        from_usage = content[found.end() : found.end() + _LONGEST_MESSAGE].decode(errors="ignore")
+        answer = LongAnswer(usage=json.JSONDecoder().raw_decode(from_usage)[0])
+        answer.content = content
+        return answer
+    return checked_answer(adapter, json.loads(content))
 
 
 def model_cards(listing: str) -> dict[str, Json]:

@@ -1,6 +1,5 @@
 """A running server, through its OpenAI-compatible routes. Its dialect reads what that API leaves out."""
 
-import json
 import logging
 from contextlib import AbstractAsyncContextManager, suppress
 from dataclasses import replace
@@ -9,7 +8,7 @@ from typing import Literal
 from aiohttp import ClientResponse
 
 from edge_node.engines.base import EngineBusy, EngineError, Vitals
-from edge_node.engines.remote.answers import EventFilter, checked_answer, model_cards
+from edge_node.engines.remote.answers import EventFilter, model_cards, read_answer
 from edge_node.engines.remote.connection import Connection, read_whole
 from edge_node.engines.remote.dialect import NOT_STATED, Dialect, StatedCapacity
 from edge_node.engines.remote.llama_cpp import LlamaCppDialect
@@ -90,7 +89,7 @@ class RemoteEngine:
 
     async def answer(self, body: InferenceRequest) -> tuple[Json, Usage]:
         async with self._call(body) as response:
-            answer = checked_answer(type(body), json.loads(await read_whole(response)))
+            answer = read_answer(type(body), await read_whole(response))
             return answer, self._dialect.whole_usage(body.read_usage(answer["usage"]), body)
 
     async def stream(self, body: InferenceRequest, write: Write) -> tuple[bytes, Usage]:

@@ -14,11 +14,12 @@ from controller.api.openai.schemas import ModelCard
 from edge_node.engines import health
 from edge_node.engines.base import EngineError
 from edge_node.engines.remote import connection
-from edge_node.engines.remote.answers import error_for, model_cards
+from edge_node.engines.remote.answers import LONG_ANSWER_BYTES, error_for, model_cards
 from edge_node.engines.remote.engine import RemoteEngine
 from edge_node.engines.vllm.metrics import read_metrics
 from harness.cell import Cell, wait_until
 from tests.controller.api.openai.test_proxy import background_loop
+from tests.edge_node import fake_vllm
 from tests.edge_node.engines.test_vllm import attached, is_ready, stream
 from tests.edge_node.fake_vllm import WORDS, FakeVllm, metrics_page
 from tests.edge_node.nodes import admission, announce, beat, complete, generate, read, real_time, until
@@ -197,3 +198,17 @@ def test_a_private_ca_is_named_and_the_fix_works(tmp_path):
         for node in cell.nodes.values():
             node.kill()
         run(fake.kill())
+
+
+@real_time
+async def test_a_long_answer_is_passed_on_unparsed_but_for_its_usage(tmp_path, monkeypatch):
+    logprobs = [{"usage": -0.5, ' "usage": {': -1.5}] * (LONG_ANSWER_BYTES // 20)
+    whole = {"choices": [{"logprobs": logprobs}], "usage": {"prompt_tokens": 3, "completion_tokens": 2}}
+
+    async def answer(body, writer):
+        fake_vllm._respond(writer, 200, whole)
+
+    async with attached(fake := FakeVllm(tmp_path)) as node:
+        monkeypatch.setattr(fake, "_answer", answer)
+        report = await node.run(admission(3, 2), read("completions", {"prompt": "Hi"}), None)
+    assert (report.usage.total_tokens, report.unsent) == (5, json.dumps(whole).encode())
