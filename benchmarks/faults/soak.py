@@ -265,7 +265,8 @@ def run(soak: Soak, minutes: float) -> dict[str, bool]:
         print(" ", line)
     if "Traceback" in log:
         print(log[log.index("Traceback") :][:3000])
-    return {
+    memory = {"Memory is flat after the second round": last_mb <= (1 + MOST_MEMORY_GROWTH) * warm_mb}
+    return (memory if len(rests) > 3 else {}) | {
         "No request fails on a healthy engine": not hurt and sum(failed_on.values()) == failed_on[BROKEN],
         "Each has one outcome in the trace": not differences,
         "The metrics agree with the clients": counted == seen - Counter(invalid=seen["invalid"])
@@ -276,7 +277,6 @@ def run(soak: Soak, minutes: float) -> dict[str, bool]:
         "The untrusted certificate is named": "certificate" in nodes[UNTRUSTED]["detail"],
         "The limit on open files is named": "ulimit -n" in log,
         "Lost output is counted": metrics("tpmppo_dropped_log_lines_total") > 0,
-        "Memory is flat after the second round": last_mb <= (1 + MOST_MEMORY_GROWTH) * warm_mb,
         "Open files are flat": last_files <= rests[0][1] + MOST_MORE_FILES,
         "It exits with 0, and no traceback": soak.cell.controller.exit_status() == 0
         and "Traceback" not in log,
@@ -285,7 +285,7 @@ def run(soak: Soak, minutes: float) -> dict[str, bool]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--minutes", type=float, default=10, help="At least one round is played.")
+    parser.add_argument("--minutes", type=float, default=10, help="Judging memory takes 6 or more.")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:

@@ -120,7 +120,9 @@ def test_the_open_files_limit_is_raised_and_named_and_hurts_no_stream_or_probe(c
     assert "failed" not in cell.counts()
 
 
-@pytest.mark.parametrize("shell", ['exec "$@" >/dev/full 2>&1', 'mkfifo "$0"; exec "$@" 1<>"$0" 2>&1'])
+@pytest.mark.parametrize(
+    "shell", ['exec "$@" >/dev/full 2>&1', 'ulimit -f 64; exec "$@"', 'mkfifo "$0"; exec "$@" 1<>"$0" 2>&1']
+)
 def test_output_that_cannot_be_written_is_dropped_and_counted(cell, engines, tmp_path, shell):
     cell.start_serve(engines, "--profile", cell.scenario, prefix=["sh", "-c", shell, tmp_path / "unread"])
     assert all(cell.complete().is_success for _ in range(8))

@@ -3,6 +3,7 @@
 import atexit
 import io
 import os
+import stat
 import sys
 import threading
 from collections import deque
@@ -16,11 +17,15 @@ _LAST_LINES_S = 1.0
 
 
 class LossyFile(io.RawIOBase):
-    """A write never blocks or fails. A thread does the writing, and what finds no room is dropped."""
+    """A write never blocks or fails. What finds no room is dropped.
+
+    A pipe or a terminal may block for ever, so a thread writes to it. A file on disk is written at once.
+    """
 
     def __init__(self, descriptor: int) -> None:
         self._descriptor, self._changed = descriptor, threading.Condition()
         self._unwritten, self._unwritten_bytes = deque[bytes](), 0
+        self._on_disk = stat.S_ISREG(os.fstat(descriptor).st_mode)
         threading.Thread(target=self._keep_writing, name="output", daemon=True).start()
 
     def writable(self) -> bool:
@@ -35,7 +40,9 @@ class LossyFile(io.RawIOBase):
     def write(self, data: Any) -> int:
         lines = bytes(data)
         with self._changed:
-            if self._unwritten_bytes > MAX_UNWRITTEN_BYTES:
+            if self._on_disk:
+                self._write_or_drop(lines)
+            elif self._unwritten_bytes > MAX_UNWRITTEN_BYTES:
                 DROPPED_LINES.inc(lines.count(b"\n"))
             else:
                 self._unwritten.append(lines)
@@ -51,15 +58,17 @@ class LossyFile(io.RawIOBase):
         while True:
             with self._changed:
                 self._changed.wait_for(lambda: self._unwritten)
-                rest = self._unwritten[0]
-            try:
-                while rest:
-                    rest = rest[os.write(self._descriptor, rest) :]
-            except OSError:
-                DROPPED_LINES.inc(rest.count(b"\n"))
+            self._write_or_drop(self._unwritten[0])
             with self._changed:
                 self._unwritten_bytes -= len(self._unwritten.popleft())
                 self._changed.notify_all()
+
+    def _write_or_drop(self, lines: bytes) -> None:
+        try:
+            while lines:
+                lines = lines[os.write(self._descriptor, lines) :]
+        except OSError:
+            DROPPED_LINES.inc(lines.count(b"\n"))
 
 
 def make_output_lossy() -> None:

@@ -210,5 +210,7 @@ async def test_a_long_answer_is_passed_on_unparsed_but_for_its_usage(tmp_path, m
 
     async with attached(fake := FakeVllm(tmp_path)) as node:
         monkeypatch.setattr(fake, "_answer", answer)
-        report = await node.run(admission(3, 2), read("completions", {"prompt": "Hi"}), None)
+        body = read("completions", {"prompt": "Hi"})
+        body.trace = {"x-request-id": "long"}
+        report = await node.run(admission(3, 2), body, None)
     assert (report.usage.total_tokens, report.unsent) == (5, json.dumps(whole).encode())
