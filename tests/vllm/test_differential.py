@@ -295,7 +295,7 @@ def streamed(text):
             delta = choice.get("delta", choice)
             piece = delta if isinstance(delta, str) else delta.get("text") or delta.get("content") or ""
             texts[choice.get("index")] = texts.get(choice.get("index"), "") + piece
-    return texts, kinds, usage, events[-1] == "[DONE]"
+    return texts, kinds, comparable(usage), events[-1] == "[DONE]"
 
 
 @pytest.fixture
