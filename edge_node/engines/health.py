@@ -127,7 +127,6 @@ class EngineHealth:
             await asyncio.sleep(WATCH_S)
             if self._watchdog.sweep(self.vitals):
                 self.probe_now()
-            self._worker.on_change()
 
     async def _watch(self) -> None:
         """Read the engine's vitals, again and again."""
@@ -150,7 +149,7 @@ class EngineHealth:
                     new_preemptions = max(vitals.preemptions - before.preemptions, 0)
                     self.preemptions += new_preemptions
                     worker.check_against(vitals, new_preemptions, asked_at_s)
-                    worker.on_change()
+            worker.on_change()
 
     async def _probe_on_demand(self) -> None:
         while True:

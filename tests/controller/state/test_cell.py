@@ -427,3 +427,11 @@ def test_retry_after_is_the_forecast_time_for_the_queue_to_drain():
         core.ask()
     # Each takes the one slot for 156 steps of 12.8 ms.
     assert core.cell.rejection_error("no_capacity", "").headers["Retry-After"] == "20"
+
+
+def test_a_rejection_asks_each_remote_node_once_to_check_its_speed():
+    core = Core()
+    assert not core.beat().check_speed
+    core.ask(slo_s=0.001)
+    core.serve_slot()
+    assert [core.beat().check_speed for _ in range(2)] == [True, False]

@@ -274,6 +274,17 @@ async def test_a_stream_with_no_token_leaves_a_silent_engine_which_then_gets_no_
 
 
 @virtual_time
+async def test_a_token_that_comes_while_a_stream_is_being_moved_does_not_reach_the_client():
+    async with served(silent := Engine(), Engine()) as cell:
+        silent.silent_until_s = math.inf
+        # As a node in another process does, it hears of the move too late.
+        cell.cell.nodes["node-1"].api.release = lambda _: setattr(silent, "silent_until_s", 0)
+        moved = await cell.ask(20, stream=True)
+        assert (moved.whole, moved.headers["x-tpmppo-node"]) == (True, "node-2")
+        assert b"".join(body for _, body in moved.writes).count(b'"text"') == 20
+
+
+@virtual_time
 async def test_a_stream_stays_on_a_silent_engine_while_no_other_has_room():
     async with served(Engine(max_requests=1), silent := Engine(max_requests=1)) as cell:
         long = cell.ask(400, stream=True)

@@ -112,8 +112,9 @@ async def test_a_sequence_that_ends_early_counts_for_the_steps_that_it_was_there
 
         async def stream(self, body, write):
             first_token_s, rest_s = times_s.pop()
+            await write(b": keep-alive\n\n")
             await asyncio.sleep(first_token_s)
-            await write(b"")
+            await write(b"data: {}\n\n")
             await asyncio.sleep(rest_s)
             return b"", Usage(len(body.prompt), body.max_tokens, 0)
 
