@@ -10,6 +10,7 @@ from edge_node.engines.base import (
     EngineBadRequest,
     EngineBusy,
     EngineError,
+    LongAnswer,
     Uncountable,
     greedy_request,
 )
@@ -125,7 +126,7 @@ class EdgeNode:
                     unsent, usage = await self.engine.stream(body, counted)
                 else:
                     answer, usage = await self.engine.answer(body)
-                    unsent = dump_json(answer)
+                    unsent = answer.content if isinstance(answer, LongAnswer) else dump_json(answer)
             await self.worker.finish(job, usage)
         assert job.report is not None
         job.report.unsent = unsent
@@ -181,10 +182,19 @@ class EdgeNode:
         return self.engine.models
 
     async def count_tokens(self, body: InferenceRequest) -> list[int]:
+        with self._tokenizing():
+            return await self.engine.count_tokens(body)
+
+    async def tokenize(self, body: InferenceRequest) -> bytes:
+        with self._tokenizing():
+            return await self.engine.tokenize(body)
+
+    @contextmanager
+    def _tokenizing(self) -> Iterator[None]:
         if not self.health.in_service:
             raise ApiError(503, "unready", self.health.detail)
         try:
-            return await self.engine.count_tokens(body)
+            yield
         except EngineError as error:
             self.health.probe_now()
             raise ApiError(502, "engine_failed", str(error)) from None

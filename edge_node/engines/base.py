@@ -60,6 +60,12 @@ class Vitals:
     max_sequences: int | None = None  # the most that it runs at once, if it has shown a limit
 
 
+class LongAnswer(Json):
+    """An answer of which only the usage has been parsed. `content` is all of it."""
+
+    content: bytes
+
+
 class Engine(Protocol):
     """`models` are its model cards, as of the last `vitals`. `model` answers a body that names none.
 
@@ -79,6 +85,9 @@ class Engine(Protocol):
 
     async def count_tokens(self, body: InferenceRequest) -> list[int]:
         """The tokens of each prompt. Raises EngineBadRequest if this body cannot be counted."""
+
+    async def tokenize(self, body: InferenceRequest) -> bytes:
+        """The answer to vLLM's `/tokenize`, as JSON. It has at least a `count`."""
 
     async def answer(self, body: InferenceRequest) -> tuple[Json, Usage]:
         """The whole answer."""
