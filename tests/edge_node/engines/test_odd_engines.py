@@ -175,6 +175,16 @@ async def test_https_to_a_server_without_tls_says_so():
         await engine.aclose()
 
 
+def test_serve_ends_a_stalled_request_at_the_timeout_that_its_flag_sets(tmp_path):
+    (profile := tmp_path / "profile.toml").write_text(SCENARIO.format(batching="continuous"))
+    with background_loop() as run, Cell(tmp_path) as cell:
+        fake = run(FakeVllm(tmp_path).start())
+        cell.start_serve([fake.url], "--profile", profile, "--silence-timeout-s", 1)
+        answer = cell.client.post(f"{cell.url}/v1/completions", json={"prompt": "stuck"})
+        run(fake.kill())
+    assert (answer.status_code, answer.json()["error"]["code"]) == (504, "engine_silent")
+
+
 def test_a_private_ca_is_named_and_the_fix_works(tmp_path):
     key, certificate = tmp_path / "key.pem", tmp_path / "ca.pem"
     request = "openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=engine -addext subjectAltName=IP:127.0.0.1"
