@@ -14,6 +14,7 @@ from tpmppo.protocol.base import MAX_BODY_BYTES
 from tpmppo.protocol.internal import INTERNAL
 from tpmppo.service.errors import ApiError, internal_error, stopping_error
 from tpmppo.service.json_limits import SMALL_BODY_BYTES, as_utf8, parsed_bytes
+from tpmppo.service.memory import Reclaimer
 from tpmppo.service.root_path import route_path
 from tpmppo.service.tasks import let_streams_run
 
@@ -49,6 +50,7 @@ class Gate:
         self._app, self._keys, self._shortcut, self._on_refusal = app, keys, shortcut, on_refusal
         # By the key that was shown. A ticket is inside its body, so strangers can fill only their own share.
         self._held_bytes = Counter[str | None]()
+        self._reclaimer = Reclaimer()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["method"] == "HEAD":  # The server, which keeps the first scope, leaves out the body.
@@ -104,6 +106,7 @@ class Gate:
                 await self._app(scope, _replaying(body, upload.receive), send)
         finally:
             self._held_bytes[key] -= held_bytes
+            self._reclaimer.released(held_bytes)
 
 
 class _Upload:
