@@ -14,7 +14,7 @@ from tests.edge_node.nodes import real_time, until
 from tpmppo.service import gate
 from tpmppo.service.app import WebSettings, service_app
 from tpmppo.service.connection import MAX_PIPELINED, STALLED_SWEEPS
-from tpmppo.service.memory import RECLAIM_AFTER_BYTES
+from tpmppo.service.memory import HUGE_BODY_BYTES, RECLAIM_AFTER_BYTES
 from tpmppo.service.server import Server, listen
 from tpmppo.service.streaming import ProxyResponse
 
@@ -193,16 +193,17 @@ async def test_pipelined_requests_are_answered_up_to_a_limit_and_all_end_with_th
         await until(lambda: not service.waiting)
 
 
+@pytest.mark.parametrize("sizes", [[HUGE_BODY_BYTES], [RECLAIM_AFTER_BYTES // 16] * 16])
 @real_time
-async def test_garbage_is_collected_once_large_bodies_have_passed():
+async def test_garbage_is_collected_once_large_bodies_have_passed(sizes):
     garbage = Response()
     garbage.cycle, is_there = garbage, weakref.ref(garbage)
     gc.disable()
     del garbage
     try:
         async with served() as service:
-            for _ in range(4):
-                await service.send(head("/v1/x", size := RECLAIM_AFTER_BYTES // 4) + b" " * size)
+            for size in sizes:
+                await service.send(head("/v1/x", size) + b" " * size)
             await until(lambda: not is_there())
     finally:
         gc.enable()
