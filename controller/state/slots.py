@@ -1,5 +1,7 @@
 """What the scheduler is shown: each slot's snapshot of the waiting requests, the nodes and the load."""
 
+import math
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -15,6 +17,16 @@ from tpmppo.model.snapshot import Node, Request, Snapshot, SnapshotBuilder
 
 # The prompt and the cap of each sequence that a snapshot has so far tied to each node.
 _Pinned = dict[str, list[tuple[int, int]]]
+_ROOMS_VALID_S = 0.5  # Every stream on a silent node keeps asking for room, which is costly to count.
+
+
+@dataclass(slots=True)
+class _Room:
+    """What a node could still take."""
+
+    node: Node
+    sequences: int
+    tokens: int
 
 
 @dataclass(slots=True)
@@ -33,6 +45,7 @@ class Slots(SnapshotBuilder):
     def __init__(self, cell: CellDescription, mode: BatchingMode, nodes: NodeRegistry) -> None:
         super().__init__(cell.batching, cell.slot_s, cell.output_fraction)
         self._mode, self._nodes, self._decisions = mode, nodes, 0
+        self._rooms, self._rooms_at_s = list[_Room](), -math.inf
 
     def arrived(self, sequences: int) -> int:
         """Count an arrival, and return its slot."""
@@ -54,13 +67,34 @@ class Slots(SnapshotBuilder):
     def snapshot(self, requests: Sequence[TrackedRequest], nodes: Sequence[Node], now_s: float) -> Snapshot:
         """It has one row for each sequence of each request."""
         pinned: _Pinned = {}
-        return self.build([v for r in requests for v in self._views(r, nodes, now_s, pinned)], nodes)
+        silent = {node.name for node in self._nodes if node.silent}
+        return self.build([v for r in requests for v in self._views(r, nodes, silent, now_s, pinned)], nodes)
+
+    def claim_room(self, request: TrackedRequest, now_s: float) -> bool:
+        """Whether a node that is not silent could start this request now, beside those that asked before."""
+        if now_s - self._rooms_at_s > _ROOMS_VALID_S:
+            self._rooms = [self._room(node) for node in self._nodes.ready() if not node.silent]
+            self._rooms_at_s = now_s
+        sequences, tokens = len(request.spec.prompt_tokens), sum(request.spec.prompt_tokens)
+        for room in self._rooms:
+            if sequences <= room.sequences and tokens < room.tokens and _may_use(request, room.node, now_s):
+                room.sequences, room.tokens = room.sequences - sequences, room.tokens - tokens
+                return True
+        return False
+
+    def _room(self, node: RegisteredNode) -> _Room:
+        view = self._mode.view(node)
+        free_tokens = node.memory.capacity_tokens - node.api.work().kv_reserved_tokens
+        return _Room(view, view.max_sequences - len(view.running) if view.available else 0, free_tokens)
 
     def _views(
-        self, request: TrackedRequest, nodes: Sequence[Node], now_s: float, pinned: _Pinned
+        self, request: TrackedRequest, nodes: Sequence[Node], silent: set[str], now_s: float, pinned: _Pinned
     ) -> list[Request]:
         """Several sequences must run together, so they are shown only one node: that with the least work."""
         spec, usable = request.spec, [node for node in nodes if _may_use(request, node, now_s)]
+        # A node that has just refused it will soon have room again, which is better than a silent one.
+        if silent and any(n.name not in silent and _may_use(request, n, sys.float_info.max) for n in nodes):
+            usable = [node for node in usable if node.name not in silent]
         if len(spec.prompt_tokens) > 1 and usable:
             node = min(usable, key=lambda node: (not node.available, _work_s(node, pinned, spec.lengths)))
             pinned.setdefault(node.name, []).extend(spec.lengths)

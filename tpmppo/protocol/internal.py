@@ -17,16 +17,21 @@ from tpmppo.protocol.endpoints import InferenceRequest
 INTERNAL = "/internal/"
 # On the controller.
 HEARTBEAT_PATH = f"{INTERNAL}heartbeat"
-# On a node. The last two are followed by an endpoint's name, and take that endpoint's own body.
+# On a node. The last three are followed by an endpoint's name, and take that endpoint's own body.
 ANNOUNCE_PATH = f"{INTERNAL}announce"
 MODELS_PATH = f"{INTERNAL}models"
 TOKENIZE_PATH = f"{INTERNAL}tokenize/"
+TOKEN_IDS_PATH = f"{INTERNAL}token-ids/"
 RUN_PATH = f"{INTERNAL}run/"
 # With a call to `RUN_PATH`: an `Announcement` of that one request, in base64.
 REQUEST_HEADER = "x-tpmppo-request"
 
 HEARTBEAT_S = 0.25
 LEASE_S = 2.0
+SILENCE_TIMEOUT_S = 600.0  # By default, how long a request may show no progress.
+
+# The codes of a request that its engine had no room for, and of one that reached the silence timeout.
+ENGINE_BUSY, ENGINE_SILENT = "engine_busy", "engine_silent"
 
 Write = Callable[[bytes], Awaitable[None]]
 # A limit that a request has not stated is infinite, as is the time of an event that has not happened.
@@ -56,7 +61,7 @@ class NodeStatus(Message):
     instance: str  # New for each process.
     url: str
     public_url: str
-    state: Literal["starting", "ready", "unready", "draining", "stopped"]
+    state: Literal["starting", "ready", "silent", "unready", "draining", "stopped"]
     detail: str = ""
     engine: str
     model: str  # It answers the requests that name none of `models`.
@@ -65,6 +70,7 @@ class NodeStatus(Message):
     margin: float = 1.0  # The factor on `latency` that covers its observed spread.
     memory: KvMemory | None = None
     max_sequences: int | None = None
+    paused_s: float = 0.0  # For how much longer its engine has asked to get nothing.
     engine_starts: int = 0  # Each start empties the prefix cache.
     hit_share: float = 1.0  # The share of the expected prefix hits that the engine has confirmed.
     preemptions: int = 0  # By the engine, since the node started.
@@ -111,10 +117,16 @@ class NodeApi(Protocol):
     def release(self, request_id: str) -> None:
         """The controller no longer waits for this request. If the node still has it, it drops it."""
 
+    def check_speed(self) -> None:
+        """A request has been rejected. If no answer has confirmed the node's speed lately, it tests it."""
+
     def work(self) -> NodeWork: ...
 
     async def count_tokens(self, body: InferenceRequest) -> list[int]:
         """The tokens of each prompt."""
+
+    async def tokenize(self, body: InferenceRequest) -> bytes:
+        """The answer to vLLM's `/tokenize`, as JSON. It has at least a `count`."""
 
     async def list_models(self) -> list[Json]:
         """The model cards that its engine lists at this moment."""
@@ -134,6 +146,7 @@ class Heartbeat(Message):
 
 
 class HeartbeatAnswer(Message):
-    """`cancel` names the node's requests that nobody waits for any more."""
+    """`cancel` names the node's requests that nobody waits for any more. `check_speed` is `NodeApi`'s."""
 
     cancel: list[str] = Field(default_factory=list)
+    check_speed: bool = False

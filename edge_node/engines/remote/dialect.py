@@ -5,7 +5,7 @@ from typing import NamedTuple
 from edge_node.engines.base import EngineBadRequest, EngineError, Uncountable, Vitals
 from edge_node.engines.remote.connection import Connection
 from tpmppo.model.memory import KvMemory
-from tpmppo.protocol.base import Json, Usage
+from tpmppo.protocol.base import Json, Usage, dump_json
 from tpmppo.protocol.endpoints import InferenceRequest
 
 
@@ -29,6 +29,7 @@ class Dialect:
     def __init__(self, connection: Connection, stated: StatedCapacity) -> None:
         self._connection, self._stated = connection, stated
         self._max_requests = stated.max_requests
+        self.refusals = 0  # The server's count of them as of the last `vitals`, if it has one.
 
     async def memory(self, card: Json) -> KvMemory:
         """The KV cache of the model with this card. Its `bytes_per_token` is 0 if that is unknown."""
@@ -42,14 +43,16 @@ class Dialect:
             )
         return KvMemory(kv_tokens or context_tokens * (max_requests or 1), 0, context_tokens)
 
-    async def vitals(self, progress: int) -> Vitals:
-        """`progress` is the node's own count, which stands in for the tokens that the engine has made."""
-        return Vitals(None, progress, prefix_hit_tokens=None, max_sequences=self._max_requests)
+    async def vitals(self) -> Vitals:
+        return Vitals(None, None, prefix_hit_tokens=None, max_sequences=self._max_requests)
 
     async def count_tokens(self, body: InferenceRequest) -> list[int]:
         if any(isinstance(prompt, str) for prompt in body.prompts):
             raise Uncountable("This engine has no route that counts such a request's tokens.")
         return list(map(len, body.prompts))
+
+    async def tokenize(self, body: InferenceRequest) -> bytes:
+        return dump_json({"count": sum(await self.count_tokens(body))})
 
     def capped(self, body: InferenceRequest) -> InferenceRequest:
         """The body with the cap that it was planned with, as servers differ on a missing or negative one."""

@@ -3,7 +3,7 @@
 import time
 
 from edge_node.engines.base import EngineError, Uncountable, Vitals
-from edge_node.engines.remote.connection import Connection
+from edge_node.engines.remote.connection import Connection, token_count
 from edge_node.engines.remote.dialect import Dialect, StatedCapacity
 from edge_node.engines.vllm.metrics import read_metrics
 from edge_node.engines.vllm.model_shape import token_bytes
@@ -46,23 +46,31 @@ class VllmDialect(Dialect):
             context_tokens = min(context_tokens, metrics.rank_tokens)
         return KvMemory(metrics.capacity_tokens, size_bytes or 0, context_tokens, metrics.block_tokens)
 
-    async def vitals(self, progress: int) -> Vitals:
+    async def vitals(self) -> Vitals:
         metrics = read_metrics(await self._connection.get("/metrics"))
+        self.refusals = metrics.refusals
         return metrics.vitals(self._sequence_limit.observe(metrics.ranks, time.monotonic()))
 
     async def count_tokens(self, body: InferenceRequest) -> list[int]:
         if body.endpoint == "messages":
-            return [await self._count("/v1/messages/count_tokens", body.sent, "input_tokens")]
+            return [
+                await self._connection.tokenize(
+                    "/v1/messages/count_tokens", body.sent, "input_tokens", token_count
+                )
+            ]
         options = {key: body.sent[key] for key in _TOKENIZE_FIELDS if key in body.sent}
         if body.endpoint not in ("chat/completions", "responses"):
             return [
-                await self._count("/tokenize", options | {"prompt": p}) if isinstance(p, str) else len(p)
+                await self._count(options | {"prompt": p}) if isinstance(p, str) else len(p)
                 for p in body.prompts
             ]
         if body.endpoint == "responses" and (body.tools or not all(map(_is_plain_message, body.turns))):
             raise Uncountable("vLLM has no route that counts such a response.")
         chat = {"messages": body.turns, "chat_template_kwargs": _template_options(body.sent)}
-        return [await self._count("/tokenize", options | chat)]
+        return [await self._count(options | chat)]
+
+    async def tokenize(self, body: InferenceRequest) -> bytes:
+        return (await self._connection.tokenize_as_vllm(body.sent))[1]
 
     def capped(self, body: InferenceRequest) -> InferenceRequest:
         return body
@@ -71,8 +79,8 @@ class VllmDialect(Dialect):
         """With several prompts, vLLM states the cached tokens of only one, so they count as unknown."""
         return usage._replace(cached_tokens=None) if len(body.prompts) > 1 else usage
 
-    async def _count(self, path: str, body: Json, field: str = "count") -> int:
-        return int(await self._connection.tokenize(path, body, field, int))
+    async def _count(self, body: Json) -> int:
+        return (await self._connection.tokenize_as_vllm(body))[0]
 
 
 def _is_plain_message(item: object) -> bool:

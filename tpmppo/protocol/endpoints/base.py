@@ -4,14 +4,24 @@ An adapter reads only what scheduling needs, and leaves it to the engine to judg
 that cannot be read gets a harmless value here, and still reaches the engine as it came.
 """
 
-from collections.abc import Iterator
+import re
 from functools import cached_property
 from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import BaseModel, ValidationError, WrapValidator, model_validator
 from pydantic.json_schema import SkipJsonSchema
 
-from tpmppo.protocol.base import MAX_PROMPT_CHARACTERS, MAX_PROMPT_TOKENS, ErrorBody, Json, Usage, dump_json
+from tpmppo.model.scenario import MAX_TOKENS
+from tpmppo.protocol.base import (
+    MAX_PROMPT_CHARACTERS,
+    MAX_PROMPT_TOKENS,
+    ErrorBody,
+    Json,
+    Usage,
+    dump_json,
+    whole_number,
+)
+from tpmppo.protocol.events import server_sent_event
 
 TextOrIds = str | list[Any]
 
@@ -23,7 +33,7 @@ ERROR_TYPES = {401: "authentication_error", 429: "rate_limit_error"}
 _MOST_BAD_ITEMS = 100
 # The keys under which the chat formats nest their text.
 _TEXT_KEYS = ("content", "text", "output", "thinking", "reasoning", "tool_calls", "function", "arguments")
-_MEDIA_WORDS = ("image", "audio", "video", "file", "document")
+_MEDIA_TYPE, _LONGEST_TYPE = re.compile("image|audio|video|file|document"), 64
 
 
 def if_invalid(fallback: object) -> WrapValidator:
@@ -94,7 +104,7 @@ class InferenceRequest(BaseModel):
     @cached_property
     def chat_parts(self) -> list[str | None]:
         """Each piece of text in a chat's messages, and None for each image or other medium."""
-        return list(_parts(self.turns))
+        return _parts(self.turns, [])
 
     @property
     def has_media(self) -> bool:
@@ -196,7 +206,7 @@ class _StreamOptions(BaseModel):
 class ChoicesRequest(InferenceRequest):
     """What completions and chats share: an answer is a list of choices."""
 
-    notable_strings = (r'choices": ?\[\]', 'finish_reason": ?"')
+    notable_strings = (r'choices"(?!: ?\[\{)', 'finish_reason"(?!: ?null)')
 
     max_tokens: Number = None
     max_completion_tokens: Number = None
@@ -224,13 +234,10 @@ class ChoicesRequest(InferenceRequest):
 
 
 def usage_of(input_tokens: Any, output_tokens: Any, cached_tokens: Any) -> Usage:
-    return Usage(int(input_tokens), int(output_tokens), None if cached_tokens is None else int(cached_tokens))
-
-
-def server_sent_event(data: Json) -> bytes:
-    """Data that has a type names its event after it."""
-    name = f"event: {data['type']}\n".encode() if "type" in data else b""
-    return name + b"data: " + dump_json(data) + b"\n\n"
+    """Raises ValueError if a count is absurd."""
+    most = MAX_TOKENS * MAX_SEQUENCES
+    cached_tokens = None if cached_tokens is None else whole_number(cached_tokens, most)
+    return Usage(whole_number(input_tokens, most), whole_number(output_tokens, most), cached_tokens)
 
 
 def as_turns(value: object, role: str = "user") -> list[Any]:
@@ -238,15 +245,18 @@ def as_turns(value: object, role: str = "user") -> list[Any]:
     return value if isinstance(value, list) else [{"role": role, "content": value}] if value else []
 
 
-def _parts(content: object) -> Iterator[str | None]:
+def _parts(content: object, found: list[str | None]) -> list[str | None]:
     if isinstance(content, str):
-        yield content
+        found.append(content)
     elif isinstance(content, list):
         for item in content:
-            yield from _parts(item)
-    elif isinstance(content, dict):
-        if isinstance(kind := content.get("type"), str) and any(word in kind for word in _MEDIA_WORDS):
-            yield None
+            _parts(item, found)
+    elif content and isinstance(content, dict):
+        if isinstance(kind := content.get("type"), str) and _MEDIA_TYPE.search(kind, 0, _LONGEST_TYPE):
+            found.append(None)
         elif kind == "tool_use":
-            yield dump_json(content.get("input")).decode()
-        yield from _parts([content[key] for key in _TEXT_KEYS if key in content])
+            found.append(dump_json(content.get("input")).decode())
+        for key in _TEXT_KEYS:
+            if key in content:
+                _parts(content[key], found)
+    return found

@@ -9,7 +9,7 @@ import pytest
 
 from harness.cell import wait_until
 from tests.edge_node.fake_vllm import POISON, FakeVllm
-from tests.live.users import QuickCell
+from tests.live.users import QuickCell, raw_post
 
 MODELS = {"node-1": "chat", "node-2": "chat", "node-3": "chat", "node-4": "coder"}
 ORIGIN = "https://chat.example"
@@ -128,6 +128,36 @@ def test_an_engines_500_is_a_502_that_is_failed_logged_and_tried_once_more_at_mo
         assert (mine in service.log, POISON in service.log) == (True, False)
 
 
+@pytest.mark.parametrize("stream", [False, True])
+def test_an_engines_refusal_reaches_a_client_that_cannot_wait(cell, monkeypatch, stream):
+    monkeypatch.setattr(engine := cell.engines["node-4"], "refusal", (429, "2"))
+    monkeypatch.setattr(engine, "limit", 0)
+    answer = ask(cell, {"x-slo-ttft-ms": "1000"}, model="coder", stream=stream)
+    assert (answer.status_code, answer.headers["retry-after"]) == (429, "2")
+    assert answer.json()["error"]["code"] == "engine_busy"
+    engine.limit = 1
+    assert ask(cell, model="coder").is_success
+
+
+def test_a_stream_with_only_comments_so_far_leaves_a_silent_node(cell, monkeypatch):
+    for name in ("node-1", "node-2", "node-3"):
+        monkeypatch.setattr(cell.engines[name], "keep_alive", True)
+        monkeypatch.setattr(cell.engines[name], "step_s", 60)
+    asking = cell.later(ask, cell, model="chat", stream=True, prompt="moves")
+    [silent] = wait_until(
+        lambda: [n for n, e in cell.engines.items() if any(b["prompt"] == "moves" for b in e.bodies)]
+    )
+    for name in {"node-1", "node-2", "node-3"} - {silent}:
+        cell.engines[name].step_s = 0.002
+    events = asking.result(40).text.split("\n\n")
+    assert (events[:2], len(events), events[-2]) == ([": keep-alive"] * 2, 8, "data: [DONE]")
+    assert cell.states()[silent] == "silent"
+    cell.run(cell.engines[silent].kill())
+    monkeypatch.undo()
+    cell.run(cell.engines[silent].start())
+    cell.wait_ready()
+
+
 @pytest.mark.parametrize("given", ["mine-17", None, "x" * 1000])
 def test_one_id_and_the_trace_context_reach_the_engine(cell, given):
     answer = ask(cell, TRACE | ({"x-request-id": given} if given else {}), model="coder")
@@ -156,10 +186,32 @@ def test_a_prompt_is_counted_only_near_the_limit_and_a_wrong_estimate_refuses_no
     assert engine.counted == []
     # This engine has a token for each word, so the first is estimated far too high and the second too low.
     assert ask(cell, model="coder", prompt="x" * 50_000).is_success
-    error = ask(cell, model="coder", prompt="a " * 509, max_tokens=4).json()["error"]
+    error = ask(cell, model="coder", prompt="a " * 512, max_tokens=4).json()["error"]
     assert error["code"] == "context_length_exceeded"
     assert error["message"].startswith("This model's maximum context length is 512 tokens.")
-    assert ask(cell, model="coder", prompt="a " * 508, max_tokens=4).is_success
+    assert ask(cell, model="coder", prompt="a " * 511, max_tokens=4).is_success
+    assert engine.bodies[-1]["max_tokens"] == 4
+
+
+def test_tokenize_goes_to_a_node_with_the_model_and_takes_vllms_fields(cell):
+    asked = {"model": "coder", "prompt": "a b", "return_token_strs": True, "add_special_tokens": False}
+    assert cell.post("/tokenize", asked).json() == {"input_tokens": 2, "count": 2}
+    assert cell.engines["node-4"].counted[-1] == asked
+
+
+def test_a_client_that_leaves_while_its_prompt_is_counted_is_counted(cell, monkeypatch):
+    async def never_answer(path, *rest):
+        if path == "/tokenize":
+            asked.set()
+            await asyncio.Future()
+        await route(path, *rest)
+
+    engine, before, asked = cell.engines["node-4"], settled_counts(cell), threading.Event()
+    route, body = engine._route, {"model": "coder", "prompt": "x" * 50_000}
+    monkeypatch.setattr(engine, "_route", never_answer)
+    with raw_post(f"{cell.url}/v1/completions", body, "x-api-key: key\r\n"):
+        assert asked.wait(60)
+    assert wait_until(lambda: counted_since(cell, before)) == {"cancelled": 1}
 
 
 def test_a_chat_that_the_engine_cannot_count_is_served_at_any_estimate(cell, monkeypatch):
