@@ -19,6 +19,7 @@ T = TypeVar("T")
 # How long writes may be blocked, summed over a stream. They block only once the sockets' buffers are full.
 SLOW_READER_TIMEOUT_S = 3.0
 _SLOW_READER_SAMPLES = 6
+_QUEUED_SAMPLE_S = 4.0  # Thousands may be queued, so those are looked at less often.
 # Watch for a disconnect only after this delay, so that a quick answer needs no extra task.
 _WATCH_AFTER_S = 0.02
 _SHORT_STREAM_READS = 4  # A stream that ends within so many reads is not worth a task.
@@ -62,13 +63,14 @@ class Reply:
 
     Nothing is sent before the first write, so a failure up to then can still be a plain HTTP error.
     Keep-alive comments start a stream, but are no output. `on_output` is called before the first output is
-    sent, and `on_waiting` about twice a second until then.
+    sent, and `on_waiting` until then: twice a second, or less often while `is_queued`.
     """
 
     def __init__(self, send: Send) -> None:
         self.headers: dict[str, str] = {}
         self.on_output: Callable[[bytes], None] | None = None
         self.on_waiting: Callable[[], Awaitable[None]] | None = None
+        self.is_queued: Callable[[], bool] = lambda: False
         self.started = self.has_output = self._writing = False
         self._send = send
 
@@ -96,10 +98,10 @@ class Reply:
 
         Blocked writes are sampled, so that no token needs a timer.
         """
-        blocked = 0
+        blocked, sample_s = 0, SLOW_READER_TIMEOUT_S / _SLOW_READER_SAMPLES
         while blocked < _SLOW_READER_SAMPLES:
             with suppress(TimeoutError):
-                async with asyncio.timeout(SLOW_READER_TIMEOUT_S / _SLOW_READER_SAMPLES):
+                async with asyncio.timeout(_QUEUED_SAMPLE_S if self.is_queued() else sample_s):
                     await receive()  # The body has been read, so this can only be the disconnect.
                     return
             blocked += self._writing

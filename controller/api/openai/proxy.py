@@ -19,7 +19,7 @@ from controller.api.openai.targets import StoredResponse, Target, Targets
 from controller.state.batching import STATIC_DEFAULT_CAP
 from controller.state.cell import CellState
 from controller.state.prefixes import NO_PREFIX, Prefix
-from controller.state.requests import TrackedRequest
+from controller.state.requests import State, TrackedRequest
 from tpmppo.model.scenario import MAX_TOKENS
 from tpmppo.protocol.base import dump_json
 from tpmppo.protocol.endpoints import InferenceRequest
@@ -86,6 +86,7 @@ class Proxy:
         stored = StoredResponse(tokens[0] + min(cap, STATIC_DEFAULT_CAP))  # A guess, until its answer ends.
         reply.headers = {REQUEST_ID: body.trace[REQUEST_ID]}
         reply.on_output = partial(self.targets.remember, body, stored)
+        reply.is_queued = lambda: request.state is State.WAITING
         if body.stream:
             watch = FirstTokenWatch(cell, request, reply, reply.on_output)
             reply.on_waiting, reply.on_output = watch.tick, watch.output
