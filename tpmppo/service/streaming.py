@@ -19,7 +19,7 @@ T = TypeVar("T")
 # How long writes may be blocked, summed over a stream. They block only once the sockets' buffers are full.
 SLOW_READER_TIMEOUT_S = 3.0
 _SLOW_READER_SAMPLES = 6
-_QUEUED_SAMPLE_S = 4.0  # Thousands may be queued, so those are looked at less often.
+_QUEUED_SAMPLE_S = 5.0  # Thousands may be queued, so those are looked at less often.
 # Watch for a disconnect only after this delay, so that a quick answer needs no extra task.
 _WATCH_AFTER_S = 0.02
 _SHORT_STREAM_READS = 4  # A stream that ends within so many reads is not worth a task.

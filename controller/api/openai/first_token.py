@@ -26,8 +26,8 @@ class FirstTokenWatch:
     async def tick(self) -> None:
         if self._moves < _MOST_MOVES and self._cell.withdraw_if_silent(self._request):
             self._moves += 1
-        if self._keep_alive_at_s is not None and (now_s := self._cell.clock()) >= self._keep_alive_at_s:
-            self._keep_alive_at_s = now_s + KEEP_ALIVE_EVERY_S
+        if self._keep_alive_at_s is not None and self._cell.clock() >= self._keep_alive_at_s:
+            self._keep_alive_at_s += KEEP_ALIVE_EVERY_S
             await self._reply.write(KEEP_ALIVE)
 
     def output(self, events: bytes) -> None:

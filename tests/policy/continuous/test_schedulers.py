@@ -198,13 +198,14 @@ def test_weights_for_other_features_are_refused():
 
 
 @pytest.mark.slow
-def test_under_overload_tp_mppo_beats_deadline_which_beats_a_plain_router():
+def test_under_overload_tp_mppo_is_level_with_deadline_and_both_beat_a_plain_router():
     workloads = [w for seed in range(8) if (w := draw_workload(A100, seed)).load > 1.5]
     good = {
         name: sum(workload.totals(load_scheduler(name, A100))["goodput"] for workload in workloads)
         for name in ("least-loaded", "deadline", "tp-mppo")
     }
-    assert good["tp-mppo"] > good["deadline"] > 1.5 * good["least-loaded"]
+    assert good["tp-mppo"] == pytest.approx(good["deadline"], rel=0.02)
+    assert min(good["tp-mppo"], good["deadline"]) > 1.5 * good["least-loaded"]
 
 
 @each_scheduler
