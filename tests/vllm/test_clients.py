@@ -83,7 +83,7 @@ def test_errors_arrive_as_the_clients_own_kinds(ours):
         complete(ours, extra_headers={"x-slo-s": "0.001"})
     assert error.value.code == "deadline_cannot_be_met"
     assert "retry-after" in error.value.response.headers
-    with pytest.raises(openai.BadRequestError, match="lower max_tokens"):
+    with pytest.raises(openai.BadRequestError, match="greater than max_model_len"):
         complete(ours, max_tokens=5000)
     with pytest.raises(openai.BadRequestError, match="top_p"):
         complete(ours, top_p=7)
