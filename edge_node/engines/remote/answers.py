@@ -106,7 +106,7 @@ class EventFilter:
 
     def filter(self, events: bytes) -> bytes:
         """The events of tokens pass without being parsed."""
-        if self._find_notable(events) or b"[DONE]\n" in events:
+        if self._find_notable(events) or events.find(b"[DONE]\n") >= 0:  # On bytes, `in` is slower.
             events = b"".join(e + EVENT_END for e in events.split(EVENT_END) if e and self._passes(e))
         if not self.has_output and has_data(events):
             events, self._opening, self.has_output = self._opening + events, b"", True
