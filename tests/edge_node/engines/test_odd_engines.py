@@ -181,6 +181,7 @@ def test_serve_ends_a_stalled_request_at_the_timeout_that_its_flag_sets(tmp_path
         fake = run(FakeVllm(tmp_path).start())
         cell.start_serve([fake.url], "--profile", profile, "--silence-timeout-s", 1)
         answer = cell.client.post(f"{cell.url}/v1/completions", json={"prompt": "stuck"})
+        cell.controller.kill()
         run(fake.kill())
     assert (answer.status_code, answer.json()["error"]["code"]) == (504, "engine_silent")
 

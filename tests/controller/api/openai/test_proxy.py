@@ -16,6 +16,14 @@ ORIGIN = "https://chat.example"
 TRACE = {"traceparent": "00-0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01", "tracestate": "a=1"}
 
 
+async def close_connections():
+    """A server that stops does not know of the connections that it was still accepting."""
+    for _ in range(3):  # The turns of the loop from an accepted socket to its transport, and to its end.
+        for transport in list(asyncio.get_running_loop()._transports.values()):
+            transport.abort()
+        await asyncio.sleep(0)
+
+
 @contextmanager
 def background_loop():
     """Yields a function that runs a coroutine on it."""
@@ -25,6 +33,7 @@ def background_loop():
     try:
         yield lambda coroutine: asyncio.run_coroutine_threadsafe(coroutine, loop).result(60)
     finally:
+        asyncio.run_coroutine_threadsafe(close_connections(), loop).result(60)
         loop.call_soon_threadsafe(loop.stop)
         thread.join()
         loop.close()
