@@ -111,7 +111,7 @@ class EdgeNode:
         job.progress.streamed = bool(body.stream)
 
         def counted(events: bytes) -> Awaitable[None]:
-            if events.startswith(b"data:") or has_data(events):  # The first test spares each token a call.
+            if has_data(events):
                 if not job.events and worker.resources:
                     worker.resources.speed.first_token(job)
                 job.events += events.count(EVENT_END)

@@ -54,7 +54,6 @@ def main() -> None:
             expected, seen = before["goodput_ratio"], after["goodput_ratio"]
             cells = f"{expected:.3f} | {seen:.3f} | {seen - expected:+.3f} | {live.machine_busy:.0%}"
             print(f"| {label} | {after['requests']:.0f} | {cells} |", flush=True)
-        print()
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ from tpmppo.model.forecast import (
     mean_over_lengths,
 )
 from ..network import Float32s
-from .order import Order, Turn
+from .order import Order
 
 FEATURE_VERSION = 3
 
@@ -89,9 +89,9 @@ class Features:
         x[F.HURRY] = _log(np.maximum(hurry, AMPLE))
         x[F.OVERLOAD], x[F.CROWDED] = order.overload, order.crowded
         x[F.PRICE] = np.minimum(price, _MOST_PRICE) * contention
-        x[F.LAST_CHANCE] = (order.slack_s < forecast.snapshot.slot_s) * (1 - contention)
-        is_pressed = (x[F.WAITED, 0] > _PRESSED) | (order.slack_s < forecast.snapshot.slot_s)
-        overbooks = is_pressed & (np.array(order.turns) != Turn.OVERDUE) & (contention == 0)
+        x[F.LAST_CHANCE] = order.last_chance * (1 - contention)
+        is_pressed = (x[F.WAITED, 0] > _PRESSED) | order.last_chance
+        overbooks = is_pressed & ~order.overdue & (contention == 0)
         self._most_peak: Floats = np.where(
             overbooks, _OVERBOOKED_PEAK, np.interp(contention, (0, 1), (1, _CONTENDED_PEAK))
         )

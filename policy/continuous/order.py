@@ -40,6 +40,7 @@ class Order:
     `rows` is the order. `slack_s` is how long a request can wait and still be on time, under today's load.
     `overload` is 0 while its tenant's queue may be a burst, and rises to 1 as that queue keeps standing.
     `lead_s` is the node time that its tenant has had beyond its share.
+    `last_chance` says that it cannot wait for another decision.
     `crowded` says that not all of its tenant's requests can be on time, so that another could use its place.
     """
 
@@ -48,6 +49,7 @@ class Order:
         self._requests = requests = snapshot.requests
         self.cost_s: Floats = forecast.cell_time_s[: len(requests)]
         self.slack_s: Floats = forecast.slack_under_load_s(_MARGIN)
+        self.last_chance: Flags = self.slack_s < snapshot.slot_s
         tenants = [snapshot.tenants.get(request.tenant, Tenant()) for request in requests]
         standing = np.array([tenant.standing for tenant in tenants])
         self.overload: Floats = np.interp(standing, _STANDING, (0, 1))
@@ -66,13 +68,14 @@ class Order:
         lost = np.where(self.patient & can_run, Turn.OVERDUE, Turn.HOPELESS)
         self.turns: list[int] = np.where(has_hope, Turn.DEFERRED, lost).tolist()
         self.rows: Rows = np.array(self._sorted(self._may_wait_s(forecast)), np.intp)
+        self.overdue: Flags = np.array(self.turns) == Turn.OVERDUE
         self.crowded: Flags = self._crowded(snapshot.slot_s)
 
     def _crowded(self, slot_s: float) -> Flags:
         claims = [(request.priority, request.tenant) for request in self._requests]
         too_many = {claim for claim, turn in zip(claims, self.turns, strict=True) if turn == Turn.DEFERRED}
         # When a batch's time runs out and nothing new has come, there is no request to save a place for.
-        if len(claims) == 1 or self.slack_s.max() < slot_s < self.waited_s.min():
+        if len(claims) == 1 or (self.last_chance.all() and self.waited_s.min() > slot_s):
             too_many.clear()
         return np.array([claim in too_many for claim in claims])
 

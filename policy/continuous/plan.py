@@ -59,8 +59,8 @@ class _Plan:
         self._forecast = forecast = Forecast(snapshot)
         self._order = order = Order(forecast)
         self._features = Features(forecast, order, _stakes(forecast, order))
-        self._overdue: Flags = np.array(order.turns) == Turn.OVERDUE
-        self._last_chance: Flags = (order.slack_s < snapshot.slot_s) & ~self._overdue
+        self._overdue: Flags = order.overdue
+        self._last_chance: Flags = order.last_chance & ~self._overdue
         available = np.array([[node.available] for node in snapshot.nodes])
         self._can_run: Flags = (available & forecast.can_run).T
         self._possible: Flags = self._can_run & ((forecast.slack_s >= 0) | self._overdue).T
@@ -198,7 +198,7 @@ def _stakes(forecast: Forecast, order: Order) -> Floats | None:
     beyond_share = {
         request.tenant for request, turn, overload in standing if overload or turn != Turn.PLANNED
     }
-    priorities = np.unique([priority for priority, _ in claims], return_inverse=True)[1]
+    priorities = np.unique(forecast.priorities[:-1], return_inverse=True)[1]
     stakes = _PRIORITY_STAKE ** np.maximum(priorities - priorities.max(), -_PRIORITIES_TOLD_APART)
     stakes *= [1 if tenant in beyond_share else _WITHIN_SHARE_STAKE for _, tenant in claims]
     return np.append(stakes / stakes.min(), 1.0)  # The last is for the forecast's padding.
