@@ -1,6 +1,7 @@
 """One client's connection: uvicorn's HTTP/1.1, with the limits and the corners of HTTP that it leaves out."""
 
 import asyncio
+import time
 from typing import Any, cast
 
 import httptools
@@ -9,6 +10,8 @@ from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
 from tpmppo.service.errors import ApiError
 from tpmppo.service.gate import REFUSAL
 from tpmppo.service.open_files import OpenFiles
+from tpmppo.service.streaming import WRITE_NOW
+from tpmppo.service.tracing import FIRST_BYTE_S
 
 MAX_HEAD_BYTES = 2**16
 MAX_PIPELINED = 16
@@ -93,6 +96,10 @@ class Connection(HttpToolsProtocol):
             )
         return b""
 
+    def on_message_begin(self) -> None:
+        super().on_message_begin()
+        cast(Any, self.scope)[FIRST_BYTE_S] = time.monotonic()
+
     def on_headers_complete(self) -> None:
         if self._head_bytes > MAX_HEAD_BYTES and len(self.url) + _size(self.headers) > MAX_HEAD_BYTES:
             raise _head_too_large()
@@ -109,6 +116,8 @@ class Connection(HttpToolsProtocol):
             self.cycle.keep_alive, cast(Any, self.scope)[REFUSAL] = False, self._files.error()
         if self.scope["http_version"] == "1.0":
             _answer_in_http_1_0(self.cycle)
+        else:
+            cast(Any, self.scope)[WRITE_NOW] = self._write_now
 
     def on_body(self, body: bytes) -> None:
         self._head_bytes = self._stalled_sweeps = 0
@@ -117,6 +126,13 @@ class Connection(HttpToolsProtocol):
     def on_message_complete(self) -> None:
         if not self.parser.should_upgrade():
             super().on_message_complete()
+
+    def _write_now(self, chunk: bytes) -> bool:
+        """Send a chunk of the answer that is under way, unless that would have to wait."""
+        if self.flow.write_paused or self.transport.is_closing():
+            return False
+        self.transport.write(b"%x\r\n%b\r\n" % (len(chunk), chunk))
+        return True
 
     def _refuse(self, error: ApiError) -> None:
         """Answer with the error, unless it would break into another answer, and close."""

@@ -23,6 +23,8 @@ _QUEUED_SAMPLE_S = 5.0  # Thousands may be queued, so those are looked at less o
 # Watch for a disconnect only after this delay, so that a quick answer needs no extra task.
 _WATCH_AFTER_S = 0.02
 _SHORT_STREAM_READS = 4  # A stream that ends within so many reads is not worth a task.
+# In a scope: a function that sends a stream's chunk at once if it can, at a fraction of the cost of `send`.
+WRITE_NOW = "tpmppo.write_now"
 _STREAM_HEADERS = {"content-type": "text/event-stream; charset=utf-8", "cache-control": "no-cache"}
 
 
@@ -66,13 +68,13 @@ class Reply:
     sent, and `on_waiting` until then: twice a second, or less often while `is_queued`.
     """
 
-    def __init__(self, send: Send) -> None:
+    def __init__(self, send: Send, write_now: Callable[[bytes], bool] | None = None) -> None:
         self.headers: dict[str, str] = {}
         self.on_output: Callable[[bytes], None] | None = None
         self.on_waiting: Callable[[], Awaitable[None]] | None = None
         self.is_queued: Callable[[], bool] = lambda: False
         self.started = self.has_output = self._writing = False
-        self._send = send
+        self._send, self._write_now = send, write_now
 
     async def write(self, events: bytes, *, last: bool = False) -> None:
         """Send whole server-sent events."""
@@ -83,6 +85,8 @@ class Reply:
                 self.has_output = True
             if not self.started:
                 await self._start(_STREAM_HEADERS)
+        elif events and not last and self._write_now and self._write_now(events):
+            return
         self._writing = True
         await self._send({"type": "http.response.body", "body": events, "more_body": not last})
         self._writing = False
@@ -126,7 +130,7 @@ class ProxyResponse(Response):
         self._serve, self._last_words, self.background = serve, last_words, None
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        reply = Reply(send)
+        reply = Reply(send, scope.get(WRITE_NOW))
         try:
             with suppress(ClientLeft):
                 await unless_client_leaves(lambda: reply.wait_until_unread(receive), self._answer(reply))

@@ -1,4 +1,4 @@
-"""The headers that follow a request from its client to its engine: its id, and W3C trace context."""
+"""What follows a request from its client to its engine: its start, its id, and W3C trace context."""
 
 import uuid
 
@@ -6,6 +6,7 @@ from starlette.datastructures import Headers
 from starlette.types import Scope
 
 REQUEST_ID = "x-request-id"
+FIRST_BYTE_S = "tpmppo.first_byte_s"  # In a scope: when its first byte came, by `time.monotonic`.
 _LONGEST_ID = 256
 _LONGEST_PASSED_ON = 8000  # Some engines refuse a header line of 8 KiB.
 _PASSED_ON = ("traceparent", "tracestate", "baggage")
