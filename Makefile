@@ -2,6 +2,10 @@ PYTHON ?= python3
 BIN := .venv/bin
 # Two tests at a time: one for each core of a small machine.
 PYTEST_PAIR := $(BIN)/pytest -n 2
+# The chat model of `make up-vllm`, `up-llama` and `up-ollama`.
+REAL_MODEL := HuggingFaceTB/SmolLM2-135M-Instruct
+MODEL ?= $(REAL_MODEL)
+UP_CHATS := $(BIN)/tpmppo up --scenario make/chat-cell.toml --chat
 # The tests start hundreds of processes, and each would compile its imports again.
 unexport PYTHONDONTWRITEBYTECODE
 

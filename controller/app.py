@@ -1,5 +1,6 @@
 """Puts the controller together, and runs it."""
 
+import asyncio
 import logging
 import math
 import socket
@@ -20,10 +21,14 @@ from controller.api.openai.sizing import Sizer
 from controller.api.openai.targets import Targets
 from controller.api.routes import node_routes, user_routes
 from controller.api.token_counting import TokenCounter
+from controller.config.file import Config
+from controller.config.watcher import ConfigWatcher
 from controller.monitoring.history import History
 from controller.monitoring.live_page import live_routes
 from controller.monitoring.metrics import ControllerMetrics
+from controller.monitoring.request_log import LogFile, RequestLog
 from controller.monitoring.trace_recorder import TraceRecorder
+from controller.monitoring.usage import UsageBook
 from controller.remote.leases import Leases
 from controller.remote.node import RemoteNode
 from controller.scheduling.dry_run import DryRun
@@ -43,7 +48,7 @@ from tpmppo.service.gate import Keys
 from tpmppo.service.server import is_loopback, serve
 from tpmppo.service.tasks import first_of
 
-_USER_PATHS = ("/schedule", "/plan", "/tokenize", "/nodes", "/v1/")
+_USER_PATHS = ("/schedule", "/plan", "/tokenize", "/nodes", "/usage", "/v1/")
 _INFERENCE_PATHS = ("/schedule", *(f"/v1/{name}" for name in ENDPOINTS))
 # A very short slot must not turn a hiccup of the host into a fallback.
 _LEAST_DECISION_BUDGET_S = 0.1
@@ -69,6 +74,11 @@ class ControllerSettings:
     on_miss: OnMiss | None = None  # For a request that does not say.
     max_wait_s: float | None = None  # A patient request is rejected after waiting this long.
     drain_timeout_s: float = math.inf
+    config: ConfigWatcher | None = None
+    request_log: LogFile | None = None
+
+    async def watch_config(self) -> None:
+        await (self.config.watch() if self.config else asyncio.Future())
 
 
 class Controller(NamedTuple):
@@ -87,14 +97,27 @@ def build_controller(settings: ControllerSettings, secret: str | None = None) ->
     mode = cell.mode
     metrics, history = ControllerMetrics(), History(cell.clock, mode.timeline_group_s / description.slot_s)
     cell.on_start = [metrics.started, history.started]
-    cell.on_end = [each.ended for each in (metrics, history, settings.recorder) if each]
-    metrics.watch(cell)
+    book, request_log = UsageBook(cell.tenants), RequestLog(cell, settings.request_log)
+    cell.on_end = [each.ended for each in (metrics, history, book, request_log, settings.recorder) if each]
+    metrics.watch(cell, settings.config)
+    metrics.registry.register(book)
 
     counter, shedder = TokenCounter(), LoadShedder(cell.clock, lambda: cell.holding)
-    defaults = Defaults(mode, settings.default_limits, settings.on_miss)
+    defaults = Defaults(mode, cell.tenants, settings.default_limits, settings.on_miss)
     default_cap = settings.default_max_tokens or mode.default_cap
     sizer = Sizer(counter, default_cap, always_count=mode.counts_every_prompt)
-    proxy = Proxy(cell, Targets(cell, strict_models=settings.strict_models), sizer, shedder, defaults)
+    targets = Targets(cell, strict_models=settings.strict_models)
+    proxy = Proxy(cell, targets, sizer, shedder, defaults, request_log.invalid)
+
+    def apply(config: Config) -> None:
+        cell.tenants.apply(config)
+        targets.apply(config)
+        if settings.recorder:
+            settings.recorder.named_tenants = cell.tenants.named
+
+    if settings.config:
+        apply(settings.config.config)
+        settings.config.on_change.append(apply)
 
     fallback = load_live_scheduler("deadline", description)
     budget_s = max(description.slot_s, _LEAST_DECISION_BUDGET_S)
@@ -113,7 +136,7 @@ def build_controller(settings: ControllerSettings, secret: str | None = None) ->
 
     app = service_app(
         "tpmppo controller",
-        keys=Keys(secret, settings.api_key, _USER_PATHS),
+        keys=Keys(secret, settings.api_key, _USER_PATHS, cell.tenants),
         web=settings.web,
         registry=metrics.registry,
         unready_because=unready_because,
@@ -121,10 +144,12 @@ def build_controller(settings: ControllerSettings, secret: str | None = None) ->
         on_refusal=count_refusal,
     )
     # `/schedule` is busy, so it goes first, and not by include_router, which adds a layer of routing.
-    app.router.routes[:0] = user_routes(cell, dry_run, proxy.targets, counter, defaults).routes
-    app.include_router(openai_routes(cell, proxy, counter))
-    guarded = settings.api_key is not None
-    app.include_router(live_routes(cell, history, scheduler_name=settings.scheduler_name, guarded=guarded))
+    app.router.routes[:0] = user_routes(cell, dry_run, targets, counter, defaults, book).routes
+    app.include_router(openai_routes(proxy, counter))
+    name, has_key = settings.scheduler_name, settings.api_key is not None
+    app.include_router(
+        live_routes(cell, history, book, settings.config, scheduler_name=name, has_key=has_key)
+    )
     return Controller(app, cell, SlotLoop(cell, runner, metrics), metrics.registry)
 
 
@@ -138,9 +163,12 @@ async def run_controller(settings: ControllerSettings, listener: socket.socket, 
         log.info("Listening on %s:%d for the scenario %r", host, port, cell.description.name)
         warn_if_unguarded(settings, listener)
         drain = partial(slots.drain, settings.drain_timeout_s)
-        await serve(app, listener, lambda: first_of(slots.run(), leases.watch()), drain)
+        await serve(
+            app, listener, lambda: first_of(slots.run(), leases.watch(), settings.watch_config()), drain
+        )
 
 
 def warn_if_unguarded(settings: ControllerSettings, listener: socket.socket) -> None:
-    if not settings.api_key and not is_loopback(listener):
+    has_keys = settings.api_key or (settings.config and settings.config.config.has_keys)
+    if not has_keys and not is_loopback(listener):
         log.warning("Anyone who can reach this port can use the cell. Set TPMPPO_API_KEY to guard it.")

@@ -6,7 +6,7 @@ import json
 import logging
 import socket
 from base64 import b64decode
-from collections.abc import Sequence
+from collections.abc import Iterable
 from contextlib import aclosing
 from functools import partial
 
@@ -94,7 +94,7 @@ def _run_route(node: EdgeNode, scope: Scope, content: bytes) -> Response | None:
     return ProxyResponse(answer, lambda error: dump_json(vars(error)))
 
 
-def add_generate_route(app: FastAPI, nodes: Sequence[EdgeNode]) -> None:
+def add_generate_route(app: FastAPI, nodes: Iterable[EdgeNode]) -> None:
     """Nodes in one process share the route, and the ticket says which is meant."""
 
     @app.post(
@@ -102,7 +102,7 @@ def add_generate_route(app: FastAPI, nodes: Sequence[EdgeNode]) -> None:
     )
     async def generate(body: GenerateRequest, request: Request) -> GenerateAnswer:
         """Bring a ticket from the controller's `/schedule` and the prompt, and get the greedy output."""
-        node = next((node for node in nodes if body.ticket in node.worker.tickets), nodes[0])
+        node = max(nodes, key=lambda node: body.ticket in node.worker.tickets)
         return await unless_client_leaves(request.receive, node.generate(body))
 
 

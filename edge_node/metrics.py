@@ -1,6 +1,6 @@
 """The node's Prometheus metrics, read from its state at each scrape."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, InfoMetricFamily, Metric
 from prometheus_client.registry import Collector
@@ -11,13 +11,13 @@ from edge_node.node import EdgeNode
 class NodeMetrics(Collector):
     """With `labelled`, each series has the label `node`. Without it, Prometheus adds that label itself."""
 
-    def __init__(self, nodes: Sequence[EdgeNode], *, labelled: bool = False) -> None:
+    def __init__(self, nodes: Iterable[EdgeNode], *, labelled: bool = False) -> None:
         self._nodes, self._labelled = nodes, labelled
 
     def collect(self) -> Iterable[Metric]:
         families: dict[str, Metric] = {}
         for node in self._nodes:
-            label = {"node": node.worker.name} if self._labelled else {}
+            label = {"node": node.name} if self._labelled else {}
             for metric in _metrics(node):
                 samples, metric.samples = metric.samples, []
                 family = families.setdefault(metric.name, metric)

@@ -2,8 +2,9 @@
 
 import logging
 import uuid
-from collections.abc import Awaitable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager, suppress
+from typing import Literal
 
 from edge_node.engines.base import (
     Engine,
@@ -16,6 +17,8 @@ from edge_node.engines.base import (
 )
 from edge_node.engines.health import EngineHealth
 from edge_node.latency.calibration.profile_file import KeptProfiles
+from edge_node.latency.idle_time import IdleTime
+from edge_node.latency.measuring import Measurer
 from edge_node.serving.batching import BATCHES
 from edge_node.serving.job import Job
 from edge_node.serving.worker import Worker
@@ -44,6 +47,11 @@ _LONGEST_TOKEN_CHARACTERS = 256
 
 
 class EdgeNode:
+    """Without a `latency`, it learns its engine's speed. The nodes of one server share an `idle_time`.
+
+    `name` is unique in the cell, and the worker's name is the one that users see.
+    """
+
     def __init__(
         self,
         engine: Engine,
@@ -51,11 +59,17 @@ class EdgeNode:
         latency: PaperLatency | LatencyProfile | None,
         profiles: KeptProfiles | None = None,
         silence_timeout_s: float = SILENCE_TIMEOUT_S,
+        idle_time: IdleTime | None = None,
     ) -> None:
-        self.engine, self.worker = engine, worker
-        self.health = EngineHealth(engine, worker, latency, profiles, silence_timeout_s)
+        self.engine, self.worker, self.name = engine, worker, worker.name
+        idle_time = idle_time or IdleTime(worker.clock)
+        self.measurer = Measurer(engine, worker, latency, profiles or KeptProfiles(), idle_time)
+        self.health = EngineHealth(engine, worker, self.measurer, silence_timeout_s)
         self.instance = uuid.uuid4().hex
-        self._draining = False
+        self.on_listing: Callable[[], None] = lambda: (
+            None
+        )  # Called once it has asked for the server's models.
+        self._draining = self._stopping = False
 
     async def keep_in_service(self) -> None:
         """Watch the engine until cancelled."""
@@ -64,30 +78,37 @@ class EdgeNode:
         finally:
             self.worker.abort_all(502, "engine_failed", "The node was stopped. Ask /schedule again.")
 
-    def drain(self) -> None:
-        """Take no more work. Once all that was taken has ended, the node is `stopped`."""
-        self._draining = True
+    def drain(self, *, draining: bool = True, stopping: bool = True) -> None:
+        """Take no more work, or take it again. Once all has ended, the node is `stopped`, or `drained`."""
+        self._draining, self._stopping = draining, stopping
         self.worker.on_change()
 
     def unready_because(self) -> str | None:
         if self._draining:
-            return "The node is shutting down."
+            return "The node is shutting down." if self._stopping else "The config file has it drain."
         return None if self.health.in_service else self.health.detail
 
     def status(self, url: str, public_url: str) -> NodeStatus:
         worker, health, resources = self.worker, self.health, self.worker.resources
         speed = resources.speed if resources else None
+        empty: Literal["stopped", "drained"] = "stopped" if self._stopping else "drained"
         return NodeStatus(
-            name=worker.name,
+            name=self.name,
+            server=worker.name,
             instance=self.instance,
             url=url,
             public_url=public_url,
-            state=health.state if not self._draining else "draining" if worker.jobs else "stopped",
+            state=health.state if not self._draining else "draining" if worker.jobs else empty,
             detail=self.unready_because() or health.detail,
             engine=self.engine.name,
+            engine_url=self.engine.url,
             model=self.engine.model,
             models=self.engine.models,
+            traits=self.engine.traits,
+            load_s=speed.load_s if speed and not speed.loaded else 0.0,
             latency=speed.correction.latency if speed else None,
+            speed_known=bool(speed and speed.known),
+            measuring=self.measurer.pending and bool(speed and speed.loaded),
             margin=min(speed.correction.margin, worker.batch_kind.most_margin) if speed else 1.0,
             memory=resources.ledger.memory if resources else None,
             max_sequences=health.max_sequences,
@@ -111,9 +132,11 @@ class EdgeNode:
         job.progress.streamed = bool(body.stream)
 
         def counted(events: bytes) -> Awaitable[None]:
-            if has_data(events):
+            if events[:5] == b"data:" or has_data(events):  # The usual case saves a call.
                 if not job.events and worker.resources:
                     worker.resources.speed.first_token(job)
+                    if job.cold:
+                        worker.on_change()
                 job.events += events.count(EVENT_END)
             else:
                 job.keep_alives += 1
@@ -174,11 +197,12 @@ class EdgeNode:
             self.worker.abort(job, ApiError(409, "cancelled", detail))
 
     def check_speed(self) -> None:
-        self.health.speed_check.ask()
+        self.measurer.doubt()
 
     async def list_models(self) -> list[Json]:
         with suppress(EngineError):  # The health check deals with a faulty engine.
             await self.engine.vitals()
+        self.on_listing()
         return self.engine.models
 
     async def count_tokens(self, body: InferenceRequest) -> list[int]:

@@ -193,14 +193,19 @@ class Cell:
         self.nodes[name] = self._serve(arguments, flags, **options)
         return self.nodes[name]
 
-    def start_serve(self, engine_urls, *flags, ready=None, **options):
-        """`tpmppo serve`, which stands in for the controller. Returns once `ready` engines are, or all."""
+    def start_serve(self, engine_urls, *flags, ready=None, measured=True, **options):
+        """`tpmppo serve`, in place of the controller. Waits until `ready` engines are measured, or all."""
         port = self.free_port()
         arguments = ["serve", *engine_urls, "--scheduler", self.scheduler, "--port", port, *flags]
         self.controller = self._launch(arguments, f"http://{LOOPBACK}:{port}", **options).wait_for()
-        wait_until(
-            lambda: [*self.states().values()].count("idle") == (ready or len(engine_urls)), 600, "the engines"
-        )
+
+        def idle():
+            return sum(
+                node["state"] == "idle" and not (measured and node["measuring"])
+                for node in self.node_infos().values()
+            )
+
+        wait_until(lambda: idle() == (ready or len(engine_urls)), 600, "the engines")
         return self
 
     def start_load(self, *flags):
@@ -215,13 +220,13 @@ class Cell:
         return self.controller
 
     def wait_ready(self, timeout_s=TIMEOUT_S):
-        """Wait until the controller lists every started node as idle or busy."""
+        """Wait until the controller lists every started node as idle or busy, and measured."""
 
         def all_ready():
             for service in (self.controller, *self.nodes.values()):
                 assert service.child.running, f"{service.log_path.stem} exited:\n{service.log}"
-            states = self.states()
-            return all(states.get(name) in ("idle", "busy") for name in self.nodes)
+            ready = [n for n in self.node_infos().values() if n["state"] in ("idle", "busy")]
+            return self.nodes.keys() <= {node["name"] for node in ready if not node["measuring"]}
 
         wait_until(all_ready, timeout_s, "the nodes to be ready")
         return self

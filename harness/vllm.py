@@ -17,6 +17,7 @@ from harness.cell import Metrics, wait_until
 ROOT = Path(__file__).parents[1]
 PYTHON = ROOT / ".venv-vllm/bin/python"
 TINY_LLAMA = str(ROOT / ".venv-vllm/tiny-llama")
+REAL_MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
 GPT2 = "openai-community/gpt2"
 START_S = 600
 
@@ -43,7 +44,7 @@ def running(model, *arguments, count=1, environment=None):
 
 
 @contextmanager
-def serving(launch, count):
+def serving(launch, count, health="/health"):
     """The processes of `count` servers, once all are up."""
     with ExitStack() as stack:
         servers = []
@@ -51,7 +52,7 @@ def serving(launch, count):
             servers.append(ServerProcess(launch))
             stack.callback(servers[-1].stop)
         for server in servers:
-            wait_until(lambda server=server: _is_up(server), START_S, f"{launch.title} to start")
+            wait_until(lambda server=server: _is_up(server, health), START_S, f"{launch.title} to start")
         yield servers
 
 
@@ -61,6 +62,6 @@ def engine_metrics(url):
     return Metrics(answer.text if answer.is_success else "")
 
 
-def _is_up(server):
+def _is_up(server, health):
     assert server.process.poll() is None, f"The server exited:\n{server.last_output()}"
-    return HTTP.get(f"{server.url}/health", timeout=5).is_success
+    return HTTP.get(f"{server.url}{health}", timeout=5).is_success

@@ -57,6 +57,15 @@ class ChatClient:
                 f"{_error(answer.body).get('message') or 'with no message'!r:.300}. Check {flags}."
             )
 
+    async def ask(self, question: str, cap: int) -> str:
+        """The likeliest answer to one question."""
+        body = {"model": self.model or await self._first_model(), "max_tokens": cap, "temperature": 0}
+        body["messages"] = [{"role": "user", "content": question}]
+        answer = await self._client.call(f"{self.url}/chat/completions", json.dumps(body).encode())
+        if not answer.ok:
+            raise InputError(f"The cell answers no chat: {_error(answer.body).get('message')}")
+        return str(json.loads(answer.body)["choices"][0]["message"]["content"])
+
     async def play(self, turn: Turn, record: UserRecord) -> None:
         """Play one turn, and fill in its record. If the task is cancelled, the outcome stays `cancelled`."""
         started_s = time.monotonic()
@@ -74,7 +83,7 @@ class ChatClient:
             record.e2e_s = time.monotonic() - started_s
 
     async def _stream(self, turn: Turn, record: UserRecord, started_s: float, timer: asyncio.Timeout) -> None:
-        url, stream = f"{self.url}/chat/completions", AnswerStream()
+        url, stream = f"{self.url}/chat/completions", AnswerStream(turn.answer)
         async with self._client.open(url, self._body(turn), _headers(turn)) as response:
             record.request_id = response.headers.get("x-request-id")
             if response.status != 200:
@@ -102,6 +111,8 @@ class ChatClient:
         body |= {"stream": True, "stream_options": {"include_usage": True}}
         if turn.max_output_tokens:
             body["max_tokens"] = turn.max_output_tokens
+        if turn.seed is not None:
+            body["seed"] = turn.seed
         if self._exact_lengths:
             # Force a stop token right after `min_tokens`. The length is then exact, and no cap reveals it.
             body |= {

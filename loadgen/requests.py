@@ -11,7 +11,10 @@ from tpmppo.simulator.users import SimulatedRequest
 
 
 class Turn(NamedTuple):
-    """One request of a chat. `input_tokens` leaves out what the server's chat template adds."""
+    """One request of a chat. `input_tokens` leaves out what the server's chat template adds.
+
+    A real chat's turn has no `output_tokens`. It is sampled with `seed`, and its text goes into `answer`.
+    """
 
     session: str
     messages: tuple[dict[str, str], ...]
@@ -23,6 +26,8 @@ class Turn(NamedTuple):
     on_miss: OnMiss | None = None
     tenant: str = ""
     priority: int = 0
+    seed: int | None = None
+    answer: list[str] | None = None
 
     @property
     def patient(self) -> bool:

@@ -7,8 +7,9 @@ from typing import Any
 
 @dataclass(slots=True)
 class AnswerStream:
-    """`feed` raises ValueError for an event that it must read and cannot."""
+    """`feed` raises ValueError for an event that it must read and cannot. Any `text` gets the answer's."""
 
+    text: list[str] | None = None
     first_token_s: float | None = None
     last_token_s: float = 0.0
     input_tokens: int | None = None
@@ -29,7 +30,8 @@ class AnswerStream:
         for line in lines:
             if not line.startswith(b"data:"):
                 continue
-            if self.first_token_s is None or b'"delta"' not in line or b'"prompt_tokens"' in line:
+            is_a_token = b'"delta"' in line and b'"prompt_tokens"' not in line
+            if self.first_token_s is None or self.text is not None or not is_a_token:
                 self._read(line.removeprefix(b"data:").strip(), now_s)
             else:
                 self._events, self.last_token_s = self._events + 1, now_s
@@ -44,6 +46,8 @@ class AnswerStream:
             if any(map(_has_token, event.get("choices") or ())):
                 self._events, self.last_token_s = self._events + 1, now_s
                 self.first_token_s = now_s if self.first_token_s is None else self.first_token_s
+            if self.text is not None:
+                self.text += [choice["delta"].get("content") or "" for choice in event.get("choices") or ()]
             if usage := event.get("usage"):
                 self.input_tokens = int(usage["prompt_tokens"])
                 self._stated_tokens = int(usage["completion_tokens"])

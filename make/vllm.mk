@@ -1,25 +1,29 @@
-# Real vLLM with no GPU: a third-party CPU build in an environment of its own, and a small random Llama.
+# Real vLLM with no GPU: a third-party CPU build in an environment of its own. Some tests use a small random Llama.
 VLLM_VENV := .venv-vllm
 TINY_LLAMA := $(VLLM_VENV)/tiny-llama
 VLLM_READY := $(TINY_LLAMA)/model.safetensors
 ROUTERS := .venv-router/.installed .venv-sglang/.installed
 
-.PHONY: up-vllm engines test-vllm bench-router bench-router-replay
+.PHONY: up-vllm engines test-vllm bench-router bench-router-replay bench-real
 
-# 65 blocks are the scenario's 8,192 KV tokens, and the one that vLLM keeps.
-up-vllm: .venv/.serve $(VLLM_READY)  ## A local cell on real vLLM, on the CPU
+# The model is downloaded first, so that its progress shows.
+up-vllm: .venv/.serve $(VLLM_VENV)/.installed  ## A local cell on real vLLM, on the CPU; MODEL=hub name or folder
+	test -d "$(MODEL)" || $(VLLM_VENV)/bin/hf download $(MODEL) --include '*.json' --include '*.txt' --include '*.safetensors'
 	set -a && . make/vllm-cpu.env && TPMPPO_VLLM_PYTHON=$(VLLM_VENV)/bin/python && \
-	TPMPPO_VLLM_ARGS="$$TPMPPO_VLLM_ARGS --num-gpu-blocks-override 65" && \
-	exec $(BIN)/tpmppo up --engine vllm --scenario cpu-tiny --fit-load --model $(TINY_LLAMA) $(ARGS)
+	exec $(UP_CHATS) --engine vllm --model "$(MODEL)" $(ARGS)
 
-engines: $(VLLM_READY) .venv-guidellm/.installed .venv-litellm/.installed $(LLAMA_SERVER) $(TINY_GGUF)  ## Install the engines and clients of test-vllm
+engines: $(VLLM_READY) .venv-guidellm/.installed .venv-litellm/.installed  ## Install the engines and clients of test-vllm
+engines: $(LLAMA_SERVER) $(OLLAMA) $(TINY_GGUF) $(REAL_GGUF) $(EMBEDDING_MODEL)
 
-test-vllm: .venv/.dev engines  ## The tests on real vLLM and llama.cpp; a skipped one fails
+test-vllm: .venv/.dev engines  ## The tests on real vLLM, llama.cpp and Ollama; a skipped one fails
 	$(PYTEST_PAIR) --dist loadgroup -m 'vllm and not alone' tests/vllm
 	$(BIN)/pytest -m 'vllm and alone' tests/vllm
 
 bench-router: .venv/.dev $(ROUTERS) $(VLLM_READY)  ## Chats on real vLLM, beside vllm-router and sglang-router
 	$(BIN)/python -m benchmarks.routers.chats $(ARGS)
+
+bench-real: .venv/.dev .venv-router/.installed $(VLLM_VENV)/.installed $(OLLAMA) $(REAL_GGUF)  ## Real questions to the real model; ARGS="ENGINE FILE"
+	$(BIN)/python -m benchmarks.routers.real_model $(ARGS)
 
 bench-router-replay: .venv/.dev $(ROUTERS)  ## The same on traces and emulated GPUs; ARGS=DATA_FOLDER
 	$(BIN)/python -m benchmarks.routers.traces $(ARGS)

@@ -4,6 +4,7 @@ import json
 from collections.abc import Sequence
 from pathlib import Path
 from statistics import fmean
+from urllib.parse import quote
 
 from edge_node.latency.calibration.profile_file import profile_section
 from tpmppo.files.atomic import write_text
@@ -19,7 +20,7 @@ _START = f'# Written by `tpmppo serve`.\nversion = {FORMAT_VERSION}\nextends = "
 
 def write_scenario(path: Path, nodes: Sequence[NodeStatus]) -> None:
     """The nodes must have been ready. Each is written at the speed that it now shows."""
-    files = {f"{path.stem}-{node.name}.toml": _hardware(node) for node in nodes}
+    files = {f"{path.stem}-{quote(node.name, safe='')}.toml": _hardware(node) for node in nodes}
     for name, text in files.items():
         write_text(path.with_name(name), text)
     emulated = any(node.engine == "emulated" for node in nodes)

@@ -12,6 +12,7 @@ from tpmppo.errors import TpmppoError
 COMMANDS = (
     "up",
     "serve",
+    "key",
     "controller",
     "node",
     "load",

@@ -1,13 +1,19 @@
-"""Fits a scenario's users to the speed that a cell's nodes have measured."""
+"""Fits a cell's users to the speed that a cell's nodes have measured."""
 
 from collections.abc import Iterable
 from statistics import fmean
 
+from loadgen.questions import RealChats
 from tpmppo.model.latency import LatencyModel, inference_s
+from tpmppo.model.outcome import Limits
 from tpmppo.model.scenario import Scenario
 from tpmppo.model.shape import shape_of
 
 _TYPICAL_BATCH_SIZE = 4
+_CHAT_PROMPT_TOKENS, _CHAT_CAP = 150, 128
+# A real chat's limits and think time, in multiples of what a turn takes on an idle node.
+_TTFT_TURNS, _TPOT_STEPS, _THINK_TURNS = 3, 5, 2
+_LEAST_TURN_S = 2.0
 
 
 def slowdown_of(latencies: Iterable[LatencyModel], scenario: Scenario) -> float:
@@ -32,3 +38,11 @@ def fitted(scenario: Scenario, slowdown: float) -> Scenario:
         "think_time_s": requests.think_time_s * slowdown * min(slowdown, _TYPICAL_BATCH_SIZE),
     }
     return scenario.model_copy(update={"requests": requests.model_copy(update=scaled)})
+
+
+def fitted_chats(latencies: Iterable[LatencyModel], seed: int) -> RealChats:
+    """Real chats, with limits and pauses that suit the slowest of these nodes."""
+    shape = shape_of([(_CHAT_PROMPT_TOKENS, _CHAT_CAP)])
+    turn_s = max([_LEAST_TURN_S, *(inference_s(each, shape) for each in latencies)])
+    limits = Limits(ttft_s=round(_TTFT_TURNS * turn_s), tpot_s=round(_TPOT_STEPS * turn_s / _CHAT_CAP, 2))
+    return RealChats(limits, _THINK_TURNS * turn_s, _CHAT_CAP, seed=seed)

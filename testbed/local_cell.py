@@ -12,13 +12,16 @@ import sys
 import threading
 from collections.abc import Mapping, Sequence
 from contextlib import aclosing
+from functools import partial
 
 from rich.console import Console
 
+from loadgen.arrivals import closed_loop
+from loadgen.chat import ChatClient
 from loadgen.directory import Directory
 from loadgen.run import Run
 from testbed.child import Child, stop
-from testbed.fitted_load import fitted, slowdown_of
+from testbed.fitted_load import fitted, fitted_chats, slowdown_of
 from tpmppo.errors import TpmppoError
 from tpmppo.model.scenario import Scenario
 from tpmppo.model.tally import Tally
@@ -33,6 +36,7 @@ _LAST_OUTPUT_TIMEOUT_S = 1.0
 
 _HOST = "127.0.0.1"
 _POLL_S = 0.1
+_QUESTION, _ANSWER_TOKENS = "What is the capital of France? Answer in one sentence.", 48
 # Settings that name one service's address, which would be wrong for the others.
 _NOT_INHERITED = ("TPMPPO_URL", "TPMPPO_PUBLIC_URL", "TPMPPO_ENGINE_URL")
 
@@ -97,19 +101,28 @@ class LocalCell:
         if not (os.environ.get("TPMPPO_SECRET") or os.environ.get("TPMPPO_SECRET_FILE")):
             self._environment["TPMPPO_SECRET"] = secrets.token_hex(16)
 
-    async def launch(self, run: Run, users: Scenario | None, seed: int, *, fit_load: bool) -> Tally:
+    async def launch(
+        self, run: Run, users: Scenario | None, seed: int, *, fit_load: bool, chat: bool
+    ) -> Tally:
         """Run the cell, with any users in this process, and return the totals as they saw them."""
         try:
             starting = asyncio.ensure_future(self._start())
             await first_of(starting, run.stops.get())
             if starting.cancelled():
                 return Tally()
-            if users and fit_load:
+            if chat:
+                await self._show_an_answer(run.console)
+            elif users and fit_load:
                 users = _fitted_to(starting.result(), users, run.console)
             run.console.print(_where_to_look(self.url), soft_wrap=True)
             watching = asyncio.create_task(self._watch(run.stops))
             try:
-                if users:
+                if users and chat:
+                    chats = fitted_chats((node.latency for node in starting.result() if node.latency), seed)
+                    run.console.print(f"The chats' limits are {chats.limits}.", soft_wrap=True)
+                    turns = partial(closed_loop, chats.users(users.cell.users))
+                    tally = await run.play_chats(turns, None, exact_lengths=False)
+                elif users:
                     tally = await run.play_users(users, seed)
                 else:
                     tally = Tally()
@@ -122,8 +135,17 @@ class LocalCell:
         finally:
             await self._close(run.stops)
 
+    async def _show_an_answer(self, console: Console) -> None:
+        async with aclosing(HttpClient(self._api_key)) as client:
+            answer = await ChatClient(client, self.url, None, exact_lengths=False).ask(
+                _QUESTION, _ANSWER_TOKENS
+            )
+        console.print(
+            f"\n  Question    {_QUESTION}\n  Answer      {' '.join(answer.split())}\n", soft_wrap=True
+        )
+
     async def _start(self) -> list[NodeInfo]:
-        """Returns the nodes once all are ready. The controller goes first, as it checks the scheduler."""
+        """Returns the nodes once all are measured. The controller goes first, as it checks the scheduler."""
         async with aclosing(HttpClient(self._api_key)) as client:
             directory = Directory(client, self.url)
             arguments = ["controller", "--host", _HOST, "--port", str(self._port), *self._controller_flags]
@@ -140,18 +162,26 @@ class LocalCell:
                     await self._wait_for_nodes(directory, controller)
                     log.info("%s is ready", name)
             await self._wait_for_nodes(directory, controller)
+            # Ollama loads a model only for a user's request, and it can be measured only then.
+            if cold := [each for each in directory.nodes.values() if not all(m.loaded for m in each.models)]:
+                chat = ChatClient(client, self.url, None, exact_lengths=False)
+                await asyncio.gather(*(chat.ask(_QUESTION, 1) for _ in cold))
+                await directory.refresh()
+                await self._wait_for_nodes(directory, controller)
             return list(directory.nodes.values())
 
     async def _wait_for_nodes(self, directory: Directory, controller: LocalService) -> None:
         told: set[tuple[str, str]] = set()
-        while not {node.name for node in self._nodes} <= set(directory.ready):
+        names = {node.name for node in self._nodes}
+        while not names <= set(directory.ready) or any(each.measuring for each in directory.nodes.values()):
             for service in (controller, *self._nodes):
                 if not service.running:
                     raise TpmppoError(f"{service.name} did not start. {service.why_it_ended()}")
             for name, info in directory.nodes.items():
-                if info.detail and info.engine != "emulated" and (name, info.detail) not in told:
-                    told.add((name, info.detail))
-                    log.info("%s is %s: %s", name, info.state, info.detail)
+                detail = info.detail or "It is measuring its engine's speed." * info.measuring
+                if detail and info.engine != "emulated" and (name, detail) not in told:
+                    told.add((name, detail))
+                    log.info("%s is %s: %s", name, info.state, detail)
             await asyncio.sleep(_POLL_S)
             await directory.refresh()
 

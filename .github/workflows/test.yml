@@ -29,7 +29,7 @@ jobs:
       - name: Install promtool
         if: matrix.suite == 'test' || matrix.suite == 'test-docker'
         run: sudo apt-get update -qq && sudo apt-get install -y -qq prometheus && promtool --version
-      - name: Put conda on the PATH, to install llama.cpp
+      - name: Put conda on the PATH, to install llama.cpp and Ollama
         if: matrix.suite == 'test-vllm'
         run: echo "$CONDA/condabin" >> "$GITHUB_PATH"
       - run: make .venv/.dev

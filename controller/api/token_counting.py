@@ -5,14 +5,14 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager
 from typing import TypeVar
 
+from controller.api.openai.targets import Target
 from controller.state.nodes import RegisteredNode
 from tpmppo.protocol.endpoints import InferenceRequest
-from tpmppo.protocol.internal import NodeApi
 from tpmppo.protocol.schedule import Reason
 from tpmppo.service.errors import ApiError
 
 T = TypeVar("T")
-Call = Callable[[NodeApi], Awaitable[T]]
+Call = Callable[[RegisteredNode], Awaitable[T]]
 
 # Few, so that counting new prompts cannot starve the requests that already have a node.
 COUNTS_AT_ONCE = 4
@@ -55,9 +55,9 @@ class TokenCounter:
         self._semaphore = LifoSemaphore(COUNTS_AT_ONCE, QUEUE_TIMEOUT_S)
         self._asked_at_s: dict[str, float] = {}  # For each node, the last count that it has not answered.
 
-    async def count(self, nodes: Sequence[RegisteredNode], body: InferenceRequest) -> list[int]:
+    async def count(self, target: Target, body: InferenceRequest) -> list[int]:
         """The tokens of each prompt."""
-        return await self.ask(nodes, lambda node: node.count_tokens(body))
+        return await self.ask(target.ready, lambda node: node.api.count_tokens(target.body_for(node, body)))
 
     async def ask(self, nodes: Sequence[RegisteredNode], call: Call[T]) -> T:
         """What one of the nodes answers to a call that needs its tokenizer."""
@@ -93,12 +93,13 @@ class TokenCounter:
         """The count, or what is wrong with the prompt, or None if the node is at fault."""
         self._asked_at_s[node.name] = node.clock()
         try:
-            counts = await call(node.api)
+            counts = await call(node)
         except ApiError as error:
             return ApiError(422, error.code, error.detail) if error.blames_the_request else None
         self._asked_at_s.pop(node.name, None)
         return counts
 
-    def _preference(self, node: RegisteredNode) -> tuple[bool, float, int]:
-        """A plain OpenAI server cannot count, so it is last. A node that owes an answer may have hung."""
-        return node.status.engine == "openai", self._asked_at_s.get(node.name, 0.0), len(node.in_flight)
+    def _preference(self, node: RegisteredNode) -> tuple[bool, bool, float, int]:
+        """Last are those that cannot count, or must load a model. One that owes an answer may be hung."""
+        cannot = node.status.engine in ("openai", "ollama")
+        return cannot, node.status.load_s > 0, self._asked_at_s.get(node.name, 0.0), len(node.in_flight)

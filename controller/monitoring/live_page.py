@@ -8,7 +8,9 @@ from typing import Any
 from fastapi import APIRouter, HTTPException, Response
 from fastapi.responses import JSONResponse
 
+from controller.config.watcher import ConfigWatcher
 from controller.monitoring.history import BIN_S, BINS, BatchHistory, Bin, History
+from controller.monitoring.usage import UsageBook
 from controller.state.cell import CellState
 from tpmppo.model.outcome import Outcome
 
@@ -19,8 +21,16 @@ RECENT_S = 30
 TIMELINE_S = 30
 
 
-def live_routes(cell: CellState, history: History, *, scheduler_name: str, guarded: bool) -> APIRouter:
-    """`guarded` says that the user routes need an API key."""
+def live_routes(
+    cell: CellState,
+    history: History,
+    book: UsageBook,
+    config: ConfigWatcher | None,
+    *,
+    scheduler_name: str,
+    has_key: bool,
+) -> APIRouter:
+    """`has_key` says that the operator has set an API key."""
     router = APIRouter(include_in_schema=False)
     files = {path.name: path.read_bytes() for path in _STATIC.iterdir() if path.suffix in _MEDIA_TYPES}
 
@@ -30,7 +40,9 @@ def live_routes(cell: CellState, history: History, *, scheduler_name: str, guard
 
     @router.get("/live/state")
     async def state() -> Response:
-        return JSONResponse(page_state(cell, history, scheduler_name, guarded))
+        shown = page_state(cell, history, scheduler_name, has_key or cell.tenants.keys_required)
+        tenants = [{"name": name} | totals for name, totals in book.by_tenant() if cell.tenants.named]
+        return JSONResponse(shown | {"tenants": tenants, "config_problem": config.problem if config else ""})
 
     @router.get("/live/{name}")
     async def file(name: str) -> Response:
@@ -44,7 +56,7 @@ def live_routes(cell: CellState, history: History, *, scheduler_name: str, guard
 def page_state(cell: CellState, history: History, scheduler_name: str, guarded: bool) -> dict[str, Any]:
     """The page needs no key, so of a `guarded` cell it shows nothing that only /nodes would tell."""
     description, bins, timelines = cell.description, history.bins(), _timelines(cell, history)
-    hidden = {"url", "detail"} if guarded else {"url"}
+    hidden = {"url", "engine_url", "detail"} if guarded else {"url", "engine_url"}
     overdue, oldest_wait_s = cell.waiting.overdue(cell.clock())
     return {
         "scenario": description.name,
@@ -83,7 +95,7 @@ def _timelines(cell: CellState, history: History) -> defaultdict[str | None, lis
     now_s = cell.clock()
     # From the cell, not the history: a request that is retried elsewhere never ends in its first batch.
     under_way = {
-        (node.name, history.first_slot(request.slot))
+        (node.server, history.first_slot(request.slot))
         for node in cell.nodes
         for request in node.in_flight.values()
     }

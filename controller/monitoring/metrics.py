@@ -5,9 +5,10 @@ from functools import cache
 from typing import TypeVar, get_args
 
 from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector
-from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from controller.config.watcher import Cause, ConfigWatcher
 from controller.scheduling.runner import FallbackCause
 from controller.state.cell import CellState
 from controller.state.requests import TrackedRequest
@@ -60,8 +61,8 @@ class ControllerMetrics:
         self._batch_size = cache(batch_size.labels)
         self._nodes: set[str] = set()
 
-    def watch(self, cell: CellState) -> None:
-        self.registry.register(_CellGauges(cell))
+    def watch(self, cell: CellState, config: ConfigWatcher | None = None) -> None:
+        self.registry.register(_CellGauges(cell, config))
 
     def slot_decided(self, requests: int, took_s: float, cause: FallbackCause | None, overran: bool) -> None:
         self._slots.inc()
@@ -91,8 +92,10 @@ class ControllerMetrics:
         if record.outcome is Outcome.GOOD:
             self._good_tokens.inc(record.output_tokens)
         if timing := record.timing:
-            self._prompt_tokens.inc(record.input_tokens)
-            self._cached_tokens.inc(record.cached_tokens)
+            # A record has the size that was planned, which may be an estimate.
+            prompt_tokens = request.usage.input_tokens if request and request.usage else record.input_tokens
+            self._prompt_tokens.inc(prompt_tokens)
+            self._cached_tokens.inc(round(record.cached_tokens * prompt_tokens / max(record.input_tokens, 1)))
             self._e2e.observe(timing.e2e_s)
             self._ttft.observe(timing.ttft_s)
             if timing.tpot_s is not None:
@@ -109,10 +112,10 @@ def _series(metric: _Metric, labels: Iterable[str]) -> dict[str, _Metric]:
 class _CellGauges(Collector):
     """Read at each scrape, so that a forgotten node leaves no series behind."""
 
-    def __init__(self, cell: CellState) -> None:
-        self._cell = cell
+    def __init__(self, cell: CellState, config: ConfigWatcher | None) -> None:
+        self._cell, self._config = cell, config
 
-    def collect(self) -> Iterator[GaugeMetricFamily]:
+    def collect(self) -> Iterator[Metric]:
         def per_node(name: str, meaning: str, *labels: str) -> GaugeMetricFamily:
             return GaugeMetricFamily(f"tpmppo_{name}", meaning, labels=["node", *labels])
 
@@ -130,3 +133,11 @@ class _CellGauges(Collector):
         yield GaugeMetricFamily("tpmppo_overdue_requests", "Waiting, and too late to be on time.", overdue)
         yield GaugeMetricFamily("tpmppo_overdue_oldest_wait_seconds", "The longest of their waits.", oldest_s)
         yield GaugeMetricFamily("tpmppo_slot_length_seconds", "The slot.", self._cell.description.slot_s)
+        error = GaugeMetricFamily("tpmppo_config_error", "1 while the file is not applied.", labels=["cause"])
+        for cause in get_args(Cause):
+            error.add_metric([cause], bool(self._config and self._config.cause == cause))
+        yield error
+        reloads = self._config.reloads if self._config else 0
+        yield CounterMetricFamily(
+            "tpmppo_config_reloads", "Changes of the config that were applied.", reloads
+        )

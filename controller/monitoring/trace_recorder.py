@@ -6,7 +6,7 @@ import math
 import secrets
 import time
 from bisect import bisect_left
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from io import FileIO
 from pathlib import Path
@@ -34,9 +34,10 @@ class TraceRecorder:
         self._epoch_s = time.time() - time.monotonic()
         self._block_salt = secrets.token_bytes(SALT_BYTES)
         self._densities: list[float] = []
+        self.named_tenants: Collection[str] = ()  # The operator chose these names, so they are not hashed.
 
     def ended(self, request: TrackedRequest | None, record: Record, reason: Reason | None) -> None:
-        if request is None or self._file.closed:
+        if request is None or not request.spec.prompt_tokens or self._file.closed:
             return
         spec, answered = request.spec, record.timing is not None
         most = math.inf if spec.open_cap else spec.max_output_tokens
@@ -45,6 +46,8 @@ class TraceRecorder:
         limits = ",".join(f"{limit_s:.6g}" if limit_s < math.inf else "" for limit_s in spec.limits)
         # The letter keeps a spreadsheet from reading a hash such as 12e345 as a number.
         tenant = spec.tenant and f"t{salted(spec.tenant, self._tenant_salt)}"
+        if spec.tenant in self.named_tenants:
+            tenant = model_cell(spec.tenant)
         added = f"{'wait' if spec.patient else 'reject'},{tenant},{spec.priority},{model_cell(spec.model)}"
         rows = (
             f"{RECORDED_VERSION},{self._epoch_s + request.arrived_s:.4f},{prompt},{output},{cap},"

@@ -24,7 +24,7 @@ class SlotLoop:
         async with asyncio.TaskGroup() as tasks:
             async for due_s in cell.mode.moments(cell.decision_due, cell.waiting):
                 slot = cell.close_slot()
-                predict = any(map(cell.is_announced, slot.requests))
+                predict = cell.keeps_forecasts or any(map(cell.is_announced, slot.requests))
                 decisions, fallback_cause = await self._runner.decide(slot.snapshot, predict=predict)
                 for dispatch in cell.commit(slot, decisions):
                     tasks.create_task(self._announce(dispatch))  # So a node that hangs delays no other.

@@ -8,14 +8,17 @@ from dataclasses import dataclass
 
 from controller.state.batching import MODES
 from controller.state.description import CellDescription
-from controller.state.nodes import NodeRegistry, RegisteredNode
+from controller.state.nodes import NodeRegistry, RegisteredNode, Wanted, server_info
 from controller.state.prefixes import CommonPrefixes
 from controller.state.requests import TRANSITIONS, RequestIds, State, TrackedRequest, WaitingQueue
 from controller.state.slots import ClosedSlot, Slots
+from controller.state.tenants import Tenants
+from tpmppo.model.forecast import LIKELY_LENGTHS
 from tpmppo.model.outcome import Limits, Outcome, Record
 from tpmppo.model.progress import Progress
 from tpmppo.model.queue import needs_another_look
 from tpmppo.model.shape import shape_of
+from tpmppo.protocol.base import Usage
 from tpmppo.protocol.internal import ENGINE_BUSY, HEARTBEAT_S, Announcement, Report
 from tpmppo.protocol.schedule import Decision, Held, NodeInfo, Planned, Reason, Rejection
 from tpmppo.service.errors import ApiError
@@ -52,9 +55,10 @@ class CellState:
         self.mode = MODES[description.batching](description.slot_s, clock)
         self.nodes = NodeRegistry(clock, need_profiles=self.mode.needs_profile)
         self.slots = Slots(description, self.mode, self.nodes)
-        self.waiting = WaitingQueue()
+        self.waiting, self.tenants = WaitingQueue(), Tenants(clock)
         self.on_start, self.on_end = list[OnStart](), list[OnEnd]()
         self.draining = self.stopped = False  # It takes nothing new; and it waits for nothing any more.
+        self.keeps_forecasts = False  # For each request that it places, which takes time.
         self._max_wait_s = max_wait_s  # For a patient request.
         self.decision_due = asyncio.Event()  # A request has come, or one has left a node while others wait.
         self._on_nodes: dict[str, TrackedRequest] = {}
@@ -79,7 +83,15 @@ class CellState:
         return limits.one_deadline_s(cap, lone_tpot_s)
 
     def node_infos(self) -> list[NodeInfo]:
-        return [node.info(self.description.batching) for node in self.nodes]
+        servers: dict[str, list[RegisteredNode]] = {}
+        for node in self.nodes:
+            servers.setdefault(node.server, []).append(node)
+        return [server_info(nodes, self.description.batching) for nodes in servers.values()]
+
+    @property
+    def expected_wait_s(self) -> float:
+        """How long the nodes will take for all that waits."""
+        return self.waiting.node_time_s / max(len({node.server for node in self.nodes.ready()}), 1)
 
     def is_announced(self, request: TrackedRequest) -> bool:
         """Whether its node must accept it first. Otherwise the proxy calls the node at once."""
@@ -87,16 +99,15 @@ class CellState:
 
     def rejection_error(self, reason: Reason, detail: str, status: int = 429) -> ApiError:
         """A rejection as an HTTP error. It asks the client to come back once there should be room."""
-        ready = self.nodes.ready()
-        paused_s = min((node.status.paused_s for node in ready), default=0.0)
-        wait_s = max(self.waiting.node_time_s / max(len(ready), 1), paused_s, self.description.slot_s)
+        paused_s = min((node.status.paused_s for node in self.nodes.ready()), default=0.0)
+        wait_s = max(self.expected_wait_s, paused_s, self.description.slot_s)
         headers = {"Retry-After": str(math.ceil(wait_s)), "x-tpmppo-reason": reason}
         return ApiError(status, reason, detail, headers)
 
     # Events from the routes
 
     def submit(self, request: TrackedRequest) -> None:
-        """Queue a new request. Raises ApiError if the controller is stopping, or the queue is full."""
+        """Queue a new request. Raises ApiError while stopping, or if the queue or a quota is full."""
         request.slot = self.slots.arrived(len(request.spec.prompt_tokens))
         if self.draining:
             self.reject(request, Reason.SHUTTING_DOWN)
@@ -104,6 +115,11 @@ class CellState:
         if limit := self.waiting.full_for(request.spec.user_id):
             self.reject(request, Reason.OVERLOADED)
             raise self.rejection_error(Reason.OVERLOADED, f"{limit}. Ask again later.")
+        try:
+            request.booked_tokens = self.tenants.admit(request.spec.tenant, sum(request.spec.prompt_tokens))
+        except ApiError:
+            self.reject(request, Reason.QUOTA)
+            raise
         cached_blocks = self.nodes.most_cached_blocks(request.prefix)
         request.common_blocks = self._common_prefixes.common_blocks(request.prefix, cached_blocks)
         self._transition(request, State.WAITING)
@@ -116,6 +132,8 @@ class CellState:
 
     def end_by_report(self, request: TrackedRequest, report: Report) -> None:
         self._transition(request, State.ENDED)
+        if usage := report.usage:  # Some engines state no prompt tokens.
+            request.usage = usage._replace(input_tokens=usage.input_tokens or sum(request.spec.prompt_tokens))
         if request.progress and report.usage and report.usage.input_tokens and report.sequences == 1:
             request.progress.prompt_tokens = (report.usage.input_tokens,)
         if request.node and report.record.timing and self.mode.needs_profile:
@@ -137,8 +155,13 @@ class CellState:
         """End a request without an answer, unless it has ended already."""
         if request.state is not State.ENDED:
             self._transition(request, State.ENDED)
+            if (progress := request.progress) and (
+                outcome is Outcome.CANCELLED or progress.generated_tokens > 1
+            ):
+                prompts = progress.prompt_tokens
+                request.usage = Usage(sum(prompts), int(progress.generated_tokens) * len(prompts))
             sizes = max(request.spec.prompt_tokens), request.spec.max_output_tokens
-            record = Record(outcome, request.slot, *sizes, node=request.node.name if request.node else None)
+            record = Record(outcome, request.slot, *sizes, node=request.node.server if request.node else None)
             self._count(request, record, reason)
 
     def withdraw_if_silent(self, request: TrackedRequest) -> bool:
@@ -179,7 +202,7 @@ class CellState:
         """Carry out a slot's decisions. Users and nodes may have left while they were being made."""
         dispatches: dict[str, Dispatch] = {}
         self._held = any(isinstance(decision, Held) for decision in decisions)
-        rows, queued, speed_in_doubt = iter(decisions), len(self.waiting), False
+        rows, queued, too_slow_for = iter(decisions), len(self.waiting), set[Wanted]()
         for request in slot.requests:
             decision = _joint_decision([next(rows) for _ in request.spec.prompt_tokens], slot)
             if request.state is not State.WAITING:
@@ -189,15 +212,18 @@ class CellState:
                 decision = Rejection(reason=Reason.NO_CAPACITY)
             if isinstance(decision, Rejection):
                 self.waiting.count_miss(request.spec, self.clock())
-                speed_in_doubt |= decision.reason in _FOR_SPEED
+                if decision.reason in _FOR_SPEED:
+                    too_slow_for.add(request.wanted)
                 if given_up or not _keeps_waiting(request, decision.reason, slot.closed_s):
                     after_retry = Reason.NODE_LOST if request.lost_a_node else Reason.NO_CAPACITY
                     self.reject(request, after_retry if request.retried else decision.reason)
             elif isinstance(decision, Planned) and not (node := slot.nodes[decision.node]).down:
                 self._place(request, node, decision, dispatches)
             self.waiting.hold(request, self.clock())
-        for node in slot.nodes.values() if speed_in_doubt else ():
-            node.api.check_speed()
+        for wanted in too_slow_for:  # If no node has the model loaded, one is to load it.
+            nodes = self.nodes.ready(self.nodes.serving(wanted))
+            for node in [node for node in nodes if not node.status.load_s] or nodes[:1]:
+                node.api.check_speed()
         if needs_another_look(len(slot.requests), queued, len(self.waiting)):
             self.decision_due.set()
         return list(dispatches.values())
@@ -211,7 +237,7 @@ class CellState:
 
     def announcement_accepted(self, dispatch: Dispatch) -> None:
         for notify in self.on_start:
-            notify(dispatch.node.name, dispatch.announcement.requests, dispatch.band_s)
+            notify(dispatch.node.server, dispatch.announcement.requests, dispatch.band_s)
         for progress in dispatch.announcement.requests:
             if request := self._on_nodes.get(progress.id):
                 self._transition(request, State.RUNNING)
@@ -258,13 +284,16 @@ class CellState:
         progress.expected_share = node.reusable_tokens(prefix, prompt_tokens) / prompt_tokens
         progress.cached_share = progress.expected_share * node.status.hit_share
         request.node, request.plan, request.progress = node, plan, progress
+        if self.keeps_forecasts:
+            sizes = [(prompt_tokens, spec.max_output_tokens, 0)]
+            request.expected_tokens = float(self.slots.lengths.likely(sizes, LIKELY_LENGTHS).mean())
         if request.proxied:  # Only real text can be a common prefix. That of a session is private.
             self._common_prefixes.observe(prefix, self.nodes.most_cached_blocks(prefix))
         node.prefixes.add(prefix, prompt_tokens, node.memory.capacity_tokens)
         if not self.is_announced(request):
             self._transition(request, State.RUNNING)
             for notify in self.on_start:
-                notify(node.name, [progress], 0.0)
+                notify(node.server, [progress], 0.0)
             return
 
         if node.name not in dispatches:
@@ -319,6 +348,9 @@ class CellState:
         if record.timing and record.output_tokens:
             each_tokens = math.ceil(record.output_tokens / sequences)
             self.slots.lengths.observe(record.input_tokens, record.max_output_tokens, each_tokens)
+        if request and request.booked_tokens is not None:
+            used_tokens = request.usage.total_tokens if request.usage else 0
+            self.tenants.settle(request.spec.tenant, used_tokens - request.booked_tokens)
         for notify in self.on_end:
             notify(request, record, reason)
 

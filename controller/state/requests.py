@@ -7,12 +7,13 @@ from collections import Counter, OrderedDict
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
-from controller.state.nodes import RegisteredNode
+from controller.state.nodes import ANY_CHAT_MODEL, RegisteredNode, Wanted
 from controller.state.prefixes import NO_PREFIX, Prefix
 from tpmppo.model.channel import UNREACHABLE, WIRED, Link
 from tpmppo.model.progress import Progress
 from tpmppo.model.queue import FairQueue
 from tpmppo.model.spec import Spec
+from tpmppo.protocol.base import Usage
 from tpmppo.protocol.schedule import Planned, Reason
 
 MAX_WAITING = 4096
@@ -47,11 +48,16 @@ class TrackedRequest:
     prefix: Prefix = NO_PREFIX
     links: dict[str, Link] | None = None  # By node. None for a wired user.
     proxied: bool = False  # The controller has its body, so it can move to another node after a failure.
+    wanted: Wanted = ANY_CHAT_MODEL  # Nodes come and go, so this decides, and not `spec.nodes`.
+    public_id: str = ""  # The one that its client knows, if that is not `id`.
 
     state: State = State.NEW
     common_blocks: int = 0  # Blocks of its prefix, such as a system prompt, that count as cached everywhere.
     refusals: int = 0  # By a node, of its announcement, or by an engine that had no room.
     lost_a_node: bool = False  # Its last attempt failed, and not just for lack of room.
+    booked_tokens: int | None = None  # Against its tenant's quotas, if the config names that tenant.
+    usage: Usage | None = None  # Once it has ended: the engine's counts, or with no answer an estimate.
+    error_code: str = ""  # If it failed.
     avoid_until_s: dict[str, float] = field(default_factory=dict)  # For each node where an attempt failed.
 
     # The rest is about the present attempt. The id is new for each, so a late report is not counted.
@@ -60,6 +66,7 @@ class TrackedRequest:
     node: RegisteredNode | None = None
     plan: Planned | None = None
     progress: Progress | None = None
+    expected_tokens: float = 0.0  # Its output's likely length, if the cell keeps its forecasts.
     ticket: str = ""
     withdrawn: bool = False  # Its node has been told to drop it, so that it can move.
     rejected_for: Reason | None = None

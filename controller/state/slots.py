@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from controller.state.batching import BatchingMode
@@ -17,6 +17,8 @@ from tpmppo.model.snapshot import Node, Request, Snapshot, SnapshotBuilder
 
 # The prompt and the cap of each sequence that a snapshot has so far tied to each node.
 _Pinned = dict[str, list[tuple[int, int]]]
+_Odd = dict[str, RegisteredNode]  # Those that are silent, have their model to load, or have no known speed.
+_LEAST_PATIENCE_S = 0.1
 _ROOMS_VALID_S = 0.5  # Every stream on a silent node keeps asking for room, which is costly to count.
 
 
@@ -60,15 +62,17 @@ class Slots(SnapshotBuilder):
             request.slot = slot
         self._decisions += 1
         self.open_slot(self._mode.slot_after(self._decisions))
-        nodes = self._nodes.ready()
+        asked = {self._nodes.serving(request.wanted) for request in requests}
+        nodes = [node for node in self._nodes.ready() if _is_shown(node, asked)]
         snapshot = self.snapshot(requests, [self._mode.view(node) for node in nodes], now_s)
         return ClosedSlot(now_s, requests, {node.name: node for node in nodes}, snapshot)
 
     def snapshot(self, requests: Sequence[TrackedRequest], nodes: Sequence[Node], now_s: float) -> Snapshot:
         """It has one row for each sequence of each request."""
         pinned: _Pinned = {}
-        silent = {node.name for node in self._nodes if node.silent}
-        return self.build([v for r in requests for v in self._views(r, nodes, silent, now_s, pinned)], nodes)
+        known = (self._nodes[node.name] for node in nodes if node.name in self._nodes)
+        odd = {n.name: n for n in known if n.silent or n.status.load_s or not n.status.speed_known}
+        return self.build([v for r in requests for v in self._views(r, nodes, odd, now_s, pinned)], nodes)
 
     def claim_room(self, request: TrackedRequest, now_s: float) -> bool:
         """Whether a node that is not silent could start this request now, beside those that asked before."""
@@ -77,7 +81,11 @@ class Slots(SnapshotBuilder):
             self._rooms_at_s = now_s
         sequences, tokens = len(request.spec.prompt_tokens), sum(request.spec.prompt_tokens)
         for room in self._rooms:
-            if sequences <= room.sequences and tokens < room.tokens and _may_use(request, room.node, now_s):
+            if (
+                sequences <= room.sequences
+                and tokens < room.tokens
+                and self._may_use(request, room.node, now_s)
+            ):
                 room.sequences, room.tokens = room.sequences - sequences, room.tokens - tokens
                 return True
         return False
@@ -88,13 +96,16 @@ class Slots(SnapshotBuilder):
         return _Room(view, view.max_sequences - len(view.running) if view.available else 0, free_tokens)
 
     def _views(
-        self, request: TrackedRequest, nodes: Sequence[Node], silent: set[str], now_s: float, pinned: _Pinned
+        self, request: TrackedRequest, nodes: Sequence[Node], odd: _Odd, now_s: float, pinned: _Pinned
     ) -> list[Request]:
         """Several sequences must run together, so they are shown only one node: that with the least work."""
-        spec, usable = request.spec, [node for node in nodes if _may_use(request, node, now_s)]
-        # A node that has just refused it will soon have room again, which is better than a silent one.
-        if silent and any(n.name not in silent and _may_use(request, n, sys.float_info.max) for n in nodes):
-            usable = [node for node in usable if node.name not in silent]
+        spec, usable = request.spec, [node for node in nodes if self._may_use(request, node, now_s)]
+        if odd:
+            # A node that has just refused it will soon have room again, so that counts as another too.
+            others = [node for node in nodes if self._may_use(request, node, sys.float_info.max)]
+            usable = [
+                n for n in usable if n.name not in odd or not _has_a_better(request, n, others, odd, now_s)
+            ]
         if len(spec.prompt_tokens) > 1 and usable:
             node = min(usable, key=lambda node: (not node.available, _work_s(node, pinned, spec.lengths)))
             pinned.setdefault(node.name, []).extend(spec.lengths)
@@ -114,16 +125,40 @@ class Slots(SnapshotBuilder):
         nodes = (known.get(view.name) for view in views)
         return tuple(round(n.reusable_tokens(*prompt) * n.status.hit_share) if n else 0 for n in nodes)
 
+    def _may_use(self, request: TrackedRequest, node: Node, now_s: float) -> bool:
+        """Not if it is ruled out or avoided, cannot hold the request, or is too far with its whole band."""
+        spec, link, serving = request.spec, request.link(node.name), self._nodes.serving(request.wanted)
+        return (
+            (serving is None or node.name in serving or node.name not in self._nodes)
+            and request.avoid_until_s.get(node.name, now_s) <= now_s
+            and fits(node.memory, spec.prompt_tokens, spec.max_output_tokens)
+            and spec.prompt_tokens[0] * link.uplink_s_per_token + link.downlink_s_per_token <= spec.slo_s
+        )
 
-def _may_use(request: TrackedRequest, node: Node, now_s: float) -> bool:
-    """Not if the node is ruled out or avoided, cannot hold the request, or is too far with its whole band."""
-    spec, link = request.spec, request.link(node.name)
-    return (
-        (spec.nodes is None or node.name in spec.nodes)
-        and request.avoid_until_s.get(node.name, now_s) <= now_s
-        and fits(node.memory, spec.prompt_tokens, spec.max_output_tokens)
-        and spec.prompt_tokens[0] * link.uplink_s_per_token + link.downlink_s_per_token <= spec.slo_s
-    )
+
+def _is_shown(node: RegisteredNode, asked: Collection[frozenset[str] | None]) -> bool:
+    """A server may have dozens of models, and one that embeds is no room for a chat. Only some are shown."""
+    traits = node.status.traits
+    return not (traits.on_demand or traits.embeds) or any(each is None or node.name in each for each in asked)
+
+
+def _has_a_better(
+    request: TrackedRequest, node: Node, others: Sequence[Node], odd: _Odd, now_s: float
+) -> bool:
+    """Whether the request should leave this odd node be, for one of the others that it may use."""
+    status = odd[node.name].status
+    others = [other for other in others if not (other.name in odd and odd[other.name].silent)]
+    if odd[node.name].silent:
+        return bool(others)
+    loaded = [other for other in others if not (other.name in odd and odd[other.name].status.load_s)]
+    with_room = [other for other in loaded if other.available and len(other.running) < other.max_sequences]
+    if status.load_s:
+        # It waits for a node that has the model for as long as the load would take, or half of its slack.
+        patience_s = min(status.load_s, (request.spec.longest_wait_s - status.load_s) / 2)
+        any_idle = any(not other.running for other in with_room)
+        return any_idle or (bool(loaded) and now_s - request.arrived_s < max(patience_s, _LEAST_PATIENCE_S))
+    # Its speed is not known, so it gets what a least-loaded router would give it.
+    return any(len(other.running) < len(node.running) for other in with_room)
 
 
 def _work_s(node: Node, pinned: _Pinned, lengths: list[tuple[int, int]]) -> float:

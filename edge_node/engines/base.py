@@ -8,7 +8,7 @@ from tpmppo.model.memory import KvMemory
 from tpmppo.protocol.base import Json, Usage
 from tpmppo.protocol.endpoints import InferenceRequest
 from tpmppo.protocol.endpoints.completions import CompletionRequest
-from tpmppo.protocol.internal import Write
+from tpmppo.protocol.internal import Traits, Write
 from tpmppo.service.errors import ApiError
 
 # vLLM takes whatever is left unset from the model's generation_config.json.
@@ -58,6 +58,8 @@ class Vitals:
     prefix_hit_tokens: int | None = 0  # since its start
     preemptions: int = 0  # likewise
     max_sequences: int | None = None  # the most that it runs at once, if it has shown a limit
+    loaded: bool = True  # whether its model is in memory
+    memory: KvMemory | None = None  # if that can change while it runs
 
 
 class LongAnswer(Json):
@@ -75,13 +77,20 @@ class Engine(Protocol):
     name: str
     model: str
     models: list[Json]
-    takes_token_ids: bool  # Whether a prompt may be token ids. Such an engine also obeys `ignore_eos`.
+    traits: Traits
+
+    @property
+    def url(self) -> str:
+        """With no password."""
 
     async def connect(self) -> KvMemory:
         """Learn which models the engine serves, and return its KV cache."""
 
     async def vitals(self) -> Vitals:
         """Answers quickly, or raises EngineError."""
+
+    async def probe(self) -> None:
+        """Have it make one token, or one embedding."""
 
     async def count_tokens(self, body: InferenceRequest) -> list[int]:
         """The tokens of each prompt. Raises EngineBadRequest if this body cannot be counted."""

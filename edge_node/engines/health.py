@@ -1,4 +1,4 @@
-"""Keeping the engine in service: connect, calibrate, watch, and start again after any fault.
+"""Keeping the engine in service: connect, watch, and start again after any fault.
 
 An engine that is busy or loading is well. A silent one answers HTTP but makes no token, and is only a last
 resort. A faulty one gets no new work. Only one that answers nothing at all has its requests aborted.
@@ -7,26 +7,16 @@ resort. A faulty one gets no new work. Only one that answers nothing at all has 
 import asyncio
 import logging
 import math
-from contextlib import suppress
+from dataclasses import replace
 from typing import Literal
 
-from edge_node.engines.base import (
-    Engine,
-    EngineBadRequest,
-    EngineBusy,
-    EngineError,
-    EngineHung,
-    Vitals,
-    greedy_request,
-)
+from edge_node.engines.base import Engine, EngineBadRequest, EngineBusy, EngineError, EngineHung, Vitals
 from edge_node.engines.request_limit import RequestLimit
 from edge_node.engines.watchdog import Watchdog
-from edge_node.latency.calibration.probe import calibrate
-from edge_node.latency.calibration.profile_file import KeptProfiles
-from edge_node.latency.speed_check import SpeedCheck
+from edge_node.latency.measuring import Measurer
 from edge_node.serving.worker import Worker
-from tpmppo.model.latency import LatencyProfile, PaperLatency
-from tpmppo.protocol.internal import SILENCE_TIMEOUT_S
+from tpmppo.model.memory import KvMemory
+from tpmppo.model.scenario import MAX_TOKENS
 from tpmppo.service.tasks import first_of
 
 log = logging.getLogger(__name__)
@@ -37,7 +27,10 @@ SILENT_AFTER_S = 5.0
 _SILENT_PREFILLS = 4
 # An engine that has sent a request anything within this time is not hung, whatever its other routes do.
 HEARD_WITHIN_S = 4.0
+FIRST_PROBE_S = 1.0
 _NO_VITALS = Vitals(0, None)
+# An embedding model keeps no KV cache, and its context limits each input and not a request.
+_UNBOUNDED = KvMemory(1024 * MAX_TOKENS, 0, MAX_TOKENS)
 _SILENT = (
     "Its engine answers but makes no token, as when it loads a model. It gets only what no other can serve."
 )
@@ -46,27 +39,16 @@ State = Literal["starting", "ready", "silent", "unready"]
 
 
 class EngineHealth:
-    """Without a `latency`, the engine is calibrated, and again whenever it comes back with another model.
+    """`starts` counts the times that the engine's caches were emptied, and `preemptions` its preemptions."""
 
-    `starts` and `preemptions` are the engine's, counted since the node started.
-    """
-
-    def __init__(
-        self,
-        engine: Engine,
-        worker: Worker,
-        latency: PaperLatency | LatencyProfile | None,
-        profiles: KeptProfiles | None = None,
-        silence_timeout_s: float = SILENCE_TIMEOUT_S,
-    ) -> None:
+    def __init__(self, engine: Engine, worker: Worker, measurer: Measurer, silence_timeout_s: float) -> None:
         self.state: State = "starting"
         self.detail = "The engine is starting."
         self.vitals, self.limit = _NO_VITALS, RequestLimit()
         self.starts = self.preemptions = 0
-        self._engine, self._worker, self._given_latency = engine, worker, latency
-        self._profiles = profiles or KeptProfiles()
-        self._watchdog, self.speed_check = Watchdog(worker, silence_timeout_s), SpeedCheck(engine, worker)
-        self._probe_wanted = asyncio.Event()
+        self._memory = _UNBOUNDED  # As the engine stated it on connecting.
+        self._engine, self._worker, self._measurer = engine, worker, measurer
+        self._watchdog, self._probe_wanted = Watchdog(worker, silence_timeout_s), asyncio.Event()
 
     @property
     def in_service(self) -> bool:
@@ -74,8 +56,10 @@ class EngineHealth:
 
     @property
     def max_sequences(self) -> int | None:
-        """The lower of the limits that the engine has shown by its queue and by its refusals."""
-        limits = self.vitals.max_sequences, self.limit.sequences(self._worker.clock())
+        """The lowest of the limits that the engine has shown: by its queue, its refusals and its cache."""
+        resources, refused_at = self._worker.resources, self.limit.sequences(self._worker.clock())
+        by_cache = resources.ledger.most_sequences if resources else None
+        limits = self.vitals.max_sequences, self._measurer.slots, refused_at, by_cache
         return min(filter(None, limits), default=None)
 
     def probe_now(self) -> None:
@@ -97,30 +81,35 @@ class EngineHealth:
                     await self._bring_up()
                 else:  # Requests have outlived a fault, so it is the same engine, and must not be restarted.
                     self.probe_now()
-                await first_of(self._watch(), self._probe_on_demand(), self._check_speed_on_demand())
+                await first_of(self._watch(), self._probe_on_demand(), self._measurer.run(self._has_room))
             except EngineError as error:
                 self._become("unready" if self._worker.resources else "starting", str(error))
                 # A request on the engine has a connection of its own, which breaks if the engine is killed.
                 spared = () if isinstance(error, EngineHung) else self._worker.on_engine
                 self._worker.abort_all(502, "engine_failed", str(error), spared)
             await asyncio.sleep(WATCH_S)
+            self._worker.on_change()
 
     async def _bring_up(self) -> None:
-        self.vitals = _NO_VITALS
-        memory = await self._engine.connect()
-        await first_of(self._probe(), self._watch())
-        served = self._engine.name, self._engine.model, memory
-        if not (latency := self._given_latency or self._profiles.find(served)):
-            latency = await calibrate(self._engine, memory, self._measuring)
-            self._profiles.keep(served, latency)
+        """After a fault it must make a token. At the first start, a slow probe holds nothing up."""
+        self.vitals, self._memory = _NO_VITALS, await self._engine.connect()
+        self._probe_wanted.set()
+        patience_s = math.inf if self.starts else FIRST_PROBE_S
+        await first_of(self._probe(), self._watch(), asyncio.sleep(patience_s))
         self.vitals = await self._engine.vitals()
         self.starts += 1
-        self._worker.reset(latency, memory, self.vitals)
-        self._probe_wanted.clear()
+        self._worker.reset(self._measurer.begin(self._memory), self._memory, self.vitals)
+        self._follow_model()
         self._become("ready", "")
 
-    def _measuring(self, step: str) -> None:
-        self._become(self.state, f"The node is measuring its engine's speed ({self._engine.name}): {step}.")
+    def _follow_model(self) -> None:
+        """Take on what the engine last said of its model: whether it is loaded, and its context."""
+        assert self._worker.resources is not None
+        traits, resources = self._engine.traits, self._worker.resources
+        memory = _UNBOUNDED if traits.embeds else self.vitals.memory or self._memory
+        memory = memory.with_slots(self._measurer.slots)
+        resources.ledger.memory = replace(memory, bytes_per_token=self._memory.bytes_per_token)
+        resources.speed.loaded = self.vitals.loaded or any(job.events for job in self._worker.on_engine)
 
     async def _sweep(self) -> None:
         while True:
@@ -146,6 +135,8 @@ class EngineHealth:
             else:
                 if self.in_service:
                     self.starts += (vitals.generated_tokens or 0) < (before.generated_tokens or 0)
+                    self.starts += before.loaded and not vitals.loaded
+                    self._follow_model()
                     new_preemptions = max(vitals.preemptions - before.preemptions, 0)
                     self.preemptions += new_preemptions
                     worker.check_against(vitals, new_preemptions, asked_at_s)
@@ -155,22 +146,31 @@ class EngineHealth:
         while True:
             await self._probe_wanted.wait()
             await self._probe()
-            self._watchdog.probed_at_s = self._worker.clock()
-            self._probe_wanted.clear()
             self._become("ready", "")
             await asyncio.sleep(WATCH_S)
 
     async def _probe(self) -> None:
         """Wait for one token. A full engine queues or refuses the probe, so that of any request counts."""
         await first_of(self._ask_for_a_token(), self._wait_for_any_token())
+        self._worker.probed_at_s = max(self._worker.probed_at_s, self._worker.clock())
+        self._probe_wanted.clear()
 
     async def _ask_for_a_token(self) -> None:
+        """On a server that loads models on demand, a probe must neither load one nor take a user's slot."""
+        if self._engine.traits.on_demand:
+            while self._worker.jobs:
+                await self._worker.idle.wait()
+                await asyncio.sleep(2 * WATCH_S)  # Time for the sweep to see their tokens.
+            if not (await self._engine.vitals()).loaded:
+                return
         while True:
             try:
-                await self._engine.answer(greedy_request("Hi", 1, exact=True))
+                await self._engine.probe()
                 return
             except EngineBadRequest as error:
-                raise EngineError(f"The engine refuses even the simplest request (400): {error}") from None
+                raise EngineError(
+                    f"The engine refuses even the simplest request ({error.status}): {error}"
+                ) from None
             except EngineBusy as error:
                 await asyncio.sleep(min(max(error.retry_after_s, WATCH_S), self._watchdog.timeout_s))
             except EngineHung:  # It may only be slow to accept a connection. `_watch` judges that.
@@ -189,21 +189,14 @@ class EngineHealth:
                 self._become("silent", _SILENT)
             await asyncio.sleep(WATCH_S / 4)
 
-    async def _check_speed_on_demand(self) -> None:
-        while True:
-            await self.speed_check.wanted()
-            if self.state == "ready" and self._worker.sequences < (self.max_sequences or math.inf):
-                self._watchdog.probed_at_s = self._worker.clock()
-                with suppress(EngineError):  # The other checks deal with a faulty engine.
-                    if (faster := await self.speed_check.run()) and not self._given_latency:
-                        assert self._worker.resources is not None
-                        memory = self._worker.resources.ledger.memory
-                        self._profiles.keep((self._engine.name, self._engine.model, memory), faster)
+    def _has_room(self) -> bool:
+        return self.state == "ready" and self._worker.sequences < (self.max_sequences or math.inf)
 
     def _become(self, state: State, detail: str) -> None:
         if (state, detail) != (self.state, self.detail):
             self.state, self.detail = state, detail
             self._worker.on_change()
             level = logging.WARNING if state in ("silent", "unready") else logging.INFO
-            about = detail or f"It serves {self._engine.model} on the {self._engine.name} engine."
+            at = self._engine.url and f" at {self._engine.url}"
+            about = detail or f"It serves {self._engine.model} on the {self._engine.name} engine{at}."
             log.log(level, "%s is %s. %s", self._worker.name, state, about)

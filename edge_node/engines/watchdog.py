@@ -16,12 +16,11 @@ class Watchdog:
     """It ends a request that shows no progress for `timeout_s`.
 
     `token_at_s` is when the engine last made a token, and `heard_at_s` when a request last got anything.
-    `probed_at_s` is when the node last had a request of its own on it.
     """
 
     def __init__(self, worker: Worker, timeout_s: float) -> None:
         self.timeout_s = timeout_s
-        self.token_at_s = self.heard_at_s = self.probed_at_s = -math.inf
+        self.token_at_s = self.heard_at_s = -math.inf
         self._worker, self._answers, self._vitals = worker, 0, Vitals(None, None)
         self._counts: dict[Job, tuple[int, int]] = {}  # Each job's events and keep-alives at the last sweep.
 
@@ -48,7 +47,7 @@ class Watchdog:
         unstreamed = [job for job in self._counts if not job.progress.streamed]
         in_time = [job for job in unstreamed if job.progress.generated_tokens < job.output_tokens]
         if self.token_at_s == now_s:
-            nobody_elses = now_s - max(self.heard_at_s, self.probed_at_s) > _COUNT_LAG_S
+            nobody_elses = now_s - max(self.heard_at_s, worker.probed_at_s) > _COUNT_LAG_S
             for job in in_time or (unstreamed if nobody_elses else ()):
                 job.progress_at_s = now_s
 

@@ -41,6 +41,7 @@ class Job:
     expiry: TimerHandle | None = None  # Set if it was announced, until its prompt comes.
     interrupt: Interrupt | None = None  # Set once its prompt has come.
 
+    cold: bool = False  # Its model was not loaded as it started, so its time says nothing of the speed.
     events: int = 0  # Those of its stream so far.
     keep_alives: int = 0  # The writes that had only comments.
     progress_at_s: float = 0.0  # When it reached the engine, or last showed progress there.

@@ -11,6 +11,8 @@ from tpmppo.service.errors import ApiError
 # Each preemption adds headroom, which this many answers take away again. So about 1% end up preempted.
 _ANSWERS_PER_PREEMPTION = 100
 _MOST_HEADROOM = 0.3  # As a share of the cache.
+# An engine that holds this many times our count has a fixed state for each sequence.
+_STATE_RATIO = 1.5
 _UNIFORM_VARIANCE = 1 / 12  # Of the filled share of a request's last block, which is uniform from 0 to 1.
 
 
@@ -22,6 +24,8 @@ class KvLedger:
         self._tokens: dict[Job, int] = {}
         self._surplus_tokens = 0  # Our count less the engine's, at the last check.
         self._learned_headroom_tokens = 0.0
+        self.most_sequences: int | None = None  # That the cache holds, if their states are what fills it.
+        self._holds_states = False
         self._request_tokens = 0.0  # The mean size of a job, at the last preemption.
 
     @property
@@ -60,9 +64,22 @@ class KvLedger:
             self._tokens[job] = sum(self.memory.reserved_tokens(prompt + generated) for prompt in prompts)
 
     def check(self, used_tokens: int, prefilled: Sequence[Job]) -> None:
-        """The engine's count covers every `prefilled` job, and an unknown part of the others."""
+        """The engine's count covers every `prefilled` job, and an unknown part of the others.
+
+        In a hybrid model, such as one with Mamba layers, even the shortest sequence holds a large state.
+        """
+        if not self._tokens:
+            self._surplus_tokens = 0
+            return
         least_tokens, most_tokens = sum(self._tokens[job] for job in prefilled), sum(self._tokens.values())
         self._surplus_tokens = max(least_tokens - used_tokens, 0) + min(most_tokens - used_tokens, 0)
+        if prefilled and len(prefilled) == len(self._tokens):
+            fitting = (
+                sum(len(job.lengths) for job in prefilled) * self.memory.capacity_tokens // (used_tokens or 1)
+            )
+            # One reading may be from before some jobs ended, so it takes two in a row.
+            before, self._holds_states = self._holds_states, used_tokens > _STATE_RATIO * most_tokens
+            self.most_sequences = max(fitting, 1) if before and self._holds_states else None
 
     def reserve(self, jobs: Sequence[Job]) -> bool:
         """Reserve for all of the jobs or for none: whole blocks at their caps, or the paper's padded size."""

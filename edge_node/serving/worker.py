@@ -1,8 +1,9 @@
 """The node's jobs: each is admitted once, and ends in exactly one report, whichever way it goes."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable, Collection, Sequence
-from contextlib import asynccontextmanager
+import math
+from collections.abc import AsyncIterator, Callable, Collection, Iterator, Sequence
+from contextlib import asynccontextmanager, contextmanager
 
 from edge_node.engines.base import Vitals
 from edge_node.latency.observer import SpeedObserver
@@ -30,7 +31,7 @@ class Worker:
     """`resources` exists once the engine has been ready. `batch_kind` is that of the cell's batching mode.
 
     `on_report` gets the report of every job, except that of an answered proxied one, which its call returns.
-    `on_change` is called whenever the node's status may have changed.
+    `on_change` is called whenever the node's status may have changed, and `on_admit` as it takes work.
     """
 
     def __init__(self, name: str, grace_s: float, clock: Callable[[], float]) -> None:
@@ -40,8 +41,10 @@ class Worker:
         self.downlink, self.tickets = Downlink(clock), Tickets()
         self.jobs: dict[str, Job] = {}
         self.answers = 0
+        self.probed_at_s = -math.inf  # When the node last had a request of its own on the engine.
         self.on_report: Callable[[Report], None] = lambda report: None
         self.on_change: Callable[[], None] = lambda: None
+        self.on_admit: Callable[[], None] = lambda: None
         self.idle = asyncio.Event()
         self.idle.set()
         self._grace_s = grace_s
@@ -55,7 +58,16 @@ class Worker:
         """Those on the engine."""
         return sum(len(job.progress.prompt_tokens) for job in self.on_engine)
 
-    def reset(self, latency: PaperLatency | LatencyProfile, memory: KvMemory, vitals: Vitals) -> None:
+    @contextmanager
+    def probing(self) -> Iterator[None]:
+        """Meanwhile the engine's counts include requests of the node's own."""
+        self.probed_at_s = math.inf
+        try:
+            yield
+        finally:
+            self.probed_at_s = self.clock()
+
+    def reset(self, latency: PaperLatency | LatencyProfile | None, memory: KvMemory, vitals: Vitals) -> None:
         """Start afresh on an engine that has become ready. The node must be idle."""
         speed = SpeedObserver(latency, vitals.prefix_hit_tokens or 0, self.clock)
         self.resources = Resources(KvLedger(memory), speed, self.downlink, self._grace_s, self.clock)
@@ -77,6 +89,7 @@ class Worker:
             job.batch, self.jobs[job.progress.id] = batch, job
         self.resources.speed.estimator.add(*requests)
         self.idle.clear()
+        self.on_admit()
         return jobs
 
     def expect(self, announcement: Announcement) -> None:
@@ -148,7 +161,11 @@ class Worker:
         assert self.resources is not None
         ledger = self.resources.ledger
         answers = self.resources.speed.check(vitals.prefix_hit_tokens, asked_at_s)
-        if not self.batch_kind.exclusive and vitals.kv_used_tokens is not None:
+        if (
+            not self.batch_kind.exclusive
+            and vitals.kv_used_tokens is not None
+            and self.probed_at_s < asked_at_s
+        ):
             self.work()
             ledger.check(vitals.kv_used_tokens, [j for j in self.jobs.values() if j.prefilled_by(asked_at_s)])
         ledger.learn_headroom(new_preemptions, answers)
@@ -166,9 +183,10 @@ class Worker:
         del self.jobs[job.progress.id]
         if job.expiry:
             job.expiry.cancel()
+        speed, correction = self.resources.speed, self.resources.speed.correction
         self.resources.ledger.free(job)
-        self.resources.speed.stop(job)
-        self.resources.speed.estimator.remove(job.progress.id)
+        speed.stop(job)
+        speed.estimator.remove(job.progress.id)
         job.batch.leave(job)
         self.answers += job.usage is not None
         report = job.end(self.name, unanswered)
@@ -176,3 +194,5 @@ class Worker:
             self.idle.set()
         if unanswered or job.ticket:
             self.on_report(report)
+        if speed.correction is not correction or job.cold:  # Its speed is newly known, or its model loaded.
+            self.on_change()

@@ -1,29 +1,34 @@
 """The options of the commands that run a controller. A flag for both `serve` and `controller` goes here."""
 
 import socket
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
+import typer
+
 from testbed.commands.options import (
     ABOUT_DRAIN,
     CONTROLLER_PORT,
-    ApiKeyOption,
     HostOption,
     PortOption,
     SchedulerOption,
     WebOptions,
+    one_key,
     positive,
     setting,
     warn_if_static,
 )
+from tpmppo.errors import InputError
 from tpmppo.model.outcome import DEFAULT_TTFT_S, Limits
 from tpmppo.model.spec import OnMiss
 
 if TYPE_CHECKING:
     from controller.app import ControllerSettings
+    from controller.config.file import Config
+    from controller.config.watcher import ConfigWatcher
     from controller.state.description import CellDescription
 
 
@@ -101,7 +106,16 @@ class RequestDefaults:
 class ControllerOptions:
     host: HostOption = "127.0.0.1"
     port: PortOption = CONTROLLER_PORT
-    api_key: ApiKeyOption = None
+    api_key: Annotated[
+        str | None, setting("API_KEY", "The operator's key, which guards the user routes.", callback=one_key)
+    ] = None
+    config: Annotated[
+        Path | None, setting("CONFIG", "A file of engines, aliases and tenants. Changes apply at once.")
+    ] = None
+    check: Annotated[bool, typer.Option("--check", help="Check the --config file, and exit.")] = False
+    request_log: Annotated[
+        Path | None, setting("REQUEST_LOG", "Write a JSON line for each request here; - is standard output.")
+    ] = None
     scheduling: SchedulingOptions
     defaults: RequestDefaults
     web: WebOptions
@@ -113,10 +127,25 @@ class ControllerOptions:
     ] = 100
     drain_timeout_s: Annotated[float, setting("DRAIN_TIMEOUT_S", ABOUT_DRAIN, callback=positive)] = 30
 
+    def read_config(self, usable: Callable[["Config"], None]) -> "ConfigWatcher | None":
+        """With --check, the command ends here. `usable` raises InputError for what it cannot use."""
+        from controller.config.watcher import ConfigWatcher
+
+        if self.check and not self.config:
+            raise InputError("--check needs the file to check. Add --config FILE.")
+        watcher = ConfigWatcher(self.config, usable) if self.config else None
+        if self.check:
+            typer.echo(f"{self.config} is valid.")
+            raise typer.Exit
+        return watcher
+
     @contextmanager
-    def opened(self, cell: "CellDescription") -> Iterator[tuple["ControllerSettings", socket.socket]]:
-        """Load the scheduler, open the port and the trace file, and yield the settings and the socket."""
+    def opened(
+        self, cell: "CellDescription", config: "ConfigWatcher | None"
+    ) -> Iterator[tuple["ControllerSettings", socket.socket]]:
+        """Load the scheduler, open the port and the files, and yield the settings and the socket."""
         from controller.app import ControllerSettings
+        from controller.monitoring.request_log import log_file
         from controller.monitoring.trace_recorder import recording
         from policy.registry import load_live_scheduler
         from tpmppo.service.server import listen
@@ -127,6 +156,7 @@ class ControllerOptions:
         with (
             listen(self.host, self.port) as listener,
             recording(self.trace_out, self.trace_limit_mb) as recorder,
+            log_file(self.request_log) as request_log,
         ):
             settings = ControllerSettings(
                 description=cell,
@@ -140,6 +170,8 @@ class ControllerOptions:
                 drain_timeout_s=self.drain_timeout_s,
                 api_key=self.api_key,
                 recorder=recorder,
+                config=config,
+                request_log=request_log,
                 on_miss=self.scheduling.on_miss,
                 max_wait_s=self.scheduling.max_wait_s,
             )

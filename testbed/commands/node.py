@@ -47,13 +47,15 @@ def node(
     ] = None,
     profile: Annotated[Path | None, setting("PROFILE", "A latency profile from `tpmppo calibrate`.")] = None,
     engine: Annotated[
-        Literal["emulated", "vllm", "llama-cpp", "openai"], setting("ENGINE", "What runs the prompts.")
+        Literal["emulated", "vllm", "llama-cpp", "ollama", "openai"],
+        setting("ENGINE", "What runs the prompts."),
     ] = "emulated",
     engine_url: Annotated[
         str | None, setting("ENGINE_URL", "A running server to attach to.", callback=http_url)
     ] = None,
     model: Annotated[
-        str | None, setting("MODEL", "A hub name or a folder; for llama.cpp, a GGUF file.")
+        str | None,
+        setting("MODEL", "A hub name or a folder; for llama.cpp, a GGUF file; for Ollama, its name."),
     ] = None,
     vllm_python: Annotated[str | None, setting("VLLM_PYTHON", "The Python to start vLLM with.")] = None,
     vllm_args: Annotated[str, setting("VLLM_ARGS", "More flags to start vLLM with.")] = "",
@@ -62,6 +64,7 @@ def node(
         str, setting("LLAMA_SERVER", "The program to start llama.cpp with.")
     ] = "llama-server",
     llama_args: Annotated[str, setting("LLAMA_ARGS", "More flags to start llama.cpp with.")] = "",
+    ollama: Annotated[str, setting("OLLAMA", "The program to start Ollama with.")] = "ollama",
     remote: EngineOptions,
 ) -> None:
     """Run an edge node, which joins a controller and serves the requests that it sends."""
@@ -73,7 +76,7 @@ def node(
     from edge_node.app import own_url, run_node
     from edge_node.engines.emulated.engine import EmulatedEngine
     from edge_node.engines.remote.engine import RemoteEngine
-    from edge_node.engines.remote.launches import DEFAULT_MODEL, llama_cpp_launch, vllm_launch
+    from edge_node.engines.remote.launches import DEFAULT_MODEL, llama_cpp_launch, ollama_launch, vllm_launch
     from edge_node.engines.remote.supervised import SupervisedEngine
     from edge_node.latency.calibration.profile_file import read_profile
     from edge_node.node import EdgeNode
@@ -86,7 +89,7 @@ def node(
         raise InputError(f"--name must have 1 to {MAX_NAME_CHARACTERS} characters.")
     if engine == "emulated" and (model or engine_url):
         raise InputError(
-            "--model and --engine-url are for a real engine. Add --engine vllm, llama-cpp or openai."
+            "--model and --engine-url are for a real engine. Add --engine vllm, llama-cpp, ollama or openai."
         )
     if engine == "openai" and not (engine_url and (remote.kv_tokens or remote.max_requests)):
         raise InputError("--engine openai needs --engine-url, and --max-requests or --kv-tokens.")
@@ -107,6 +110,8 @@ def node(
         if engine == "vllm":
             model = model or DEFAULT_MODEL
             launch = vllm_launch(model, vllm_python, vllm_args, engine_api_key, index, servers)
+        elif engine == "ollama":
+            launch = ollama_launch(model, ollama)
         else:
             launch = llama_cpp_launch(model, llama_server, llama_args, engine_api_key)
         log_path = remote.state_folder() / "logs" / f"{engine}-{quote(name, safe='')[:200]}.log"

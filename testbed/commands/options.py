@@ -5,11 +5,11 @@ import json
 import logging
 import math
 import re
+import sys
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
-from urllib.parse import urlsplit
 
 import typer
 
@@ -49,12 +49,9 @@ def http_url(value: str | None) -> str | None:
     """A callback for URL options."""
     if not value:
         return None
-    try:
-        parts = urlsplit(value)
-        valid = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
-    except ValueError:
-        valid = False
-    if not valid or not value.isprintable() or " " in value:
+    from tpmppo.service.client import is_http_url
+
+    if not is_http_url(value):
         raise typer.BadParameter(f"it must be an address such as {CONTROLLER_URL}")
     return value.rstrip("/")
 
@@ -65,6 +62,15 @@ def header_key(value: str | None) -> str | None:
     if not (value.isascii() and value.isprintable()):
         raise typer.BadParameter("it may have only printable ASCII characters")
     return value or None
+
+
+def one_key(value: str | None) -> str | None:
+    """A callback for `--api-key`. Given twice, the last would silently replace the first."""
+    if sum(word.partition("=")[0] == "--api-key" for word in sys.argv) > 1:
+        raise typer.BadParameter(
+            "give it once. For more keys, use `tpmppo key NAME` and --config (docs/teams.md)"
+        )
+    return header_key(value)
 
 
 def url_prefix(value: str) -> str:

@@ -1,7 +1,7 @@
 """`tpmppo serve`: a continuous cell in front of running engines."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 import typer
 
@@ -11,10 +11,11 @@ from testbed.commands.groups import with_groups
 from testbed.commands.options import http_url, setting
 from tpmppo.errors import InputError
 from tpmppo.model.scenario import MAX_NODES
+from tpmppo.protocol.base import EngineKind
 
 
-def _engine_urls(values: list[str]) -> list[str]:
-    urls = [(http_url(value or "?") or "").removesuffix("/v1") for value in values]
+def _engine_urls(values: list[str] | None) -> list[str]:
+    urls = [(http_url(value or "?") or "").removesuffix("/v1") for value in values or ()]
     if len(set(urls)) < len(urls):
         raise typer.BadParameter("an engine is named twice; give each once")
     if len(urls) > MAX_NODES:
@@ -26,18 +27,16 @@ def _engine_urls(values: list[str]) -> list[str]:
 def serve(
     *,
     urls: Annotated[
-        list[str],
+        list[str] | None,
         typer.Argument(metavar="URL...", callback=_engine_urls, help="The address of each running engine."),
-    ],
+    ] = None,
     options: ControllerOptions,
     profile: Annotated[
         Path | None, setting("PROFILE", "A latency profile for all, in place of measuring each.")
     ] = None,
-    engine: Annotated[
-        Literal["auto", "vllm", "llama-cpp", "openai"], typer.Option(help="What all of the engines are.")
-    ] = "auto",
+    engine: Annotated[EngineKind, typer.Option(help="What the engines at these URLs are.")] = "auto",
     model: Annotated[
-        str | None, typer.Option(help="The model to measure, of an engine that lists several.")
+        str | None, typer.Option(help="The default model of an engine that lists several.")
     ] = None,
     remote: EngineOptions,
 ) -> None:
@@ -46,24 +45,29 @@ def serve(
 
     import uvloop
 
+    from controller.config.file import Config
     from controller.state.description import CellDescription
-    from edge_node.engines.base import Engine
-    from edge_node.engines.remote.engine import RemoteEngine
-    from edge_node.latency.calibration.profile_file import KeptProfiles, read_profile
+    from edge_node.latency.calibration.profile_file import read_profile
+    from testbed.fleet import Attachment, FleetSettings
     from testbed.one_process import run_in_one_process
 
     if engine == "openai" and not (remote.kv_tokens or remote.max_requests):
         raise InputError("--engine openai needs --max-requests or --kv-tokens.")
-    host, port, folder = options.host, options.port, remote.state_folder()
-    for parts in map(urlsplit, urls):
-        if parts.port == port and parts.hostname in (host, "localhost", "127.0.0.1"):
-            raise InputError(f"An engine is at port {port}, where this would listen. Choose another --port.")
+    fixed = {
+        f"node-{number}": Attachment(url, remote.engine_api_key, engine, remote.capacity())
+        for number, url in enumerate(urls or (), 1)
+    }
     measured = read_profile(profile) if profile else None
-    with options.opened(CellDescription.of_attached_engines()) as (settings, listener):
-        key, stated = remote.engine_api_key, remote.capacity()
-        engines: dict[Engine, KeptProfiles] = {
-            RemoteEngine(url, key, model, kind=engine, stated=stated): KeptProfiles(folder / "profiles", url)
-            for url in urls
-        }
-        path, silence_s = folder / f"serve-{port}.toml", remote.silence_timeout_s
-        uvloop.run(run_in_one_process(settings, engines, measured, listener, path, silence_s))
+    engines = FleetSettings(fixed, model, measured, remote.state_folder(), remote.silence_timeout_s)
+
+    def check(config: Config) -> None:
+        for parts in (urlsplit(each.url) for each in engines.attachments(config).values()):
+            if parts.port == options.port and parts.hostname in (options.host, "localhost", "127.0.0.1"):
+                raise InputError(
+                    f"An engine is at port {parts.port}, where this listens. Choose another --port."
+                )
+
+    if not (config := options.read_config(check)):
+        check(Config())
+    with options.opened(CellDescription.of_attached_engines(), config) as (settings, listener):
+        uvloop.run(run_in_one_process(settings, engines, listener))

@@ -27,7 +27,7 @@ def up(
     scenario_name: ScenarioOption = "paper",
     scheduling: SchedulingOptions,
     engine: Annotated[
-        Literal["emulated", "vllm", "llama-cpp"], setting("ENGINE", "What the nodes run.")
+        Literal["emulated", "vllm", "llama-cpp", "ollama"], setting("ENGINE", "What the nodes run.")
     ] = "emulated",
     model: Annotated[str | None, setting("MODEL", "The model for each node's own server.")] = None,
     engine_urls: Annotated[
@@ -44,6 +44,10 @@ def up(
     live: RunOptions,
     port: PortOption = CONTROLLER_PORT,
     no_load: Annotated[bool, typer.Option("--no-load", help="Start no users.")] = False,
+    chat: Annotated[
+        bool,
+        typer.Option("--chat", help="The users hold real chats, with limits that suit the nodes' speed."),
+    ] = False,
     web: WebOptions,
     fit_load: Annotated[
         bool,
@@ -59,7 +63,9 @@ def up(
     from tpmppo.files.scenario import load_scenario
 
     if engine == "emulated" and (model or engine_urls):
-        raise InputError("--model and --engine-url are for real engines. Add --engine vllm or llama-cpp.")
+        raise InputError(
+            "--model and --engine-url are for real engines. Add --engine vllm, llama-cpp or ollama."
+        )
     if engine_urls and (nodes or len(engine_urls)) != len(set(engine_urls)):
         raise InputError("Each node needs a server of its own. Give one distinct --engine-url per node.")
     if no_load and (users or live.records):
@@ -81,4 +87,5 @@ def up(
         f"nodes: {scenario.cell.nodes}, users: {0 if no_load else scenario.cell.users}",
         err=live.as_json,
     )
-    live.play(cell.url, lambda run: cell.launch(run, None if no_load else scenario, seed, fit_load=fit_load))
+    players = None if no_load else scenario
+    live.play(cell.url, lambda run: cell.launch(run, players, seed, fit_load=fit_load, chat=chat))

@@ -92,3 +92,21 @@ def test_the_page_warns_of_overdue_requests_only_while_there_are_some(page, cell
     expect(page.locator("#overdue")).to_have_text(re.compile(r"^12 requests are overdue.* 84\ss\.$"))
     page.unroute("**/live/state")
     expect(page.locator("#overdue")).to_be_hidden()
+
+
+def test_the_page_shows_each_tenant_as_text_and_why_the_config_is_not_applied(page, tmp_path):
+    (config := tmp_path / "config.toml").write_text('version = 1\n[[tenants]]\nname = "<b>R&D</b>"\n')
+    with Cell(tmp_path) as cell:
+        cell.start(controller_flags=["--config", config])
+        cell.client.post(
+            f"{cell.url}/v1/completions", json={"prompt": "Hi"}, headers={"x-tenant": "<b>R&D</b>"}
+        )
+        page.goto(cell.url)
+        expect(page.locator("#tenants tbody tr").first.locator("*")).to_contain_text(
+            ["<b>R&D</b>", "0", "1", "1"]
+        )
+        config.write_text("version = 1\n[[tenants]]\nnmae = 'a'\n")
+        expect(page.locator("#config")).to_contain_text("line 3: tenants.nmae: unknown key")
+        config.write_text("version = 1\n")
+        expect(page.locator("#config")).to_be_hidden()
+        assert page.errors == []

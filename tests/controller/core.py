@@ -6,6 +6,7 @@ from controller.remote.node import RemoteNode
 from controller.scheduling.decisions import decisions_for
 from controller.state.cell import CellState
 from controller.state.description import CellDescription
+from controller.state.nodes import Wanted
 from controller.state.requests import State, TrackedRequest
 from policy import load_scheduler
 from tpmppo import Outcome, Record, load_scenario
@@ -47,6 +48,7 @@ class Core:
         limits = options.pop("limits", Limits(slo_s))
         slo_s = self.cell.one_deadline_s(limits, input_tokens, cap)
         spec = Spec((input_tokens,) * sequences, cap, limits, slo_s, user_id=user, nodes=nodes)
+        options |= {"wanted": Wanted(node=min(nodes))} if nodes else {}
         spec = spec._replace(patient=options.pop("patient", False))
         self.cell.submit(request := TrackedRequest(spec, self.now_s, **options))
         self._requests.append(request)

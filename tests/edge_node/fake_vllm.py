@@ -85,22 +85,24 @@ class FakeVllm:
             and path.startswith("/v1")
             and headers.get("authorization") != f"Bearer {self.api_key}"
         ):
-            _respond(writer, 401, {"error": "Unauthorized"})
+            respond(writer, 401, {"error": "Unauthorized"})
         elif path == "/v1/models":
-            _respond(writer, 200, {"data": [self.card, *self.adapters]})
+            respond(writer, 200, {"data": [self.card, *self.adapters]})
         elif path == "/metrics":
-            _respond(writer, 200, self._metrics())
+            respond(writer, 200, self._metrics())
+        elif path == "/v1/embeddings":
+            respond(writer, 404, '{"detail":"Not Found"}')
         elif path == "/tokenize":
             self.counted.append(body)
-            _respond(writer, self.tokenize_status, {"count": _words(body)})
+            respond(writer, self.tokenize_status, {"count": _words(body)})
         elif body.get("prompt") == POISON:
             self.headers.append(headers)
-            _respond(writer, 500, {"error": {"message": f"Failed on: {POISON}", "code": 500}})
+            respond(writer, 500, {"error": {"message": f"Failed on: {POISON}", "code": 500}})
         elif self.running >= self.limit:
             status, retry_after = self.refusal
-            _respond(writer, status, {"error": {"code": status}}, f"Retry-After: {retry_after}\r\n")
+            respond(writer, status, {"error": {"code": status}}, f"Retry-After: {retry_after}\r\n")
         elif (status := 400 if body.get("temperature", 0) < 0 else self.status) != 200:
-            _respond(writer, status, {"error": {"message": f"Bad: {body['prompt']}", "code": status}})
+            respond(writer, status, {"error": {"message": f"Bad: {body['prompt']}", "code": status}})
         else:
             self.bodies.append(body)
             self.headers.append(headers)
@@ -122,7 +124,7 @@ class FakeVllm:
         text = "".join([await self._token(n) for n in range(body["max_tokens"])])
         usage = {"prompt_tokens": _words(body), "completion_tokens": body["max_tokens"]} | self.usage
         choices = [{"text": text, "finish_reason": "length"}]
-        _respond(writer, 200, self.whole or {"model": body.get("model"), "choices": choices, "usage": usage})
+        respond(writer, 200, self.whole or {"model": body.get("model"), "choices": choices, "usage": usage})
 
     async def _stream(self, body, writer):
         async def send(data):
@@ -174,7 +176,7 @@ def _words(body):
     return len(prompt.split() if isinstance(prompt, str) else prompt)
 
 
-def _respond(writer, status, content, headers=""):
+def respond(writer, status, content, headers=""):
     body = (content if isinstance(content, str) else json.dumps(content)).encode()
     head = f"HTTP/1.1 {status} X\r\nConnection: close\r\n{headers}Content-Length: {len(body)}\r\n\r\n"
     writer.write(head.encode() + body)

@@ -5,6 +5,7 @@ import re
 import shlex
 import signal
 import subprocess
+import time
 
 import openai
 import pytest
@@ -95,6 +96,22 @@ def test_a_schedule_user_needs_no_limit_and_brings_its_ticket_to_the_same_port(c
     assert statuses == [200, 409]
 
 
+def test_a_slow_upload_counts_against_the_deadline(cell):
+    def slowly():
+        yield b'{"prompt": "Hi", '
+        time.sleep(0.6)
+        yield b'"max_tokens": 1}'
+
+    headers = {"content-type": "application/json", "x-slo-s": "0.5"}
+    answer = cell.client.post(f"{cell.url}/v1/completions", content=slowly(), headers=headers)
+    assert (answer.status_code, float(answer.headers["x-tpmppo-wait-s"]) > 0.5) == (429, True)
+
+
+def test_embeddings_with_no_embedding_model_are_a_404(cell):
+    answer = cell.client.post(f"{cell.url}/v1/embeddings", json={"model": "text-embedding-3", "input": "Hi"})
+    assert (answer.status_code, answer.json()["error"]["code"]) == (404, "model_not_found")
+
+
 def test_each_nodes_metrics_are_on_the_one_page(cell):
     ready = [s for s in cell.controller.metrics().samples if s.name == "tpmppo_engine_ready"]
     assert [(s.labels, s.value) for s in ready] == [({"node": "node-1"}, 1), ({"node": "node-2"}, 1)]
@@ -112,7 +129,7 @@ def test_a_first_start_measures_records_and_describes_the_cell_and_the_next_one_
         emulated_vllms(own, 1, cell.scenario) as urls,
     ):
         serve = own.start_serve(urls, *flags).controller
-        assert "(emulated): short batch 11 of 11" in serve.log
+        assert "node-1 has measured" in serve.log
         [scenario] = shlex.split(
             wait_until(lambda: re.search(r"this cell is: --scenario (.*)", serve.log))[1]
         )

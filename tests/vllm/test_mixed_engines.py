@@ -10,7 +10,7 @@ import openai
 import pytest
 
 from harness.cell import Cell, run_tpmppo, wait_until
-from harness.llama_cpp import SERVER, TINY_GGUF, llama_servers
+from harness.llama_cpp import REAL_GGUF, SERVER, TINY_GGUF, llama_servers
 from harness.vllm import HTTP, TINY_LLAMA, launch_of, serving
 
 pytestmark = pytest.mark.vllm
@@ -75,7 +75,12 @@ def test_one_cell_serves_both_engines_own_text_and_outlives_each(tmp_path):
 
 @pytest.mark.parametrize(
     ("flags", "capacity", "context"),
-    [((), 2048, 2048), (("-c", "4096", "-np", "4"), 4096, 1024), (("-c", "1536", "-np", "3"), 1536, 512)],
+    [
+        ((), 2048, 2048),
+        (("-c", "4096", "-np", "4"), 4096, 1024),
+        (("-c", "1536", "-np", "3"), 1536, 512),
+        (("-c", "1024", "-np", "3", "--kv-unified"), 1024, 1024),
+    ],
 )
 def test_llama_cpps_slots_are_read_and_never_overfilled(tmp_path, profile, flags, capacity, context):
     with llama_servers(*flags) as [llama], Cell(tmp_path, scheduler="tp-mppo") as cell:
@@ -116,6 +121,34 @@ def test_llama_cpps_counts_prompt_cache_and_other_routes(tmp_path, profile):
         wait_until(lambda: "hung" in cell.node_infos()["node-1"]["detail"])
         llama.process.send_signal(signal.SIGCONT)
         wait_until(lambda: cell.states()["node-1"] == "idle")
+
+
+def test_llama_cpps_router_has_a_node_for_each_model_and_loads_one_only_for_a_request(tmp_path):
+    (folder := tmp_path / "models").mkdir()
+    for name, path in ("smol", REAL_GGUF), ("tiny", TINY_GGUF):
+        (folder / f"{name}.gguf").symlink_to(path)
+    with llama_servers("--models-dir", str(folder), model=None) as [router], Cell(tmp_path) as cell:
+        cell.start_serve([router.url])
+
+        def models():
+            found = cell.node_infos()["node-1"]["models"]
+            return {
+                each["name"]: (each["context_tokens"], each["max_requests"])
+                for each in found
+                if each["loaded"]
+            }
+
+        def ask(model):
+            return cell.client.post(
+                f"{cell.url}/v1/chat/completions", json=CHAT | {"model": model, "max_tokens": 2}
+            )
+
+        assert ask("other").status_code == 404
+        assert {card["status"]["value"] for card in HTTP.get(f"{router.url}/v1/models").json()["data"]} == {
+            "unloaded"
+        }
+        assert [ask(name).json()["model"] for name in ("tiny", "smol")] == ["tiny", "smol"]
+        wait_until(lambda: models() == {"smol": (8192, 4), "tiny": (2048, 4)})
 
 
 @pytest.mark.alone

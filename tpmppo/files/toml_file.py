@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from difflib import SequenceMatcher
@@ -16,42 +17,46 @@ from tpmppo.files.text import excerpt, read_text
 from tpmppo.files.versions import check_version
 
 _MOST_PROBLEMS = 8
-_SECTION_OR_KEY = re.compile(r"\s*(?:\[(?P<section>[^\[\]]+)\]\s*(?:#.*)?$|(?P<key>[^=#]+)=)")
+_HOW_TO_WRITE = "Put text in straight quotes, and write numbers like 40000 or 0.5."
+_SECTION_OR_KEY = re.compile(r"\s*(?:\[(?P<item>\[)?(?P<section>[^\[\]]+)\]\]?\s*(?:#.*)?$|(?P<key>[^=#]+)=)")
 
 
 @dataclass(frozen=True)
 class TomlFile:
-    """A parsed file. `values` holds every key but `version`."""
+    """A parsed file. `values` holds every key but `version`. Without `quoting`, no error shows its text."""
 
     path: Path
     text: str
     values: dict[str, Any]
+    quoting: bool = True
 
-    def place_of(self, key: str) -> str | None:
-        """The file and line that set a dotted key."""
-        section = ""
+    def place_of(self, key: str, item: int = 0) -> str | None:
+        """The file and line that set a dotted key. `item` counts sections such as [[tenants]]."""
+        section, items = "", Counter[str]()
         for number, line in enumerate(self.text.split("\n"), 1):
             if match := _SECTION_OR_KEY.match(line):
                 name = re.sub(r"\s*\.\s*", ".", (match["section"] or match["key"]).strip(" \t\"'"))
                 if match["section"]:
                     section = f"{name}."
+                    items[section] += bool(match["item"])
                 elif section:
                     name = section + name
-                if name == key:
+                if name == key and items[section] in (0, item + 1):
                     return f"{self.path}, line {number}"
         return None
 
 
-def read_toml(path: Path, newest: int) -> TomlFile:
+def read_toml(path: Path, newest: int, *, quoting: bool = True) -> TomlFile:
     text = read_text(path)
     if not text.strip():
         raise InputError(f"{path} is empty. It should be TOML that starts with: version = {newest}")
     try:
         values = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}.{_quoted_line(text, str(error))}") from error
+        hint = _quoted_line(text, str(error)) if quoting else ""
+        raise InputError(f"{path} is not valid TOML: {error}.{hint} {_HOW_TO_WRITE}") from error
     check_version(path, values.pop("version", None), newest)
-    return TomlFile(path, text, values)
+    return TomlFile(path, text, values, quoting)
 
 
 def invalid(error: ValidationError, files: Sequence[TomlFile], known: Sequence[str], if_missing: str) -> str:
@@ -61,9 +66,12 @@ def invalid(error: ValidationError, files: Sequence[TomlFile], known: Sequence[s
     problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
     for problem in problems[:_MOST_PROBLEMS]:
         key = ".".join(part for part in problem["loc"] if isinstance(part, str))
-        place = next(filter(None, (file.place_of(key.removeprefix("node_mix.")) for file in files)), None)
-        parts = (place, key, _describe(problem, key, known, if_missing))
-        lines.append("\n  " + ": ".join(filter(None, parts)))
+        places = (file.place_of(key.removeprefix("node_mix.")) for file in files)
+        match problem["loc"]:
+            case (str(section), int(item), *_) if f"[[{section}]]" in files[0].text:
+                places = (files[0].place_of(name, item) for name in (key, section))
+        described = _describe(problem, key, known, if_missing, files[0].quoting)
+        lines.append("\n  " + ": ".join(filter(None, (next(filter(None, places), None), key, described))))
     return "".join(dict.fromkeys(lines))
 
 
@@ -71,16 +79,19 @@ def _quoted_line(text: str, message: str) -> str:
     if not (match := re.search(r"at line (\d+)", message)):
         return ""
     line = text.split("\n")[int(match[1]) - 1]
-    return f" The line is {excerpt(line)}. Put text in straight quotes, and write numbers like 40000 or 0.5."
+    return f" The line is {excerpt(line)}."
 
 
-def _describe(problem: ErrorDetails, key: str, known: Sequence[str], if_missing: str) -> str:
+def _describe(problem: ErrorDetails, key: str, known: Sequence[str], if_missing: str, quoting: bool) -> str:
     if problem["type"] == "extra_forbidden":
         return f"unknown key. Did you mean {_nearest(key.lower(), known)}?"
     if problem["type"] == "missing":
         return f"missing. {if_missing}"
-    got = "" if isinstance(problem["input"], dict) else f" (got {excerpt(str(problem['input']))})"
+    shown = quoting and not isinstance(problem["input"], dict)
+    got = f" (got {excerpt(str(problem['input']))})" if shown else ""
     wording = {"tuple_type": "should be a list, like [1, 2]", "model_type": f"should be a section, [{key}]"}
+    if problem["type"] == "list_type" and isinstance(problem["input"], dict):
+        return f"should be a list of sections. Start each with [[{key}]]"
     return wording.get(problem["type"], problem["msg"].removeprefix("Value error, ")) + got
 
 

@@ -1,7 +1,8 @@
 """How much KV cache a batch needs: padded as in the paper, or in blocks as on a real engine."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 from tpmppo.model.shape import BatchShape, Number, shape_of
 
@@ -55,6 +56,10 @@ class KvMemory:
 
     def holds(self, tokens: int) -> bool:
         return tokens <= self.longest_request_tokens
+
+    def with_slots(self, slots: int | None) -> Self:
+        """With room for at least this many requests that each fill the context."""
+        return replace(self, capacity_tokens=max(self.capacity_tokens, (slots or 0) * self.context_tokens))
 
     def batch_tokens(self, lengths: Sequence[tuple[int, int]]) -> float:
         """The KV tokens that a batch of (input tokens, output tokens) pairs takes."""

@@ -1,7 +1,7 @@
 """What all messages share: strictness, limits and the shape of an error."""
 
 import json
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 from pydantic_core import from_json, to_json
@@ -18,6 +18,7 @@ MAX_PLAN_REQUESTS = 2_000
 MAX_SLO_S = 7 * 86_400
 
 Json = dict[str, Any]
+EngineKind = Literal["auto", "vllm", "llama-cpp", "ollama", "openai"]
 NodeName = Annotated[str, Field(min_length=1, max_length=MAX_NAME_CHARACTERS)]
 TokenCount = Annotated[int, Field(gt=0, le=MAX_TOKENS)]
 # Every list stops at its first bad item: an error for each of a million would take gigabytes.

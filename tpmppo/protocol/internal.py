@@ -2,7 +2,7 @@
 
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
-from typing import Literal, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 from pydantic import ConfigDict, Field
 
@@ -54,19 +54,37 @@ class Report(Message):
     unsent: bytes = b""
 
 
+class Traits(NamedTuple):
+    """How an engine treats its model, where that differs from vLLM with a chat model."""
+
+    embeds: bool = False  # It is an embedding model.
+    on_demand: bool = False  # Its server has other models too, and loads each when it is asked for.
+    truncates: bool = False  # It shortens a prompt that exceeds the context, and does not refuse it.
+    open_caps: bool = False  # A completion with no cap runs to its natural end, and a negative cap is none.
+    slow_to_abort: bool = False  # It may finish a prefill whose client has left.
+    hidden_slots: bool = False  # It does not state how many requests it runs at once.
+    other_names: tuple[str, ...] = ()  # It also takes these for its model, in any case. They are lower case.
+
+
 class NodeStatus(Message):
     """What a node is, and how fast. `latency` and `memory` are None until it has first been ready."""
 
     name: NodeName
+    server: str = ""  # The name that users see, if it is another. The nodes of one server's models share it.
     instance: str  # New for each process.
     url: str
     public_url: str
-    state: Literal["starting", "ready", "silent", "unready", "draining", "stopped"]
+    state: Literal["starting", "ready", "silent", "unready", "draining", "drained", "stopped"]
     detail: str = ""
     engine: str
+    engine_url: str = ""
     model: str  # It answers the requests that name none of `models`.
     models: list[Json] = Field(default_factory=list)  # The engine's model cards.
+    traits: Traits = Traits()
+    load_s: float = 0.0  # How long its model would take to load. 0 while it is loaded.
     latency: PaperLatency | LatencyProfile | None = None  # Corrected by what the node has observed.
+    speed_known: bool = True  # If not, `latency` is only a guess.
+    measuring: bool = False  # It is still to measure its engine, which it does while it is idle.
     margin: float = 1.0  # The factor on `latency` that covers its observed spread.
     memory: KvMemory | None = None
     max_sequences: int | None = None
@@ -118,7 +136,7 @@ class NodeApi(Protocol):
         """The controller no longer waits for this request. If the node still has it, it drops it."""
 
     def check_speed(self) -> None:
-        """A request has been rejected. If no answer has confirmed the node's speed lately, it tests it."""
+        """A request for it has been rejected. It loads its model, or tests a speed that is in doubt."""
 
     def work(self) -> NodeWork: ...
 

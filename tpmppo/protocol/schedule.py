@@ -12,7 +12,7 @@ from tpmppo.protocol.base import MAX_PLAN_REQUESTS, MAX_SLO_S, Message, NodeName
 
 Decibels = Annotated[float, Field(ge=-300, le=300)]
 Limit = Annotated[float, Field(gt=0, le=MAX_SLO_S)]
-NodeState = Literal["starting", "idle", "busy", "silent", "draining", "unready", "down"]
+NodeState = Literal["starting", "idle", "busy", "silent", "draining", "drained", "unready", "down"]
 
 ABOUT_ON_MISS = (
     "Whether a request that cannot be on time waits and is served late, or is rejected. "
@@ -36,6 +36,7 @@ class Reason(StrEnum):
     NODE_LOST = "node_lost"
     OVERLOADED = "overloaded"
     SHUTTING_DOWN = "shutting_down"
+    QUOTA = "rate_limit_exceeded"
 
 
 class Channel(UserMessage):
@@ -144,6 +145,17 @@ class PlanAnswer(Message):
     decisions: list[Decision]
 
 
+class ModelInfo(Message):
+    """One model of a server that loads them on demand."""
+
+    name: str
+    kind: Literal["chat", "embedding"]
+    loaded: bool
+    context_tokens: int | None
+    max_requests: int | None = Field(description="The most that it runs at once, if that is known.")
+    latency: PaperLatency | LatencyProfile | None
+
+
 class NodeInfo(Message):
     name: str
     state: NodeState
@@ -158,5 +170,8 @@ class NodeInfo(Message):
     kv_use: float = Field(description="That as a share of the KV cache.")
     preemptions: int = Field(default=0, description="By its engine, since the node started.")
     latency: PaperLatency | LatencyProfile | None = Field(
-        default=None, description="Its speed, as corrected."
+        default=None, description="Its speed, as corrected. Null until that is known."
     )
+    measuring: bool = Field(default=False, description="It serves, and measures its speed while it is idle.")
+    engine_url: str | None = Field(default=None, description="Only the operator is told this.")
+    models: list[ModelInfo] = Field(default_factory=list)

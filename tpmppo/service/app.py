@@ -25,6 +25,9 @@ from tpmppo.service.root_path import RootPath
 
 # What a page from another origin may read of an answer's headers.
 _EXPOSED = "x-request-id x-tpmppo-node x-tpmppo-wait-s x-tpmppo-reason x-should-retry retry-after"
+_EXPOSED += "".join(
+    f" x-ratelimit-{a}-{b}" for a in ("limit", "remaining", "reset") for b in ("requests", "tokens")
+)
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from contextlib import AbstractAsyncContextManager
 from functools import cached_property
 from typing import NamedTuple
+from urllib.parse import urlsplit
 
 import aiohttp
 from aiohttp.connector import Connection
@@ -19,6 +20,15 @@ NETWORK_ERRORS = aiohttp.ClientError, TimeoutError
 _CONNECT_TIMEOUT_S = 2.0
 # vLLM closes a connection that has been idle for 5 s. Letting go first means never writing to a closing one.
 _KEEP_ALIVE_S = 2.0
+
+
+def is_http_url(text: str) -> bool:
+    try:
+        parts = urlsplit(text)
+        has_a_host = parts.scheme in ("http", "https") and bool(parts.hostname) and parts.port != 0
+    except ValueError:
+        return False
+    return has_a_host and text.isprintable() and " " not in text
 
 
 class HttpAnswer(NamedTuple):

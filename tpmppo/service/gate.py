@@ -3,9 +3,9 @@
 import asyncio
 import hmac
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
@@ -25,18 +25,26 @@ OnRefusal = Callable[[str, str], None]
 
 MAX_HELD_BYTES = 256 * 2**20
 REFUSAL = "tpmppo.refusal"  # In a scope: the error for a user whose connection there is no room for.
+KEY_OWNER = "tpmppo.key_owner"  # In a scope: the tenant whose key was shown, if it was a tenant's.
 REFUSAL_CODES = "unauthorized", "too_large", "invalid_input", "overloaded", "client_left", "shutting_down"
 _SLOW_TO_PARSE_BYTES = 2**19
 _TICKET_PATH = "/generate"
 _OPTIONS = Response(status_code=204, headers={"Allow": "GET, HEAD, POST, OPTIONS"})
 
 
+class TenantKeys(Protocol):
+    keys_required: bool
+
+    def owner(self, key: bytes) -> str | None: ...
+
+
 class Keys(NamedTuple):
-    """The secret guards the `/internal/` routes, and the API key those under `user_paths`."""
+    """The secret guards the `/internal/` routes. The API key or a tenant's opens those under `user_paths`."""
 
     secret: str | None
     api_key: str | None = None
     user_paths: tuple[str, ...] = ()
+    tenants: TenantKeys | None = None
 
 
 def bearer(key: str) -> dict[str, str]:
@@ -78,7 +86,11 @@ class Gate:
         internal = keys.secret is not None and path.startswith(INTERNAL)
         for_users = path.startswith(keys.user_paths)
         key = keys.secret if internal else keys.api_key if for_users else None
-        _check_key(headers, key, "the cell's secret" if internal else "the API key")
+        if for_users and keys.tenants and keys.tenants.keys_required:
+            scope[KEY_OWNER] = next(filter(None, map(keys.tenants.owner, _given_keys(headers))), None)
+            key = key or ""  # With no operator's key, only a tenant's will do.
+        if key is not None and not scope.get(KEY_OWNER):
+            _check_key(headers, key, "the cell's secret" if internal else "the API key")
         takes_body = scope["method"] == "POST" and (internal or for_users or path == _TICKET_PATH)
         if takes_body and not internal and REFUSAL in scope:
             raise scope.pop(REFUSAL)
@@ -156,13 +168,14 @@ def _replaying(body: bytes, receive: Receive) -> Receive:
     return replay
 
 
-def _check_key(headers: dict[bytes, bytes], key: str | None, name: str) -> None:
-    """The key comes as OpenAI's clients send it, or as Anthropic's do."""
-    if key is None:
-        return
+def _given_keys(headers: dict[bytes, bytes]) -> Iterator[bytes]:
+    """A key comes as OpenAI's clients send it, or as Anthropic's do."""
     scheme, _, token = headers.get(b"authorization", b"").partition(b" ")
-    given = token.lstrip() if scheme.lower() == b"bearer" else b"", headers.get(b"x-api-key", b"")
-    if not any(hmac.compare_digest(each, key.encode()) for each in given):
+    return filter(None, (token.lstrip() if scheme.lower() == b"bearer" else b"", headers.get(b"x-api-key")))
+
+
+def _check_key(headers: dict[bytes, bytes], key: str, name: str) -> None:
+    if not any(hmac.compare_digest(each, key.encode()) for each in _given_keys(headers)):
         detail = f"This route needs {name}, in the header Authorization: Bearer <key>."
         raise ApiError(401, "unauthorized", detail, {"WWW-Authenticate": "Bearer"})
 

@@ -23,8 +23,8 @@ _BYTE_KINDS = (
 _KIND_OF_BYTE = bytes(
     next((n for n, (members, _) in enumerate(_BYTE_KINDS) if byte in members), 255) for byte in range(256)
 )
-# Four more guesses follow: the tokens for a prompt, for a chat, for each message, and for each byte of tools.
-_PRIOR = [tokens for _, tokens in _BYTE_KINDS] + [0.5, 3.0, 4.0, 0.3]
+# More guesses follow: the tokens for a prompt, for a chat, and for each message, byte of tools and image.
+_PRIOR = [tokens for _, tokens in _BYTE_KINDS] + [0.5, 3.0, 4.0, 0.3, 768.0]
 _PRIOR_WEIGHT = 0.02  # The weight of each first guess, where one answer has the weight 1.
 _LONG_CHARACTERS, _SAMPLED_EVERY = 500_000, 13  # A long text is sampled, at a step that few texts repeat in.
 _ANSWERS_KEPT = 256
@@ -63,7 +63,7 @@ def character_counts(body: InferenceRequest, text: str) -> Counts:
     step, messages = _SAMPLED_EVERY if len(text) > _LONG_CHARACTERS else 1, len(body.turns)
     kinds = text[::step].encode(errors="replace").translate(_KIND_OF_BYTE)
     by_kind = [step * kinds.count(kind) for kind in range(len(_BYTE_KINDS))]
-    return [*by_kind, 1, messages > 0, messages, len(body.template_inputs)]
+    return [*by_kind, 1, messages > 0, messages, len(body.template_inputs), body.chat_parts.count(None)]
 
 
 class PromptEstimate:

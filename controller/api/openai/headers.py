@@ -5,9 +5,9 @@ from typing import get_args
 
 from starlette.types import Scope
 
-from controller.api.defaults import Defaults
+from controller.api.defaults import Claims
 from tpmppo.model.outcome import Limits
-from tpmppo.model.spec import MAX_PRIORITY, MAX_TENANT_CHARACTERS, OnMiss, Spec
+from tpmppo.model.spec import MAX_PRIORITY, MAX_TENANT_CHARACTERS, OnMiss
 from tpmppo.protocol.base import MAX_SLO_S, Json
 from tpmppo.protocol.endpoints import InferenceRequest
 from tpmppo.protocol.schedule import ABOUT_ON_MISS, ABOUT_PRIORITY, ABOUT_TENANT
@@ -57,20 +57,15 @@ HEADER_PARAMETERS = {
 }
 
 
-def stated_spec(scope: Scope, body: InferenceRequest, defaults: Defaults) -> Spec:
-    """Who asks, and within which limits. The request's sizes and nodes are still to be filled in."""
+def claims_of(scope: Scope, body: InferenceRequest) -> Claims:
     headers, address = dict(scope["headers"]), (scope.get("client") or [""])[0]
     flex = body.service_tier == "flex"
-    limits, patient = defaults.apply(_limits(scope), _on_miss(headers) or ("wait" if flex else None))
-    return Spec(
-        (),
-        0,
-        limits,
-        0.0,
-        user_id=(body.user or address)[:_LONGEST_USER_ID],
-        patient=patient,
-        priority=_priority(headers, default=_FLEX_PRIORITY if flex else 0),
-        tenant=_tenant(headers) or address[:MAX_TENANT_CHARACTERS],
+    return Claims(
+        _limits(scope),
+        _on_miss(headers) or ("wait" if flex else None),
+        _priority(headers, default=_FLEX_PRIORITY if flex else None),
+        _tenant(headers) or address[:MAX_TENANT_CHARACTERS],
+        (body.user or address)[:_LONGEST_USER_ID],
     )
 
 
@@ -97,9 +92,11 @@ def _on_miss(headers: dict[bytes, bytes]) -> OnMiss | None:
     return _ON_MISS_VALUES.get(text)
 
 
-def _priority(headers: dict[bytes, bytes], default: int) -> int:
+def _priority(headers: dict[bytes, bytes], default: int | None) -> int | None:
+    if not (text := headers.get(_PRIORITY)):
+        return default
     with suppress(ValueError):
-        if abs(priority := int(headers.get(_PRIORITY) or default)) <= MAX_PRIORITY:
+        if abs(priority := int(text)) <= MAX_PRIORITY:
             return priority
     raise _invalid(_PRIORITY, f"a whole number from {-MAX_PRIORITY} to {MAX_PRIORITY}. {ABOUT_PRIORITY}")
 

@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -12,23 +12,26 @@ from starlette.types import Scope
 
 from controller.api.defaults import Defaults
 from controller.api.openai.first_token import FirstTokenWatch
-from controller.api.openai.headers import stated_spec
+from controller.api.openai.headers import claims_of
 from controller.api.openai.shedding import LoadShedder
 from controller.api.openai.sizing import Sizer
 from controller.api.openai.targets import StoredResponse, Target, Targets
 from controller.state.batching import STATIC_DEFAULT_CAP
 from controller.state.cell import CellState
+from controller.state.nodes import RegisteredNode
 from controller.state.prefixes import NO_PREFIX, Prefix
 from controller.state.requests import State, TrackedRequest
+from tpmppo.model.progress import Progress
 from tpmppo.model.scenario import MAX_TOKENS
 from tpmppo.protocol.base import dump_json
 from tpmppo.protocol.endpoints import InferenceRequest
 from tpmppo.protocol.generate import outcome_of_error
-from tpmppo.protocol.internal import ENGINE_BUSY, ENGINE_SILENT, Report
+from tpmppo.protocol.internal import ENGINE_BUSY, ENGINE_SILENT, Report, Write
 from tpmppo.protocol.schedule import Reason
 from tpmppo.service.errors import ApiError
+from tpmppo.service.gate import KEY_OWNER
 from tpmppo.service.streaming import Reply
-from tpmppo.service.tracing import REQUEST_ID, trace_headers
+from tpmppo.service.tracing import FIRST_BYTE_S, REQUEST_ID, trace_headers
 
 # A request that has made two engines fail may be the cause, so it is kept from a third.
 MOST_ENGINE_FAILURES = 2
@@ -47,34 +50,36 @@ class Proxy:
     sizer: Sizer
     shedder: LoadShedder
     defaults: Defaults
+    on_invalid: Callable[[TrackedRequest], None]
 
     async def serve(self, body: InferenceRequest, scope: Scope, reply: Reply) -> None:
         """The whole life of one request. It is cancelled if the client leaves."""
-        cell, sizer, arrived_s = self.cell, self.sizer, self.cell.clock()
+        cell, sizer, arrived_s = self.cell, self.sizer, scope.get(FIRST_BYTE_S) or self.cell.clock()
 
         # 1. Read who asks, and within which limits.
-        spec = stated_spec(scope, body, self.defaults)
+        spec = self.defaults.spec(claims_of(scope, body), key_owner := scope.get(KEY_OWNER))
         body.trace = trace_headers(scope, body.request_id)
-
-        # 2. Find the nodes that may serve it.
-        with self._counting_early_end(None):
-            target = await self.targets.find(body)
-
-        # 3. Estimate its size, and how much of its prompt no node has cached.
-        estimate, wanted_cap = sizer.estimate(body, target), sizer.wanted_cap(body)
-        prefix = _prefix(body, target)
-        uncached = 1 - prefix.share(cell.nodes.most_cached_blocks(prefix))
-        spec = spec._replace(
-            prompt_tokens=tuple(estimate.tokens) * body.sequences_per_prompt,
-            max_output_tokens=wanted_cap or MAX_TOKENS,
-            open_cap=wanted_cap is None,
-            model=target.model,
-            nodes=target.nodes,
-        )
-        request = TrackedRequest(spec, arrived_s, prefix, proxied=True)
-        size = spec, round(uncached * sum(estimate.tokens))
+        request = TrackedRequest(spec, arrived_s, proxied=True, public_id=body.trace[REQUEST_ID])
 
         with self._counting_early_end(request):
+            # 2. Find the nodes that may serve it.
+            target = await self.targets.find(body, spec.tenant, keyed=bool(key_owner))
+            if (body.cap or 0) < 0 and body.cap_field and target.has_open_caps:
+                body = body.uncapped()
+
+            # 3. Estimate its size, and how much of its prompt no node has cached.
+            estimate, wanted_cap = sizer.estimate(body, target), sizer.wanted_cap(body, target)
+            request.prefix, request.wanted = _prefix(body, target), target.wanted
+            uncached = 1 - request.prefix.share(cell.nodes.most_cached_blocks(request.prefix))
+            spec = request.spec = spec._replace(
+                prompt_tokens=tuple(estimate.tokens) * body.sequences_per_prompt,
+                max_output_tokens=wanted_cap or MAX_TOKENS,
+                open_cap=wanted_cap is None,
+                model=target.model,
+                nodes=target.nodes,
+            )
+            size = spec, round(uncached * sum(estimate.tokens))
+
             # 4. Shed it if a request as large has just been rejected.
             if self.shedder.sheds(*size):
                 raise cell.rejection_error(Reason.NO_CAPACITY, "The cell is full. Ask again later.")
@@ -83,8 +88,7 @@ class Proxy:
             tokens, cap = await sizer.settle(body, target, estimate.tokens, spec.limits, uncached)
         slo_s = cell.one_deadline_s(spec.limits, tokens[0], cap)
         request.spec = spec._replace(prompt_tokens=tokens, max_output_tokens=cap, slo_s=slo_s)
-        stored = StoredResponse(tokens[0] + min(cap, STATIC_DEFAULT_CAP))  # A guess, until its answer ends.
-        reply.headers = {REQUEST_ID: body.trace[REQUEST_ID]}
+        stored = StoredResponse(tokens[0] + min(cap, STATIC_DEFAULT_CAP), spec.tenant)  # A guess, for now.
         reply.on_output = partial(self.targets.remember, body, stored)
         reply.is_queued = lambda: request.state is State.WAITING
         if body.stream:
@@ -93,6 +97,7 @@ class Proxy:
 
         # 6. Queue it, and wait for the scheduler's decision.
         cell.submit(request)
+        reply.headers = {REQUEST_ID: request.public_id} | cell.tenants.headers(spec.tenant)
         with self._ending_unanswered(request):
             await request.settled.wait()
             if request.rejected_for is Reason.NO_CAPACITY:
@@ -101,7 +106,7 @@ class Proxy:
                 self.shedder.placed(*size)
 
             # 7. Run it on its node, which writes the stream to the client.
-            report = await self._run(request, sizer.capped(body, cap), reply, stored)
+            report = await self._run(request, sizer.capped(body, cap), target, reply, stored)
 
         # 8. Send the end of the answer, count the request, and learn from its usage.
         try:
@@ -110,22 +115,25 @@ class Proxy:
             cell.end_by_report(request, report)
         if usage := report.usage:
             stored.tokens = usage.total_tokens
-            if not (target.history_tokens or body.has_media) and body.truncated_to is None:
-                estimate.learn(usage.input_tokens)
+            sizer.learn(body, target, estimate, usage.input_tokens)
 
     async def _run(
-        self, request: TrackedRequest, body: InferenceRequest, reply: Reply, stored: StoredResponse
+        self,
+        request: TrackedRequest,
+        body: InferenceRequest,
+        target: Target,
+        reply: Reply,
+        stored: StoredResponse,
     ) -> Report:
         """If the node fails or refuses it before the client has any output, the request is queued again."""
-        failure, engine_failures, request_id = None, 0, body.trace[REQUEST_ID]
+        failure, engine_failures, request_id, headers = None, 0, request.public_id, reply.headers
         while not request.rejected_for:
             node, progress = request.node, request.progress
             assert node and progress  # noqa: PT018
             stored.node = node.name
-            reply.headers = {REQUEST_ID: request_id, "x-tpmppo-node": quote(node.name)}
-            reply.headers |= _wait_header(request)
+            reply.headers = headers | {"x-tpmppo-node": quote(node.server)} | _wait_header(request)
             try:
-                report = await node.api.run(progress, body, reply.write)
+                report = await _run_on(node, progress, body, target, reply.write)
                 request.withdrawn = False  # Its answer came first.
                 return report
             except ApiError as error:
@@ -145,7 +153,7 @@ class Proxy:
                     raise failure from None
                 self.cell.retry(request, error)
             await request.settled.wait()
-        reply.headers = _wait_header(request)
+        reply.headers = headers | _wait_header(request)
         if failure and failure.code == ENGINE_BUSY:
             raise failure
         if request.rejected_for is not Reason.NODE_LOST:
@@ -154,12 +162,14 @@ class Proxy:
         raise failure or _node_lost()
 
     @contextmanager
-    def _counting_early_end(self, request: TrackedRequest | None) -> Iterator[None]:
-        """Count a request that is rejected or left before it is queued. An invalid one is not counted."""
+    def _counting_early_end(self, request: TrackedRequest) -> Iterator[None]:
+        """Count a request that is rejected or left before it is queued. An invalid one is only logged."""
         try:
             yield
         except ApiError as error:
             if error.status not in (429, 503):
+                request.error_code = error.code
+                self.on_invalid(request)
                 raise
             self.cell.count_early_end(request, Reason(error.code))
             raise self.cell.rejection_error(Reason(error.code), error.detail, error.status) from None
@@ -173,7 +183,8 @@ class Proxy:
         try:
             yield
         except Exception as error:
-            self.cell.fail(request, outcome_of_error(error.code if isinstance(error, ApiError) else ""))
+            request.error_code = error.code if isinstance(error, ApiError) else "internal_error"
+            self.cell.fail(request, outcome_of_error(request.error_code))
             raise
         except BaseException:
             self.cell.cancel(request)
@@ -196,9 +207,26 @@ class Proxy:
         return error
 
 
+def _run_on(
+    node: RegisteredNode, progress: Progress, body: InferenceRequest, target: Target, write: Write
+) -> Awaitable[Report]:
+    """The engine gets its own name for the model, and the answer to an alias carries the alias."""
+    body = target.body_for(node, body)
+    if not target.alias:
+        return node.api.run(progress, body, write)
+
+    async def renamed() -> Report:
+        rename = target.renaming(node)
+        report = await node.api.run(progress, body, lambda events: write(rename(events)))
+        report.unsent = rename(report.unsent)
+        return report
+
+    return renamed()
+
+
 def _prefix(body: InferenceRequest, target: Target) -> Prefix:
     """Only a request with one prompt has one, and only if all of that prompt is in its text or token ids."""
-    if len(body.prompts) != 1 or target.history_tokens or body.has_media:
+    if len(body.prompts) != 1 or target.history_tokens or body.has_media or body.embeds:
         return NO_PREFIX
     [prompt], context = body.prompts, (target.model, body.template_inputs, str(body.sent.get("cache_salt")))
     if body.turns:

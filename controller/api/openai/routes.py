@@ -19,10 +19,11 @@ from controller.api.openai.schemas import (
     ModelList,
 )
 from controller.api.token_counting import TokenCounter
-from controller.state.cell import CellState
+from controller.state.nodes import RegisteredNode
 from tpmppo.protocol.endpoints import ENDPOINTS, InferenceRequest
 from tpmppo.protocol.endpoints.messages import MessagesRequest
 from tpmppo.service.errors import ApiError
+from tpmppo.service.gate import KEY_OWNER
 from tpmppo.service.root_path import route_path
 from tpmppo.service.streaming import ProxyResponse
 
@@ -51,7 +52,7 @@ def _response(proxy: Proxy, body: InferenceRequest, scope: Scope) -> Response:
     return ProxyResponse(serve, lambda error: body.error_event(error.status, error.body))
 
 
-def openai_routes(cell: CellState, proxy: Proxy, counter: TokenCounter) -> APIRouter:
+def openai_routes(proxy: Proxy, counter: TokenCounter) -> APIRouter:
     router = APIRouter(prefix="/v1", tags=["OpenAI"], responses=_ANSWERS)
     created = int(time.time())
 
@@ -67,28 +68,34 @@ def openai_routes(cell: CellState, proxy: Proxy, counter: TokenCounter) -> APIRo
         add_endpoint(adapter)
 
     @router.post("/messages/count_tokens")
-    async def count_tokens(body: MessagesRequest) -> MessageTokens:
-        target = await proxy.targets.find(body)
-        [count] = await counter.count(target.ready, body)
+    async def count_tokens(body: MessagesRequest, http: Request) -> MessageTokens:
+        target = await proxy.targets.find(body, http.scope.get(KEY_OWNER) or "")
+        # No engine can count a message's media without harm, so those are estimated.
+        [count] = (
+            proxy.sizer.estimate(body, target).tokens if body.has_media else await counter.count(target, body)
+        )
         unedited = ContextManagement(original_input_tokens=count)
         return MessageTokens(input_tokens=count, context_management=unedited)
 
+    def card_of(name: str, nodes: list[RegisteredNode]) -> ModelCard:
+        """That of the largest node that has the model, with its limit if that is known."""
+        node = max(reversed(nodes), key=lambda node: node.memory.longest_request_tokens)
+        card = node.models[node.model_for(proxy.targets.aliases.get(name, (name,))) or node.status.model]
+        is_unknown = node.status.traits.embeds or node.status.load_s
+        limit = {} if is_unknown else {"max_model_len": node.memory.longest_request_tokens}
+        usual = {"created": created, "owned_by": node.status.engine}
+        return ModelCard.model_validate(usual | card | limit | {"id": name})
+
     @router.get("/models")
-    async def models() -> ModelList:
-        cards: dict[str, ModelCard] = {}
-        # The largest node comes last, and so gives each card its limit.
-        for node in sorted(cell.nodes.ready(), key=lambda n: n.memory.longest_request_tokens):
-            for name, card in node.models.items():
-                usual = {"id": name, "created": created, "owned_by": node.status.engine}
-                limit = {"max_model_len": node.memory.longest_request_tokens}
-                cards[name] = ModelCard.model_validate(usual | card | limit)
-        return ModelList(data=list(cards.values()))
+    async def models(http: Request) -> ModelList:
+        offering = proxy.targets.offering(http.scope.get(KEY_OWNER) or "")
+        return ModelList(data=[card_of(*each) for each in offering.items()])
 
     @router.get("/models/{name:path}")
-    async def model(name: str) -> ModelCard:
-        for card in (await models()).data:
-            if card.id == name:
-                return card
-        raise ApiError(404, "model_not_found", "No ready node serves that model. /v1/models lists them.")
+    async def model(name: str, http: Request) -> ModelCard:
+        offering = proxy.targets.offering(http.scope.get(KEY_OWNER) or "")
+        if not (nodes := offering.get(proxy.targets.known_as(name) or "")):
+            raise ApiError(404, "model_not_found", "No ready node serves that model. /v1/models lists them.")
+        return card_of(name, nodes)
 
     return router

@@ -14,7 +14,9 @@ class ModelCard(BaseModel):
     object: Literal["model"] = "model"
     created: int
     owned_by: str = Field(description="The engine that serves it.")
-    max_model_len: int = Field(description="The most tokens, prompt + cap, that a ready node can serve.")
+    max_model_len: int | None = Field(
+        default=None, description="The most tokens, prompt + cap, that a ready node can serve."
+    )
 
 
 class ModelList(BaseModel):

@@ -26,6 +26,7 @@ _TEMPLATE_TOKENS, _MESSAGE_TOKENS = 256, 16
 _NEGLIGIBLE_SHARE = 0.02
 # An estimate is seldom further off than this.
 _ESTIMATE_MARGIN = 1.25
+_KEPT_SHARE = 0.75  # How much of the context a truncated prompt is taken to fill.
 
 
 class Sizer:
@@ -38,13 +39,24 @@ class Sizer:
     def estimate(self, body: InferenceRequest, target: Target) -> PromptEstimate:
         return PromptEstimate(body, self._estimators[target.ready[0].status.model])
 
-    def wanted_cap(self, body: InferenceRequest) -> int | None:
+    def learn(
+        self, body: InferenceRequest, target: Target, estimate: PromptEstimate, input_tokens: int
+    ) -> None:
+        """From the engine's count, unless that is of more than this prompt, or may be of only a part."""
+        most_tokens = _ESTIMATE_MARGIN * max(estimate.tokens)
+        may_be_cut = any(
+            n.status.traits.truncates and n.memory.context_tokens < most_tokens for n in target.ready
+        )
+        if not (target.history_tokens or may_be_cut) and (body.truncated_to is None or body.embeds):
+            estimate.learn(input_tokens)
+
+    def wanted_cap(self, body: InferenceRequest, target: Target) -> int | None:
         """None if it is open. At least 1, since even an echo with no output has a prefill."""
         if body.cap is not None:
             return min(max(body.cap, 1), MAX_TOKENS)
         if self._default_cap:
             return max(self._default_cap, min(body.min_tokens or 0, MAX_TOKENS))
-        return body.implied_cap
+        return None if body.implied_cap and target.has_open_caps else body.implied_cap
 
     def capped(self, body: InferenceRequest, cap: int) -> InferenceRequest:
         """The body for the engine. It states the settled cap only if that comes from our default."""
@@ -58,10 +70,13 @@ class Sizer:
         `uncached` is the share of the prompt that no node has in its prefix cache.
         """
         tokens, exact = estimate, not any(isinstance(prompt, str) for prompt in body.prompts)
-        countable = not (exact or target.history_tokens)
+        cuts = [node.memory.longest_request_tokens for node in target.ready if node.status.traits.truncates]
+        is_loaded = any(not node.status.load_s for node in target.ready)
+        may_refuse = is_loaded and len(cuts) < len(target.ready) and not body.embeds
+        countable = may_refuse and not (exact or target.history_tokens)
         if countable and self._count_decides(body, target, estimate, limits, uncached):
             try:
-                tokens, exact = await self._counter.count(target.ready, body), True
+                tokens, exact = await self._counter.count(target, body), True
             except ApiError as error:
                 # After any other error the estimate stands: the engine may accept what it cannot count.
                 if error.code in (Reason.OVERLOADED, "context_length_exceeded"):
@@ -72,7 +87,11 @@ class Sizer:
             max(each + target.history_tokens, 1) for each in tokens for _ in range(body.sequences_per_prompt)
         ]
         memories = list({node.memory for node in target.ready})
-        return _fitted(memories, sequences, self.wanted_cap(body), exact=exact, own_cap=body.cap is not None)
+        if cuts and not any(memory.holds(max(sequences) + 1) for memory in memories):
+            # An engine that truncates takes it all the same, and drops its oldest part.
+            sequences, exact = [min(each, int(_KEPT_SHARE * max(cuts))) for each in sequences], False
+        cap = self.wanted_cap(body, target)
+        return _fitted(memories, sequences, cap, exact=exact, own_cap=body.cap is not None)
 
     def _count_decides(
         self, body: InferenceRequest, target: Target, tokens: list[int], limits: Limits, uncached: float
@@ -80,7 +99,7 @@ class Sizer:
         """Whether an exact count is needed: for media, or if the request may not fit or may be late."""
         if self._always_count or body.has_media:
             return True
-        cap, copies = self.wanted_cap(body) or 1, body.sequences_per_prompt
+        cap, copies = self.wanted_cap(body, target) or 1, body.sequences_per_prompt
         most = [int(_ESTIMATE_MARGIN * each) + _TEMPLATE_TOKENS for each in tokens]
         contexts = {node.memory.longest_request_tokens for node in target.ready}
         # Too low an estimate does harm if the client's cap may not fit, or another node has a longer context.
@@ -94,7 +113,7 @@ class Sizer:
         for node in target.ready:
             if not fits(node.memory, most * copies, cap):
                 return True
-            if latency := node.status.latency:
+            if latency := node.known_latency:
                 prefill_s, margin = latency.prefill_s(shape), node.status.margin * _ESTIMATE_MARGIN
                 prefill_matters = prefill_s > _NEGLIGIBLE_SHARE * limits.deadline_s
                 late = prefill_matters and margin * inference_s(latency, shape) > limits.deadline_s

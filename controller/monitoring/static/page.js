@@ -3,6 +3,7 @@
 import { byId } from "./draw.js";
 import { drawNodes } from "./nodes.js";
 import { drawOutcomes, drawRecent } from "./outcomes.js";
+import { drawTenants } from "./tenants.js";
 import "./try.js";
 
 const POLL_MS = 500;
@@ -15,11 +16,19 @@ function draw(state) {
   byId("setup").textContent = `${state.scheduler} on “${state.scenario}” · ${state.batching} batching${slots}`;
   byId("nodes-title").textContent = slotted ? "Batches on each node" : "Requests on each node, by when they joined";
   byId("key").hidden = !state.guarded;
+  drawConfig(state.config_problem);
   drawOverdue(state.overdue);
   drawEmulated(state.nodes);
   drawRecent(state.recent);
   drawOutcomes(state.bins, state.bin_s);
   drawNodes(state.nodes, state.timeline_s);
+  drawTenants(state.tenants);
+}
+
+function drawConfig(problem) {
+  const text = problem && `The last good config stays in force. ${problem}`;
+  byId("config").hidden = !text;
+  if (byId("config").textContent !== text) byId("config").textContent = text;
 }
 
 function drawOverdue({ requests, oldest_wait_s }) {

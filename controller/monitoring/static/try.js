@@ -21,10 +21,10 @@ form.addEventListener("submit", async (event) => {
 
 async function send({ prompt, tokens, deadline, key }) {
   const startedMs = performance.now();
-  const response = await fetch("v1/completions", {
+  const response = await fetch("v1/chat/completions", {
     method: "POST",
     headers: { "Content-Type": "application/json", "x-slo-s": deadline, ...(key && { Authorization: `Bearer ${key}` }) },
-    body: JSON.stringify({ prompt, max_tokens: Number(tokens), stream: true }),
+    body: JSON.stringify({ messages: [{ role: "user", content: prompt }], max_tokens: Number(tokens), stream: true }),
   });
   if (response.status === 401) throw new Error("The API key is missing or wrong.");
   if (!response.ok) {
@@ -38,7 +38,7 @@ async function send({ prompt, tokens, deadline, key }) {
   say("busy", "Running", `On ${node}.`);
   for await (const chunk of events(response.body)) {
     if (chunk.error) throw new Error(chunk.error.message);
-    byId("output").append(chunk.choices[0]?.text ?? "");
+    byId("output").append(chunk.choices[0]?.delta.content ?? "");
   }
   const seconds = (performance.now() - startedMs) / 1000;
   const verdict = seconds <= Number(deadline) ? ["good", "On time"] : ["late", "Late"];

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, Field, NonNegativeInt, PositiveInt, ValidationError, model_validator
 
-from edge_node.engines.base import EngineBadRequest, EngineError, Vitals
+from edge_node.engines.base import EngineBadRequest, EngineError, Vitals, greedy_request
 from edge_node.engines.emulated.answers import ANSWERS, EmulatedAnswer
 from edge_node.engines.emulated.lengths import block_ids, count_tokens, marked_length, seeded_length
 from edge_node.engines.emulated.stepper import ContinuousStepper, EmulatedRequest, PaddedStepper
@@ -15,7 +15,7 @@ from tpmppo.model.memory import KvMemory
 from tpmppo.protocol.base import Json, JsonObjects, Prompt, Usage, dump_json, forwardable
 from tpmppo.protocol.endpoints import InferenceRequest
 from tpmppo.protocol.endpoints.completions import CompletionRequest
-from tpmppo.protocol.internal import Write
+from tpmppo.protocol.internal import Traits, Write
 
 _TICK_S = 0.02
 
@@ -27,7 +27,8 @@ class EmulatedEngine:
     """
 
     name = "emulated"
-    takes_token_ids = True
+    url = ""
+    traits = Traits()
 
     def __init__(
         self,
@@ -52,6 +53,9 @@ class EmulatedEngine:
     async def vitals(self) -> Vitals:
         return self.stepper.vitals()
 
+    async def probe(self) -> None:
+        await self.answer(greedy_request("Hi", 1, exact=True))
+
     async def count_tokens(self, body: InferenceRequest) -> list[int]:
         return [count_tokens(prompt) for prompt in body.prompts]
 
@@ -74,7 +78,7 @@ class EmulatedEngine:
         if isinstance(request.model, str) and request.sent.get("model", self.model) != self.model:
             raise EngineError(f"The engine has only the model {self.model!r} (404).")
         if request.endpoint not in ANSWERS:
-            raise EngineBadRequest(501, "invalid_input", f"/v1/{request.endpoint} needs a real engine.")
+            raise EngineBadRequest(404, "invalid_input", f"/v1/{request.endpoint} needs a real engine.")
         try:
             _Readable.model_validate(request.sent)
         except ValidationError as error:

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from email.utils import parsedate_to_datetime
-from functools import cache
+from functools import cache, lru_cache
 
 from edge_node.engines.base import EngineBadRequest, EngineBusy, EngineError, LongAnswer
 from tpmppo.model.scenario import MAX_TOKENS
@@ -19,7 +19,15 @@ from tpmppo.protocol.events import EVENT_END, data_of, has_data
 UNREADABLE = ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError
 SEE_ITS_LOG = "See its log."
 _LONGEST_RETRY_AFTER_S = 86_400
-_TOO_LONG = re.compile("maximum context length|exceeds the available context size")
+# How engines word a prompt that is too long.
+_TOO_LONG = re.compile(
+    "maximum context length"  # vLLM
+    "|exceeds the available context size|larger than the max context size"  # llama.cpp
+    "|longer than the model's context length|exceeds the maximum allowed length"  # SGLang
+    "|prompt is too long after expanding"  # SGLang, with media
+)
+_CACHE_OVERFLOW = "Context size has been exceeded"
+_NO_ROUTE = b'{"detail":"Not Found"}'  # vLLM has only the routes that suit its model.
 LONG_ANSWER_BYTES = 2**21
 _USAGE = re.compile(rb'"usage": ?(?=\{)')
 _LONGEST_MESSAGE = 20_000
@@ -40,6 +48,10 @@ _CARD_FIELDS: dict[str, Callable[[object], object]] = {
 }
 
 
+class CacheOverflow(EngineError):
+    """llama.cpp's slots share one cache, and their requests have outgrown it together."""
+
+
 def error_for(
     status: int, text: str | bytes, subject: str, retry_after: str = ""
 ) -> EngineError | EngineBadRequest:
@@ -47,6 +59,10 @@ def error_for(
     if status in (429, 503):
         message = f"{subject} answers {status}: it is full or still loading. Ask again later."
         return EngineBusy(message, status, _retry_after_s(retry_after))
+    if status == 404 and text == _NO_ROUTE:
+        return EngineBadRequest(
+            404, "invalid_input", f"{subject} has no such route. Check its URL and model."
+        )
     try:
         body = json.loads(text)
         error = body.get("error", body)
@@ -56,6 +72,8 @@ def error_for(
         message, param = f"{subject} answers {status}.", None
     # A 404 is the request's own if it is about something that the request names, such as an earlier response.
     if status not in (400, 413, 422, 501) and (status != 404 or param in (None, "model")):
+        if _CACHE_OVERFLOW in message:
+            return CacheOverflow(f"{subject} answers {status}: its KV cache has overflowed. Ask again.")
         return EngineError(f"{subject} answers {status}. {_ADVICE.get(status, SEE_ITS_LOG)}")
     code = "context_length_exceeded" if _TOO_LONG.search(message) else "invalid_input"
     param = _encodable(param) if isinstance(param, str) else None
@@ -82,8 +100,9 @@ def read_answer(adapter: type[InferenceRequest], content: bytes) -> Json:
     return checked_answer(adapter, json.loads(content))
 
 
+@lru_cache(maxsize=256)
 def model_cards(listing: str) -> dict[str, Json]:
-    """The cards of `/v1/models` by name, each without the fields that are absurd."""
+    """The cards of `/v1/models` by name, each without the fields that are absurd. Do not change them."""
     with suppress(*UNREADABLE):
         cards = ({k: v for k, v in card.items() if _is_sound(k, v)} for card in json.loads(listing)["data"])
         return {card["id"]: card for card in cards if "id" in card}

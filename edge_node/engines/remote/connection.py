@@ -2,10 +2,12 @@
 
 import asyncio
 import errno
+import time
 from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager
+from copy import copy
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 from urllib.parse import urlsplit
 
 import aiohttp
@@ -21,6 +23,7 @@ from tpmppo.service.client import HttpClient
 # For routes that do no inference. Each is tried twice, so one slow moment is not a fault.
 TIMEOUT_S = 3.0
 _TOKENIZE_TIMEOUT_S = 30.0
+_SHARED_FOR_S = 1.5  # A little longer than the time between a node's looks at its engine.
 MAX_ANSWER_BYTES = 256 * 2**20
 
 T = TypeVar("T")
@@ -46,20 +49,40 @@ class Connection:
     def __init__(self, url: str, api_key: str | None) -> None:
         self.url, self.model = url.rstrip("/").removesuffix("/v1"), ""
         self.log_path: Path | None = None
-        self._client = HttpClient(api_key)
+        self._client, self._is_shared = HttpClient(api_key), False
+        self._pages: dict[str, tuple[float, str]] = {}  # The last answer to each GET, and when it was asked.
+
+    def shared(self) -> Self:
+        """A connection for another of the server's models. It uses this one's sockets and recent pages."""
+        other = copy(self)
+        other._is_shared = True
+        return other
+
+    @property
+    def public_url(self) -> str:
+        """Without any password."""
+        parts = urlsplit(self.url)
+        return parts._replace(netloc=parts.netloc.rpartition("@")[2]).geturl()
 
     @property
     def title(self) -> str:
-        # Only the host and port, since a URL may hold a password.
-        return f"The engine at {urlsplit(self.url).netloc.rpartition('@')[2]}"
+        return f"The engine at {urlsplit(self.public_url).netloc}"
 
     async def get(self, path: str) -> str:
+        now_s, page = time.monotonic(), self._pages.get(path)
+        if not (self._is_shared and page and now_s - page[0] < _SHARED_FOR_S):
+            page = self._pages[path] = now_s, await self.ask(path)
+        return page[1]
+
+    async def ask(self, path: str, body: Json | None = None) -> str:
+        """The answer of a route that does no inference."""
+
         async def once() -> str:
             try:
-                async with self.call(path, None, timeout_s=TIMEOUT_S) as response:
+                async with self.call(path, body, timeout_s=TIMEOUT_S) as response:
                     return (await read_whole(response)).decode("utf-8-sig", errors="replace")
             except EngineBadRequest as error:
-                raise EngineError(f"{self.title} refuses {path} (400): {error}") from None
+                raise EngineError(f"{self.title} refuses {path} ({error.status}): {error}") from None
 
         try:
             return await once()
@@ -94,6 +117,8 @@ class Connection:
                         response.headers.get("Retry-After", ""),
                     )
                     raise error_for(response.status, await read_whole(response), subject, retry_after)
+                if timeout_s is None:  # An inference may have made the server swap its models.
+                    self._pages.clear()
                 yield response
         except EngineError as error:
             error.args = (str(error).replace(SEE_ITS_LOG, self._advice(SEE_ITS_LOG)),)
@@ -110,7 +135,8 @@ class Connection:
             ) from None
 
     async def aclose(self) -> None:
-        await self._client.aclose()
+        if not self._is_shared:
+            await self._client.aclose()
 
     def _unreached(self, error: aiohttp.ClientError) -> EngineError:
         if isinstance(error, aiohttp.ClientConnectorCertificateError):

@@ -1,5 +1,6 @@
-"""What a node can learn from any server with OpenAI's API. The dialects of vLLM and llama.cpp know more."""
+"""What a node can learn from any server with OpenAI's API. The dialects of particular engines know more."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from edge_node.engines.base import EngineBadRequest, EngineError, Uncountable, Vitals
@@ -7,6 +8,10 @@ from edge_node.engines.remote.connection import Connection
 from tpmppo.model.memory import KvMemory
 from tpmppo.protocol.base import Json, Usage, dump_json
 from tpmppo.protocol.endpoints import InferenceRequest
+from tpmppo.protocol.internal import Traits
+
+# The context to plan with until a model has been loaded, and its server states the true one.
+USUAL_CONTEXT_TOKENS = 4096
 
 
 class StatedCapacity(NamedTuple):
@@ -15,36 +20,43 @@ class StatedCapacity(NamedTuple):
     kv_tokens: int | None = None
     context_tokens: int | None = None
     max_requests: int | None = None
+    is_own: bool = False  # It was stated for this engine alone.
 
 
 NOT_STATED = StatedCapacity()
 
 
 class Dialect:
-    """It is made anew after each fault, since the server may come back with other settings."""
+    """It is made anew after each fault, since the server may come back with other settings.
+
+    `card` is the model's, as the server last listed it.
+    """
 
     name = "openai"
-    takes_token_ids = False
+    traits = Traits(slow_to_abort=True)
 
     def __init__(self, connection: Connection, stated: StatedCapacity) -> None:
         self._connection, self._stated = connection, stated
-        self._max_requests = stated.max_requests
+        self.card: Json = {}
         self.refusals = 0  # The server's count of them as of the last `vitals`, if it has one.
 
-    async def memory(self, card: Json) -> KvMemory:
-        """The KV cache of the model with this card. Its `bytes_per_token` is 0 if that is unknown."""
-        kv_tokens, context_tokens, max_requests = self._stated
-        if not context_tokens and isinstance(card.get("max_model_len"), int):
-            context_tokens = card["max_model_len"]
+    async def default_model(self, cards: Mapping[str, Json]) -> str:
+        return next(iter(cards))
+
+    async def memory(self) -> KvMemory:
+        """Get to know the model, and return its KV cache. Its `bytes_per_token` is 0 if that is unknown."""
+        kv_tokens, context_tokens, max_requests, _ = self._stated
+        if not context_tokens and isinstance(self.card.get("max_model_len"), int):
+            context_tokens = self.card["max_model_len"]
         if not context_tokens or not (kv_tokens or max_requests):
             raise EngineError(
-                f"{self._connection.title} does not publish its capacity as vLLM and llama.cpp do. "
+                f"{self._connection.title} does not publish its capacity as vLLM, llama.cpp and Ollama do. "
                 "Give `serve` or `node` --context-tokens, and --max-requests or --kv-tokens."
             )
         return KvMemory(kv_tokens or context_tokens * (max_requests or 1), 0, context_tokens)
 
     async def vitals(self) -> Vitals:
-        return Vitals(None, None, prefix_hit_tokens=None, max_sequences=self._max_requests)
+        return Vitals(None, None, prefix_hit_tokens=None, max_sequences=self._stated.max_requests)
 
     async def count_tokens(self, body: InferenceRequest) -> list[int]:
         if any(isinstance(prompt, str) for prompt in body.prompts):
@@ -64,3 +76,6 @@ class Dialect:
     def whole_usage(self, usage: Usage, body: InferenceRequest) -> Usage:
         """An answer's usage, completed where the server states only a part."""
         return usage
+
+    def overflowed(self) -> None:
+        """The server has failed a request because its KV cache was full."""

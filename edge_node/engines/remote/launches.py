@@ -1,4 +1,4 @@
-"""The commands with which a node starts vLLM and llama.cpp."""
+"""The commands with which a node starts vLLM, llama.cpp and Ollama."""
 
 import shutil
 import sys
@@ -47,3 +47,11 @@ def llama_cpp_launch(model: str | None, program: str, flags: str, api_key: str |
     command = [program, *split_flags(flags, "--llama-args"), "--model", model]
     environment = inherited_environment() | ({"LLAMA_API_KEY": api_key} if api_key else {})
     return Launch("llama-cpp", "llama.cpp", command, environment, lambda: "Check --model and --llama-args.")
+
+
+def ollama_launch(model: str | None, program: str) -> Launch:
+    """It serves the models in `OLLAMA_MODELS`, and takes its other settings from the environment too."""
+    if not shutil.which(program):
+        raise InputError(f"There is no program {program}. Install Ollama, or name it with --ollama.")
+    advice, environment = "Check the OLLAMA_ variables.", inherited_environment()
+    return Launch("ollama", "Ollama", [program, "serve"], environment, lambda: advice, "OLLAMA_HOST", model)

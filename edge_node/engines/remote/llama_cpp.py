@@ -1,49 +1,48 @@
-"""llama.cpp's server: its slots, the context of each, and its token counts.
+"""llama.cpp's server: its slots, the context of each, and its token counts. In router mode, each model's.
 
 Its `/slots` and `/metrics` wait for the present batch, which on a small device can take a minute. So they
 are not read, and the node counts progress itself.
 """
 
-import asyncio
 import json
+from collections.abc import Mapping
+from urllib.parse import quote
 
-import numpy as np
-
-from edge_node.engines.base import EngineBadRequest, EngineDown, EngineError, Uncountable, greedy_request
+from edge_node.engines.base import EngineBadRequest, EngineError, Uncountable, Vitals, greedy_request
 from edge_node.engines.remote.answers import UNREADABLE
-from edge_node.engines.remote.connection import token_count
-from edge_node.engines.remote.dialect import Dialect
+from edge_node.engines.remote.connection import read_whole, token_count
+from edge_node.engines.remote.dialect import USUAL_CONTEXT_TOKENS, Dialect
 from tpmppo.model.memory import KvMemory
 from tpmppo.protocol.base import Json, Usage
 from tpmppo.protocol.endpoints.base import InferenceRequest
-from tpmppo.protocol.generate import random_prompt
+from tpmppo.protocol.internal import Traits
 
-# Without --parallel the server has this many slots, and they share one context. No route says so.
+# Without --parallel the server has this many slots, and they share one context.
 _DEFAULT_SLOTS = 4
-_LONGEST_TRIAL_TOKENS, _TRIAL_TIMEOUT_S = 8192, 30.0
-_TRIAL_OUTPUT_TOKENS = 32  # So that the first prompt is still there when the second is whole.
+_TRIAL_TIMEOUT_S = 1.0
 
 
 class LlamaCppDialect(Dialect):
     name = "llama-cpp"
-    takes_token_ids = True
+    traits = Traits(open_caps=True, slow_to_abort=True)
+    _slots = _context_tokens = 0  # 0 until the model has been seen loaded.
+    _unified = True  # Whether the slots share one context.
 
-    async def memory(self, card: Json) -> KvMemory:
-        try:
-            props = json.loads(await self._connection.get("/props"))
-            slots, context = map(
-                token_count, (props["total_slots"], props["default_generation_settings"]["n_ctx"])
-            )
-        except UNREADABLE:
-            slots = context = 0
-        if slots < 1 or context < 2:
-            raise EngineError(
-                f"{self._connection.title} does not state its slots as llama.cpp does. "
-                "Check its URL, and start it with one model."
-            )
-        self._max_requests = slots
-        shared = not self._stated.kv_tokens and slots == _DEFAULT_SLOTS and not await self._holds_two(context)
-        return KvMemory(self._stated.kv_tokens or (context if shared else slots * context), 0, context)
+    async def default_model(self, cards: Mapping[str, Json]) -> str:
+        return min(cards, key=lambda name: (_embeds(cards[name]), not _is_loaded(cards[name])))
+
+    async def memory(self) -> KvMemory:
+        if "status" in self.card:  # Router mode.
+            aliases = tuple(str(each).lower() for each in _listed(self.card.get("aliases")))
+            self.traits = self.traits._replace(on_demand=True, embeds=_embeds(self.card), other_names=aliases)
+        await self.vitals()
+        return self._memory()
+
+    async def vitals(self) -> Vitals:
+        if (loaded := _is_loaded(self.card)) and not self._slots:
+            await self._read_slots()
+        most = min(filter(None, (self._slots, self._stated.max_requests)), default=None)
+        return Vitals(None, None, None, max_sequences=most, loaded=loaded, memory=self._memory())
 
     async def count_tokens(self, body: InferenceRequest) -> list[int]:
         ask, prompts = self._connection.tokenize, body.prompts
@@ -68,17 +67,74 @@ class LlamaCppDialect(Dialect):
             return usage
         return Usage(prompts * usage.input_tokens, sequences * usage.output_tokens, None)
 
-    async def _holds_two(self, context_tokens: int) -> bool:
-        """Whether two prompts of over half a context run at once. If that takes long to try, assume not."""
-        if not 4 * _TRIAL_OUTPUT_TOKENS < context_tokens <= _LONGEST_TRIAL_TOKENS:
-            return False
-        rng = np.random.default_rng()
-        prompts = [random_prompt(rng, context_tokens // 2 + _TRIAL_OUTPUT_TOKENS) for _ in range(2)]
-        body = greedy_request("", _TRIAL_OUTPUT_TOKENS, exact=True).sent | {"prompt": prompts}
+    def capped(self, body: InferenceRequest) -> InferenceRequest:
+        """Its own `n_predict` overrides any other cap, so it is held to the one that was planned with."""
+        if body.cap is not None and "n_predict" in body.sent:
+            own = body.sent["n_predict"]
+            return body.with_fields(
+                {"n_predict": own if type(own) is int and 0 <= own < body.cap else body.cap}
+            )
+        return body
+
+    def overflowed(self) -> None:
+        self._unified = True
+
+    def _memory(self) -> KvMemory:
+        if not self._slots:
+            context_tokens = self._stated.context_tokens or USUAL_CONTEXT_TOKENS
+            return KvMemory(self._stated.kv_tokens or _DEFAULT_SLOTS * context_tokens, 0, context_tokens)
+        contexts = 1 if self._unified else self._slots
+        return KvMemory(self._stated.kv_tokens or contexts * self._context_tokens, 0, self._context_tokens)
+
+    async def _read_slots(self) -> None:
+        query = f"?model={quote(self.card['id'], safe='')}&autoload=false" if self.traits.on_demand else ""
         try:
-            async with asyncio.timeout(_TRIAL_TIMEOUT_S), self._connection.call("/v1/completions", body):
-                return True
-        except EngineDown:
-            raise
-        except (EngineError, EngineBadRequest, TimeoutError):
-            return False
+            props = json.loads(await self._connection.ask(f"/props{query}"))
+            slots, context = map(
+                token_count, (props["total_slots"], props["default_generation_settings"]["n_ctx"])
+            )
+        except UNREADABLE:
+            slots = context = 0
+        if slots < 1 or context < 2:
+            raise EngineError(
+                f"{self._connection.title} does not state its slots as llama.cpp does. Check its URL."
+            )
+        if slots > 1 and not self._stated.kv_tokens:
+            self._unified = await self._is_unified(slots, context)
+        self._slots, self._context_tokens = slots, context
+
+    async def _is_unified(self, slots: int, context_tokens: int) -> bool:
+        """No route says so. But a router lists its flags, and a unified cache drops an idle slot's prompt."""
+        if flags := set(_flags(self.card)):
+            is_default = slots == _DEFAULT_SLOTS and flags.isdisjoint(("--parallel", "--no-kv-unified"))
+            return is_default or "--kv-unified" in flags
+        meta = self.card.get("meta")
+        if slots == _DEFAULT_SLOTS and isinstance(meta, dict) and meta.get("n_ctx_train") == context_tokens:
+            return True  # Its defaults, under which older builds keep an idle slot's prompt too.
+        try:
+            for slot, prompt in (0, "One two"), (1, "Red blue"), (0, "One two"):
+                body = greedy_request(prompt, 1, exact=True).sent | {"id_slot": slot}
+                async with self._connection.call("/v1/completions", body, None, _TRIAL_TIMEOUT_S) as response:
+                    cached_tokens = json.loads(await read_whole(response))["timings"]["cache_n"]
+        except (EngineError, EngineBadRequest):  # It is busy or slow, or makes no text.
+            return slots == _DEFAULT_SLOTS
+        return not cached_tokens
+
+
+def _listed(value: object) -> list[object]:
+    return value if isinstance(value, list) else []
+
+
+def _flags(card: Json) -> list[str]:
+    """Those with which a router starts this model."""
+    status = card.get("status")
+    return [str(flag) for flag in _listed(status.get("args"))] if isinstance(status, dict) else []
+
+
+def _embeds(card: Json) -> bool:
+    return any(flag in ("--embedding", "--embeddings") for flag in _flags(card))
+
+
+def _is_loaded(card: Json) -> bool:
+    status = card.get("status")
+    return not isinstance(status, dict) or status.get("value") == "loaded"

@@ -17,9 +17,10 @@ from typing import IO, NamedTuple
 
 from edge_node.engines.base import EngineDown, EngineError
 from edge_node.engines.remote.dialect import NOT_STATED, StatedCapacity
-from edge_node.engines.remote.engine import Kind, RemoteEngine
+from edge_node.engines.remote.engine import RemoteEngine
 from tpmppo.errors import InputError
 from tpmppo.model.memory import KvMemory
+from tpmppo.protocol.base import EngineKind
 from tpmppo.service.server import listen
 
 LOOPBACK = "127.0.0.1"
@@ -34,13 +35,18 @@ log = logging.getLogger(__name__)
 
 
 class Launch(NamedTuple):
-    """A server's command, without host and port. `advice` gives a hint if it exits while starting."""
+    """A server's command, without host and port. `advice` gives a hint if it exits while starting.
 
-    kind: Kind
+    The address goes into the variable `address_variable`, or else into the flags `--host` and `--port`.
+    """
+
+    kind: EngineKind
     title: str
     command: Sequence[str]
     environment: Mapping[str, str]
     advice: Callable[[], str]
+    address_variable: str | None = None
+    model: str | None = None  # For a server that has several.
 
 
 class ServerLog:
@@ -88,9 +94,11 @@ class ServerProcess:
         with listen(LOOPBACK, 0) as listener:
             port = listener.getsockname()[1]
         self.url = f"http://{LOOPBACK}:{port}"
+        variable = launch.address_variable
+        flags = () if variable else ("--host", LOOPBACK, "--port", str(port))
         self.process = subprocess.Popen(
-            ["/bin/sh", "-c", _TETHER, "sh", *launch.command, "--host", LOOPBACK, "--port", str(port)],
-            env=launch.environment,
+            ["/bin/sh", "-c", _TETHER, "sh", *launch.command, *flags],
+            env={**launch.environment, variable: self.url} if variable else launch.environment,
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
@@ -140,7 +148,7 @@ class SupervisedEngine(RemoteEngine):
         log_path: Path,
         stated: StatedCapacity = NOT_STATED,
     ) -> None:
-        super().__init__("", api_key, None, token_bytes_otherwise, kind=launch.kind, stated=stated)
+        super().__init__("", api_key, launch.model, token_bytes_otherwise, kind=launch.kind, stated=stated)
         self._launch, self._output = launch, ServerLog(log_path)
         self._connection.log_path = self._output.path
         self._server: ServerProcess | None = None

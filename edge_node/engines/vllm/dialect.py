@@ -11,6 +11,7 @@ from edge_node.engines.vllm.sequence_limit import SequenceLimit
 from tpmppo.model.memory import KvMemory
 from tpmppo.protocol.base import Json, Usage
 from tpmppo.protocol.endpoints import InferenceRequest
+from tpmppo.protocol.internal import Traits
 
 # The fields that change how vLLM renders a prompt, so /tokenize must get them too.
 _TOKENIZE_FIELDS = (
@@ -27,13 +28,14 @@ _TOKENIZE_FIELDS = (
 
 class VllmDialect(Dialect):
     name = "vllm"
-    takes_token_ids = True
+    traits = Traits()
 
     def __init__(self, connection: Connection, stated: StatedCapacity) -> None:
         super().__init__(connection, stated)
         self._sequence_limit = SequenceLimit()
 
-    async def memory(self, card: Json) -> KvMemory:
+    async def memory(self) -> KvMemory:
+        card = self.card
         if not isinstance(context_tokens := card.get("max_model_len"), int):
             raise EngineError(
                 f"{self._connection.title} does not list its models as vLLM does. Check its URL."
@@ -49,10 +51,13 @@ class VllmDialect(Dialect):
     async def vitals(self) -> Vitals:
         metrics = read_metrics(await self._connection.get("/metrics"))
         self.refusals = metrics.refusals
-        return metrics.vitals(self._sequence_limit.observe(metrics.ranks, time.monotonic()))
+        inferred = self._sequence_limit.observe(metrics.ranks, time.monotonic())
+        return metrics.vitals(self._stated.max_requests or inferred)
 
     async def count_tokens(self, body: InferenceRequest) -> list[int]:
         if body.endpoint == "messages":
+            if body.has_media:  # That route would spoil vLLM's multimodal cache, and the request then fails.
+                raise Uncountable("vLLM cannot safely count a message with media.")
             return [
                 await self._connection.tokenize(
                     "/v1/messages/count_tokens", body.sent, "input_tokens", token_count

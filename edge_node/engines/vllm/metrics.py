@@ -83,9 +83,11 @@ def read_metrics(text: str) -> VllmMetrics:
         block_tokens = whole_number(int(_label(cache, "block_size")), _MOST_BLOCK_TOKENS, 1)
         # `num_gpu_blocks` is the total over all ranks, but `kv_cache_size_tokens` is for one.
         blocks = int(_label(cache, "num_gpu_blocks")) // len(ranks) - _NULL_BLOCKS
-        # In a hybrid model a token takes a block for each kind of layer, so fewer tokens fit.
-        if (stated := _label(cache, "kv_cache_size_tokens")).isdecimal():
-            blocks = min(blocks, int(stated) // block_tokens)
+        # In a hybrid model each kind of layer has blocks of its own size, so only vLLM's own figure is right.
+        # In any other, that figure is the blocks, but with the placeholder.
+        stated = _label(cache, "kv_cache_size_tokens")
+        if stated.isdecimal() and (stated_blocks := int(stated) // block_tokens) != blocks + _NULL_BLOCKS:
+            blocks = stated_blocks
         blocks = whole_number(blocks, _MOST_BLOCKS, 1)
     except (KeyError, ValueError, ArithmeticError):
         raise EngineError(

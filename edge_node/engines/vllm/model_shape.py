@@ -16,7 +16,7 @@ from tpmppo.service.gate import bearer
 log = logging.getLogger(__name__)
 
 _HUB_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*")
-_HUB_TIMEOUT_S = 5.0
+_HUB_TIMEOUT_S = 1.0  # The node's start waits for this, and an edge site may have no internet.
 
 
 async def token_bytes(model: str, cache_dtype: str) -> int | None:

@@ -29,9 +29,10 @@ MOST_MEAN_ERROR = 0.6
 # A fit's error must be below this share of a constant's, and a constant must be off by this much at least.
 _MOST_SHARE_OF_CONSTANT_ERROR, _LEAST_CONSTANT_ERROR = 0.6, 0.01
 _SHORTEST_STEP_S = 1e-6  # A scenario's profile needs a step time above 0.
-_BASIC_COSTS = "fixed_s", "prefill_s_per_token", "step_s", "cached_s_per_token"
+_BASIC_COSTS: tuple[str, ...] = "fixed_s", "prefill_s_per_token", "step_s", "cached_s_per_token"
 # Attention's cost is fitted only if some prompt is this long. In shorter ones it is lost in the noise.
 _LONG_PROMPT_TOKENS = 1024
+_READ_PROMPT_TOKENS = 200  # Likewise for the cost of reading the cache, in a slow engine's brief probe.
 
 # A row's *slowness* is log(measured / predicted). An outlier's is this many standard errors from 0.
 _STANDARD_ERRORS = 3
@@ -135,8 +136,10 @@ def fit_profile(measurements: Sequence[Measurement], *, probed: bool = False) ->
 
     shapes = np.unique([one.shape for one in kept], axis=0, return_inverse=True)[1].ravel()
     # An optional cost is kept only if it lowers the leave-one-out error.
-    optional = _optional_costs(kept)
-    choices = [_BASIC_COSTS + some for n in range(len(optional) + 1) for some in combinations(optional, n)]
+    optional, basic = _optional_costs(kept), _BASIC_COSTS
+    if probed and max(one.input_tokens for one in kept) < _READ_PROMPT_TOKENS:
+        basic = _BASIC_COSTS[:-1]
+    choices = [basic + some for n in range(len(optional) + 1) for some in combinations(optional, n)]
     ratios, costs = min(
         ((_held_out_ratios(_terms(kept, costs), shapes), costs) for costs in choices),
         key=lambda candidate: float(abs(candidate[0] - 1).mean()),

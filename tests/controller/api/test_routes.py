@@ -96,7 +96,8 @@ def test_a_plan_keeps_the_order_and_has_no_effect(cell):
 def test_the_examples_in_the_openapi_docs_work(cell):
     document = cell.controller.get("/openapi.json").json()
     posts = {path: item["post"] for path, item in document["paths"].items() if "post" in item}
-    assert len(posts) == 8
+    assert len(posts) == 9
+    del posts["/v1/embeddings"]  # It needs a real engine.
     for path, operation in posts.items():
         name = operation["requestBody"]["content"]["application/json"]["schema"]["$ref"].rpartition("/")[2]
         for example in document["components"]["schemas"][name]["examples"]:

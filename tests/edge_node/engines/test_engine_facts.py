@@ -5,14 +5,13 @@ import json
 
 import pytest
 
+from controller.api.openai.estimates import PromptEstimate, PromptEstimator
 from edge_node.engines.base import EngineError, Vitals
-from edge_node.engines.emulated.engine import EmulatedEngine
+from edge_node.engines.remote.answers import error_for
 from edge_node.engines.vllm.metrics import read_metrics
 from edge_node.engines.vllm.model_shape import token_bytes
 from tests.edge_node.fake_vllm import metrics_page
-from tests.edge_node.nodes import MEMORY, PROFILE, beat, until, virtual_time, watched
-from tpmppo.model.latency import inference_s
-from tpmppo.model.shape import shape_of
+from tests.edge_node.nodes import read
 
 LLAMA_2 = {"num_hidden_layers": 32, "num_attention_heads": 32, "hidden_size": 4096}
 
@@ -39,8 +38,10 @@ def test_a_tokens_bytes_follow_the_models_shape(tmp_path, monkeypatch, config, c
     assert asyncio.run(token_bytes("org/other", cache_dtype)) is None
 
 
-@pytest.mark.parametrize(("stated", "blocks"), [("None", 4095), ("524288", 4095), ("131072", 1024)])
-def test_the_capacity_leaves_out_the_block_that_vllm_keeps(stated, blocks):
+@pytest.mark.parametrize(
+    ("stated", "blocks"), [("None", 4095), ("524288", 4095), ("131072", 1024), ("7864320", 61_440)]
+)
+def test_the_capacity_is_what_vllm_states_less_the_block_that_it_keeps(stated, blocks):
     rank = {"kv_cache_usage_perc": 5 / blocks}
     metrics = read_metrics(metrics_page(rank, blocks=4096, block_tokens=128, stated_tokens=stated))
     assert (metrics.capacity_tokens, metrics.vitals().kv_used_tokens) == (blocks * 128, 5 * 128)
@@ -64,17 +65,28 @@ def test_metrics_without_the_cache_name_the_flag():
         read_metrics("<html>Hello</html>")
 
 
-@virtual_time
-async def test_a_node_with_no_profile_measures_its_engine_within_its_cache_before_it_is_ready():
-    async with watched(EmulatedEngine("model", PROFILE, MEMORY), None) as node:
-        peak_tokens = 0
-        await until(lambda: "measuring" in beat(node).detail)
-        while beat(node).state == "starting":
-            lengths = [(one.input_tokens, one.output_tokens) for one in node.engine.stepper.requests]
-            peak_tokens = max(peak_tokens, MEMORY.batch_tokens(lengths))
-            await asyncio.sleep(0.01)
-        assert 0 < peak_tokens <= MEMORY.capacity_tokens
-        unseen = shape_of([(300, 200), (20, 100)])
-        assert inference_s(beat(node).latency, unseen) == pytest.approx(
-            inference_s(PROFILE, unseen), rel=0.01
-        )
+@pytest.mark.parametrize(
+    "message",
+    [
+        "The input (9000 tokens) is longer than the model's context length (8192 tokens).",
+        "Input length (9000 tokens) exceeds the maximum allowed length (8186 tokens).",
+        "Multimodal prompt is too long after expanding multimodal tokens.",
+        "input (900 tokens) is larger than the max context size (512 tokens). skipping",
+    ],
+)
+def test_each_engines_words_for_a_long_prompt_are_known(message):
+    assert error_for(400, json.dumps({"message": message}), "It").code == "context_length_exceeded"
+
+
+def test_an_image_is_estimated_and_then_learned():
+    image = {"type": "image_url", "image_url": {"url": "data:,"}}
+    estimator = PromptEstimator()
+
+    def estimate(images):
+        content = [{"type": "text", "text": "What is this?"}, *[image] * images]
+        return PromptEstimate(read("chat/completions", {"messages": [{"content": content}]}), estimator)
+
+    assert estimate(1).tokens[0] > 500
+    for images in [0, 1, 2] * 4:
+        estimate(images).learn(12 + 2500 * images)
+    assert estimate(3).tokens[0] == pytest.approx(7512, rel=0.1)

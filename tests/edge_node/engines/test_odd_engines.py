@@ -217,7 +217,7 @@ async def test_a_long_answer_is_passed_on_unparsed_but_for_its_usage(tmp_path, m
     whole = {"choices": [{"logprobs": logprobs}], "usage": {"prompt_tokens": 3, "completion_tokens": 2}}
 
     async def answer(body, writer):
-        fake_vllm._respond(writer, 200, whole)
+        fake_vllm.respond(writer, 200, whole)
 
     async with attached(fake := FakeVllm(tmp_path)) as node:
         monkeypatch.setattr(fake, "_answer", answer)

@@ -1,4 +1,4 @@
-"""A node on a server that has only OpenAI's routes, as Ollama and LM Studio have."""
+"""A node on a server that has only OpenAI's routes, as LM Studio has."""
 
 import asyncio
 import math
@@ -9,7 +9,7 @@ import pytest
 from edge_node.engines import health
 from edge_node.engines.remote.dialect import StatedCapacity
 from edge_node.engines.remote.engine import RemoteEngine
-from tests.edge_node.fake_vllm import FakeVllm
+from tests.edge_node.fake_vllm import FakeVllm, respond
 from tests.edge_node.nodes import (
     PROFILE,
     admission,
@@ -36,7 +36,8 @@ class PlainServer(FakeVllm):
         self._turn = asyncio.Lock()
 
     async def _route(self, path, headers, body, writer):
-        assert path.startswith("/v1/")
+        if not path.startswith("/v1/"):
+            return respond(writer, 404, "404 page not found")
         if path == "/v1/models":
             return await super()._route(path, headers, body, writer)
         async with self._turn:

@@ -14,10 +14,12 @@ from unittest.mock import AsyncMock
 import pytest
 
 from edge_node.engines import health
+from edge_node.engines.base import Uncountable
 from edge_node.engines.remote import connection
 from edge_node.engines.remote.engine import RemoteEngine
 from edge_node.engines.remote.launches import vllm_launch
 from edge_node.engines.remote.supervised import ServerLog, SupervisedEngine
+from edge_node.node import EdgeNode
 from edge_node.serving.worker import Worker
 from tests.edge_node import fake_vllm
 from tests.edge_node.fake_vllm import WORDS, FakeVllm
@@ -151,6 +153,15 @@ async def test_a_chat_is_counted_with_what_vllm_gives_its_template(tmp_path):
         await node.count_tokens(read("chat/completions", chat | options))
         expected = {"enable_thinking": True, "reasoning_effort": "low", "date": "today"}
         assert fake.counted == [chat | {"model": "fake", "chat_template_kwargs": expected}]
+
+
+@real_time
+async def test_a_message_with_an_image_is_never_sent_to_be_counted(tmp_path):
+    async with attached(fake := FakeVllm(tmp_path)) as node:
+        body, asked = read("messages", {"messages": [{"content": [{"type": "image"}]}]}), len(fake.headers)
+        with pytest.raises(Uncountable):
+            await node.count_tokens(body)
+        assert (fake.counted, len(fake.headers)) == ([], asked)
 
 
 @pytest.mark.parametrize("usage", [False, True])
@@ -315,7 +326,7 @@ async def test_a_supervised_server_ends_with_a_node_that_cannot_clean_up(tmp_pat
 async def test_a_server_that_cannot_start_ends_the_node_with_its_error(tmp_path):
     engine = supervised(tmp_path, "nothing")
     with pytest.raises(InputError, match=r"(?s)exited with status 1 while starting.*nothing is not a model"):
-        await health.EngineHealth(engine, Worker("node-1", 1, time.monotonic), PROFILE).run()
+        await EdgeNode(engine, Worker("node-1", 1, time.monotonic), PROFILE).health.run()
     await engine.aclose()
     assert "nothing is not a model" in (tmp_path / "logs" / "vllm.log").read_text()
 

@@ -14,7 +14,7 @@ from controller.state.description import CellDescription
 from controller.state.requests import TrackedRequest
 from edge_node.latency.correction import Correction, Sample
 from policy import load_scheduler
-from testbed.one_process import attach
+from testbed.fleet import attach
 from tests.edge_node.nodes import (
     PROFILE,
     admission,

@@ -33,6 +33,7 @@ ERROR_TYPES = {401: "authentication_error", 429: "rate_limit_error"}
 _MOST_BAD_ITEMS = 100
 # The keys under which the chat formats nest their text.
 _TEXT_KEYS = ("content", "text", "output", "thinking", "reasoning", "tool_calls", "function", "arguments")
+_CAP_FIELDS = "max_tokens", "max_completion_tokens", "max_output_tokens"
 _MEDIA_TYPE, _LONGEST_TYPE = re.compile("image|audio|video|file|document"), 64
 
 
@@ -60,6 +61,7 @@ class InferenceRequest(BaseModel):
     endpoint: ClassVar[str]  # Its path after `/v1/`.
     cap_field: ClassVar[str | None] = "max_tokens"  # Where a default cap goes. None if a cap is required.
     implied_cap: ClassVar[int | None] = None  # The cap that the API gives a request which states none.
+    embeds: ClassVar[bool] = False  # Whether it is for an embedding model.
     opening_events: ClassVar[tuple[str, ...]] = ()  # The types of event that precede the first token.
     closing_events: ClassVar[tuple[str, ...]] = ()  # Those that end a stream, as `[DONE]` does.
     # Patterns for the start of a JSON string that marks usage or an ending. No token's event may match one.
@@ -136,6 +138,12 @@ class InferenceRequest(BaseModel):
         """The request as an engine should get it, with `default_cap` if it states no cap itself."""
         applies = self.cap is None and default_cap and self.cap_field
         return self.with_fields({str(self.cap_field): default_cap}) if applies else self
+
+    def uncapped(self) -> Self:
+        kept = {key: value for key, value in self.sent.items() if key not in _CAP_FIELDS}
+        changed = self.model_validate(kept)
+        changed.trace = self.trace
+        return changed
 
     # Its answer
 

@@ -31,6 +31,7 @@ class ResponsesRequest(InferenceRequest):
     max_output_tokens: Number = None
     previous_response_id: Text = None
     background: Flag = None
+    store: Flag = None
     truncation: Text = None
 
     @property
@@ -64,7 +65,7 @@ class ResponsesRequest(InferenceRequest):
 
     def stored_id(self, answer_start: bytes) -> str | None:
         """Both a whole response and a stream give the response's own id before any other."""
-        found = _FIRST_ID.search(answer_start)
+        found = self.store is not False and _FIRST_ID.search(answer_start)
         return found[1].decode(errors="replace") if found else None
 
     @classmethod

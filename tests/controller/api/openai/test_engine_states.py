@@ -16,7 +16,7 @@ from edge_node.engines.base import EngineBusy, EngineDown, EngineError, EngineHu
 from edge_node.engines.emulated.engine import EmulatedEngine
 from edge_node.latency.calibration.profile_file import KeptProfiles
 from policy.registry import load_live_scheduler
-from testbed.one_process import attach
+from testbed.fleet import attach
 from tests.edge_node.nodes import now_s, until, virtual_time, watched
 from tpmppo.model.latency import LatencyProfile
 from tpmppo.model.memory import KvMemory
@@ -147,7 +147,7 @@ def virtual_clock(monkeypatch):
 
 
 @asynccontextmanager
-async def served(*engines, latency=SPEED, profiles=None, max_wait_s=None, **options):
+async def served(*engines, latency=SPEED, profiles=None, max_wait_s=None, measured=True, **options):
     description = CellDescription.of_attached_engines()
     scheduler = load_live_scheduler("tp-mppo", description)
     settings = ControllerSettings(
@@ -159,6 +159,7 @@ async def served(*engines, latency=SPEED, profiles=None, max_wait_s=None, **opti
             node = watched(engine, latency, f"node-{number}", profiles=profiles, **options)
             attach(cell, await stack.enter_async_context(node), "http://node")
         await until(lambda: len(cell.nodes.ready()) == len(engines), 600)
+        await until(lambda: not (measured and any(node.status.measuring for node in cell.nodes)), 600)
         stack.callback(asyncio.create_task(slots.run()).cancel)
         yield Served(app, cell)
     assert cell.open_requests == 0

@@ -1,8 +1,9 @@
 import pytest
 
 from controller.api.defaults import Defaults
-from controller.api.openai.headers import stated_spec
+from controller.api.openai.headers import claims_of
 from controller.state.batching import ContinuousMode, StaticMode
+from controller.state.tenants import Tenants
 from tpmppo.model.outcome import Limits
 from tpmppo.protocol.endpoints import ENDPOINTS
 from tpmppo.service.errors import ApiError
@@ -14,7 +15,7 @@ FLEX = {"service_tier": "flex"}
 def spec(headers, fields=(), mode=ContinuousMode, **operator):
     scope = {"headers": [(name.encode(), value) for name, value in headers.items()], "client": ("::1", 9)}
     body = ENDPOINTS["completions"].model_validate({"prompt": "Hi", **dict(fields)})
-    return stated_spec(scope, body, Defaults(mode(1.0, lambda: 0.0), **operator))
+    return Defaults(mode(1.0, float), Tenants(float), **operator).spec(claims_of(scope, body), None)
 
 
 @pytest.mark.parametrize(

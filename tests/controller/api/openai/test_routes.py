@@ -154,7 +154,7 @@ def test_anthropics_client_works_and_gets_errors_in_its_own_shape(cell):
 
 def test_a_route_that_is_not_served_names_those_that_are(client):
     with pytest.raises(openai.NotFoundError, match=r"POST /v1/chat/completions.*POST /v1/messages"):
-        client.embeddings.create(model="any", input="Hi")
+        client.moderations.create(input="Hi")
 
 
 def test_no_page_of_another_origin_is_let_in_by_default(cell):

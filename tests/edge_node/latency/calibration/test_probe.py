@@ -1,4 +1,4 @@
-"""The start-up probe, on emulated engines in virtual time."""
+"""The probe, on emulated engines in virtual time."""
 
 import asyncio
 import math
@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from edge_node.engines.base import Vitals
 from edge_node.engines.emulated.engine import EmulatedEngine
 from edge_node.latency.calibration import probe
 from edge_node.latency.calibration.fit import Measurement, fit_profile
@@ -16,6 +15,7 @@ from tpmppo import load_scenario
 from tpmppo.model.latency import LatencyProfile
 from tpmppo.model.memory import KvMemory
 from tpmppo.protocol.base import Usage
+from tpmppo.protocol.internal import Traits
 
 CHAT = load_scenario("chat-h100")
 ATTENTIVE = replace(CHAT.latency, attention_s_per_pair=1.5e-9)
@@ -44,7 +44,7 @@ def probed(monkeypatch):
     async def probed(engine):
         rows = []
         monkeypatch.setattr(probe, "fit_profile", lambda given, **_: rows.extend(given) or fit_profile(given))
-        await probe.calibrate(engine, await engine.connect())
+        await probe.Probe(engine, await engine.connect()).profile()
         return rows
 
     return probed
@@ -82,7 +82,7 @@ def test_a_prompt_that_fills_the_context_is_predicted(probed, profile):
 
 def test_a_slow_engine_gets_one_long_batch_however_large_its_cache(probed):
     rows = probed(Watched(SLOW_CPU, CHAT.memory))
-    assert [one.shape for one in rows if one.decode_only] == [(1, 2048, 64)]
+    assert [one.shape for one in rows if one.decode_only] == [pytest.approx((1, 2048, 64), abs=5)]
 
 
 @pytest.mark.parametrize(("capacity", "context"), [(256, 128), (1024, 4096), (2944, 2048), (20_000, 300)])
@@ -93,11 +93,12 @@ def test_every_batch_fits_the_cache_and_the_context(probed, capacity, context):
         assert memory.batch_tokens([one.shape[1:]] * one.batch_size) <= capacity
 
 
-def test_no_prompt_can_hit_the_prefix_cache_even_in_a_second_probe(probed):
+def test_no_long_prompt_can_hit_the_prefix_cache_even_in_a_second_probe(probed):
     engine = Watched(CHAT.latency, load_scenario("cpu-tiny").memory)
     probed(engine)
     probed(engine)
-    assert len({tuple(prompt[:16]) for prompt in engine.prompts}) == len(engine.prompts)
+    starts = [prompt[:200] for prompt in engine.prompts if len(prompt) > 240]
+    assert len(set(starts)) == len(starts) > 50
 
 
 @virtual_time
@@ -105,10 +106,7 @@ async def test_a_sequence_that_ends_early_counts_for_the_steps_that_it_was_there
     times_s = [(1, 2), (2, 2)]  # until the first token, and from then to the end
 
     class Staggered:
-        takes_token_ids = True
-
-        async def vitals(self):
-            return Vitals(0, 0)
+        traits = Traits()
 
         async def stream(self, body, write):
             first_token_s, rest_s = times_s.pop()
@@ -116,20 +114,18 @@ async def test_a_sequence_that_ends_early_counts_for_the_steps_that_it_was_there
             await asyncio.sleep(first_token_s)
             await write(b"data: {}\n\n")
             await asyncio.sleep(rest_s)
-            return b"", Usage(len(body.prompt), body.max_tokens, 0)
+            return b"", Usage(len(body.prompt) // 4, body.max_tokens, 0)
 
     small = [Measurement(1, 512, 1, 0.1)]
-    prefill, decode = await probe.measure_long(Staggered(), KvMemory(10_000, 1, 2048), small, budget_s=0)
-    assert (prefill.shape, prefill.latency_s) == ((2, 1024, 1), 2)
-    assert (decode.shape, decode.latency_s) == ((2, 768, 64), 2)
+    fast = probe.Probe(Staggered(), KvMemory(10_000, 1, 2048))
+    fast._token_s = 1e-4
+    prefill, decode = await fast.long_batches(small, budget_s=0)
+    assert (prefill.shape, prefill.latency_s) == (pytest.approx((2, 1024, 1), abs=1), 2)
+    assert (decode.shape, decode.latency_s) == (pytest.approx((2, 768, 64), abs=1), 2)
 
 
 @virtual_time
 async def test_an_engine_with_one_slot_is_measured_one_request_at_a_time():
-    class OneSlot(EmulatedEngine):
-        async def vitals(self):
-            return Vitals(None, 0, max_sequences=1)
-
     true, memory = LatencyProfile(0, 1e-3, 0.02, 1e-6), KvMemory(4096, 1, 4096)
-    found = await probe.calibrate(OneSlot("m", true, memory), memory)
+    found = await probe.Probe(EmulatedEngine("m", true, memory), memory, 1).profile()
     assert (found.prefill_s_per_token, found.step_s) == pytest.approx((1e-3, 0.02), rel=0.05)

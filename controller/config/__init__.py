@@ -1,0 +1,1 @@
+"""The config file: its format, and following its changes."""

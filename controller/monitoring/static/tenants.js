@@ -1,0 +1,26 @@
+// The totals of each tenant that the config file names.
+
+import { byId, element } from "./draw.js";
+
+const COLUMNS = {
+  in_flight: "In flight",
+  requests: "Ended",
+  good: "On time",
+  late: "Late",
+  rejected: "Rejected",
+  failed: "Failed",
+  input_tokens: "Input tokens",
+  output_tokens: "Output tokens",
+};
+
+export function drawTenants(tenants) {
+  const section = byId("tenants");
+  section.hidden = !tenants.length;
+  section.querySelector("thead").replaceChildren(row("th", "Tenant", Object.values(COLUMNS)));
+  const counts = (tenant) => Object.keys(COLUMNS).map((key) => (tenant[key] ?? 0).toLocaleString());
+  section.querySelector("tbody").replaceChildren(...tenants.map((tenant) => row("td", tenant.name, counts(tenant))));
+}
+
+function row(tag, name, cells) {
+  return element("tr", {}, element("th", {}, name), ...cells.map((text) => element(tag, {}, text)));
+}
