@@ -59,7 +59,10 @@ services:
       TPMPPO_SCHEDULER:
       TPMPPO_LIMIT:
       TPMPPO_API_KEY:
-    volumes: ["secret:/var/lib/tpmppo:ro"]
+      TPMPPO_CONFIG:
+      TPMPPO_REQUEST_LOG:
+    # The folder and not the file, since an editor replaces a file and a mount would keep the old one.
+    volumes: ["secret:/var/lib/tpmppo:ro", "${CONFIG_FOLDER:-./deploy/config}:/etc/tpmppo:ro"]
     ports: ["${HOST_ADDRESS:-127.0.0.1}:${CONTROLLER_PORT:-8000}:8000"]
     depends_on:
       secret: { condition: service_completed_successfully }

@@ -49,6 +49,13 @@ groups:
         annotations:
           summary: The controller does not answer.
 
+      - alert: ConfigNotApplied
+        expr: tpmppo_config_error == 1
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "The config file is {{ $labels.cause }}. The live page and the log say why."
+
       - alert: SlotOverrun
         expr: increase(tpmppo_slot_overruns_total[5m]) > 0
         labels: { severity: warning }

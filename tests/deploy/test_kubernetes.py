@@ -54,3 +54,13 @@ def test_vllms_liveness_probe_is_the_mounted_script(rendered):
     (mount,) = (mount for mount in vllm["volumeMounts"] if mount["mountPath"] == folder)
     assert volumes[mount["name"]]["configMap"]["name"] == rendered["Probes"]["metadata"]["name"]
     assert name in rendered["Probes"]["data"]
+
+
+def test_the_controller_mounts_the_config_as_a_folder_so_that_it_is_updated(rendered):
+    pod = rendered["Deployment"]["spec"]["template"]["spec"]
+    [mount], [volume] = pod["containers"][0]["volumeMounts"], pod["volumes"]
+    assert (mount["name"], "subPath" in mount, volume["configMap"]["optional"]) == (
+        volume["name"],
+        False,
+        True,
+    )

@@ -15,6 +15,10 @@ spec:
       automountServiceAccountToken: false
       enableServiceLinks: false
       terminationGracePeriodSeconds: 60
+      # To use it, add TPMPPO_CONFIG=/etc/tpmppo/tpmppo.toml to the settings.
+      volumes:
+        - name: config
+          configMap: { name: tpmppo-config, optional: true }
       containers:
         - name: controller
           image: tpmppo
@@ -29,6 +33,8 @@ spec:
             - name: TPMPPO_API_KEY
               valueFrom:
                 secretKeyRef: { name: tpmppo, key: api-key, optional: true }
+          volumeMounts:
+            - { name: config, mountPath: /etc/tpmppo, readOnly: true } # A subPath would never be updated.
           ports:
             - { name: http, containerPort: 8000 }
           # Not /readyz: that waits for a node, and nodes register through the Service, which waits for this.
