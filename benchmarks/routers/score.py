@@ -26,6 +26,7 @@ from tpmppo.model.tally import Totals
 from tpmppo.service.client import HttpClient
 
 _LOOK_S = 0.1
+_CATCHING_UP, _CATCHING_UP_TOKENS = 1.5, 50
 _MOST_WRONG_LENGTHS = 0.02  # A prompt that nearly fills the context gets a shorter answer.
 
 
@@ -47,6 +48,8 @@ class Play(NamedTuple):
     exact_lengths: bool
     start_s: float
     end_s: float
+    only_tenant: str | None = None  # If set, only its turns are scored.
+    tail_s: float = math.inf  # This long after `end_s`, a real answer is judged by its pace so far.
 
 
 def score(play: Play, engine_urls: Sequence[str], system: Started | None) -> Score:
@@ -81,7 +84,7 @@ async def _played(play: Play, urls: Sequence[str]) -> LoadProgress:
 
         def send(user_id: str, turn: Turn) -> asyncio.Task[None]:
             record = UserRecord.of(turn, user_id, progress.elapsed_s)
-            if play.start_s <= due_s < play.end_s:
+            if play.start_s <= due_s < play.end_s and play.only_tenant in (None, turn.tenant):
                 scored.append((turn, record))
             tasks.append(asyncio.create_task(chat_of[user_id].play(turn, record)))
             return tasks[-1]
@@ -91,16 +94,22 @@ async def _played(play: Play, urls: Sequence[str]) -> LoadProgress:
         while due_s < play.end_s or any(_is_open(*each, progress.elapsed_s) for each in scored):
             if sending.done():
                 sending.result()
+            if progress.elapsed_s > play.end_s + play.tail_s:
+                break
             await asyncio.sleep(_LOOK_S)
         for task in tasks:
             task.cancel()
         await asyncio.wait(tasks)
     for turn, record in scored:
-        if record.outcome is Outcome.CANCELLED:
+        if record.outcome is Outcome.CANCELLED and turn.answer and record.ttft_s is not None:
+            record.judge(len(turn.answer), record.ttft_s, record.e2e_s - record.ttft_s)
+        elif record.outcome is Outcome.CANCELLED:
             record.outcome = Outcome.LATE
             record.missed = ("tpot",) if (record.ttft_s or math.inf) <= turn.limits.ttft_s else ("ttft",)
         progress.add(record, turn.output_tokens)
-    wrong = sum(record.output_tokens not in (0, turn.output_tokens) for turn, record in scored)
+    wrong = sum(
+        record.output_tokens not in (0, turn.output_tokens) for turn, record in scored if turn.output_tokens
+    )
     assert wrong <= _MOST_WRONG_LENGTHS * len(scored), "The systems must do equal work"
     return progress
 
@@ -112,4 +121,6 @@ def _is_open(turn: Turn, record: UserRecord, now_s: float) -> bool:
     _, ttft_s, tpot_s = YARDSTICK if turn.limits == NO_LIMITS else turn.limits
     if record.ttft_s is None:
         return age_s <= ttft_s + _LOOK_S
-    return record.ttft_s <= ttft_s and age_s <= record.ttft_s + turn.output_tokens * tpot_s + _LOOK_S
+    # A real answer's length is not known. One that is far behind its TPOT will not catch up.
+    tokens = turn.output_tokens or _CATCHING_UP * len(turn.answer) + _CATCHING_UP_TOKENS
+    return record.ttft_s <= ttft_s and age_s <= record.ttft_s + tokens * tpot_s + _LOOK_S

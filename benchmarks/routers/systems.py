@@ -59,8 +59,8 @@ def started(system: System, cell: Cell, engine_urls: Sequence[str]) -> Iterator[
                 return False
             if system.program != OURS:
                 return answer.json()["healthy_workers"] == len(engine_urls)
-            states = [node["state"] for node in cell.client.get(f"{url}/nodes").json()]
-            return states == ["idle"] * len(engine_urls)
+            states = [(node["state"], node["measuring"]) for node in cell.client.get(f"{url}/nodes").json()]
+            return states == [("idle", False)] * len(engine_urls)
 
         try:
             wait_until(has_every_engine, _START_S, f"{system} to start")
