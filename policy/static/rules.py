@@ -2,9 +2,12 @@
 
 import random
 
+from tpmppo.model.margin import with_margin
 from tpmppo.model.predictor import StaticPredictor
 from tpmppo.model.scheduler import REJECT, Choice, PlansAtCaps
 from tpmppo.model.snapshot import Snapshot
+
+RADIO_MARGIN = 0.0  # The best on `edge-vision`, by `python -m benchmarks.radio.tune_margin`.
 
 
 class Random:
@@ -36,9 +39,18 @@ class Heuristic:
 
 
 class StaticDeadline(PlansAtCaps):
-    """Smallest request first, to the node that it delays least, if all there stay on time at their caps."""
+    """Smallest request first, to the node that it delays least, if all there stay on time at their caps.
+
+    It plans with each SNR `margin` standard errors below its estimate.
+    """
+
+    def __init__(self, margin: float = RADIO_MARGIN) -> None:
+        self._margin = margin
 
     def decide(self, snapshot: Snapshot) -> list[Choice]:
+        if not any(node.available for node in snapshot.nodes):
+            return [REJECT] * len(snapshot.requests)
+        snapshot = with_margin(snapshot, self._margin)
         nodes = [StaticPredictor(snapshot, j) for j in range(len(snapshot.nodes))]
         choices: list[Choice] = [REJECT] * len(snapshot.requests)
         for row in snapshot.smallest_first():

@@ -22,7 +22,7 @@ VALIDATION_SEEDS = range(2**63, 2**64)
 
 @dataclass(frozen=True)
 class TrainingConfig:
-    """What `tpmppo train` is asked for. The fields from `objective` to `masked` are `tp-mppo`'s alone."""
+    """What `tpmppo train` is asked for. The fields from `objective` to `base` are `tp-mppo`'s alone."""
 
     scenarios: tuple[Scenario, ...]
     algorithm: str = "tp-mppo"
@@ -33,6 +33,7 @@ class TrainingConfig:
     token_weight: float = 0.0  # 0 counts requests alike; 1 counts their prompt + cap
     varied: bool = False  # domain randomization: also other cell sizes, hardware and requests
     masked: bool = True  # False drops the action mask, for the ablation
+    base: PolicyFile | None = None  # keep its choices on exact channels, and learn only the correction
     tuning: Mapping[str, Any] = field(default_factory=dict)  # replaces the learner's own settings, by name
 
     def __post_init__(self) -> None:
@@ -44,6 +45,23 @@ class TrainingConfig:
             raise InputError(f"The failure cost must be a number of 0 or more, not {self.failure_cost}.")
         if not 0 <= self.token_weight <= 1:
             raise InputError(f"The token weight must be from 0 to 1, not {self.token_weight}.")
+        if self.base and {self.base.batching, self.scenario.batching, self.base.algorithm} != {
+            "static",
+            "tp-mppo",
+        }:
+            raise InputError(
+                "--base is for static batching: give a static tp-mppo policy, and static scenarios."
+            )
+        if self.base and not (self.varied or all(scenario.radio.is_estimated for scenario in self.scenarios)):
+            raise InputError(
+                "--base learns only from channels that are estimated. "
+                "Use scenarios such as edge-vision, or add --varied, which makes them so."
+            )
+
+    @property
+    def corrects(self) -> bool:
+        """Whether static `tp-mppo` learns its correction for estimates that may be wrong."""
+        return bool(self.base) or any(scenario.radio.is_estimated for scenario in self.scenarios)
 
     @property
     def scenario(self) -> Scenario:
@@ -77,7 +95,9 @@ class TrainingConfig:
     def policy_file(self, feature_version: int, tensors: dict[str, Float32s], **settings: Any) -> PolicyFile:
         """The trained weights, with this configuration and the learner's own `settings` as their metadata."""
         own = vars(self) | {"scenarios": [scenario.name for scenario in self.scenarios]}
-        del own["algorithm"], own["tuning"]
+        del own["algorithm"], own["tuning"], own["base"]
+        if self.base:
+            own["base"] = self.base.settings
         return PolicyFile(self.algorithm, self.scenario.batching, feature_version, own | settings, tensors)
 
 

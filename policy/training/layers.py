@@ -1,6 +1,7 @@
 """The torch side of our networks. `policy.network.Mlp` runs the same ones without torch."""
 
 import math
+from collections.abc import Mapping
 from itertools import pairwise
 
 import torch
@@ -21,6 +22,17 @@ def mlp(*sizes: int, output_gain: float = 1.0) -> nn.Sequential:
         nn.init.zeros_(layer.bias)
         network.extend([layer, nn.Tanh()])
     del network[-1]
+    return network
+
+
+def frozen_mlp(tensors: Mapping[str, Float32s], name: str) -> nn.Sequential:
+    """The inverse of `tensors_of`, as a network that does not learn."""
+    weights = [tensors[f"{name}.{n}.weight"] for n in range(len(tensors)) if f"{name}.{n}.weight" in tensors]
+    network = mlp(weights[0].shape[1], *map(len, weights)).requires_grad_(False)
+    for n, layer in enumerate(network[::2].children()):
+        layer.load_state_dict(
+            {kind: torch.tensor(tensors[f"{name}.{n}.{kind}"]) for kind in ("weight", "bias")}
+        )
     return network
 
 

@@ -47,12 +47,16 @@ def train(
         float, _tp_mppo_option("0 counts requests alike; 1 counts prompt + cap, or if continuous, output.")
     ] = 0.0,
     varied: Annotated[bool, _tp_mppo_option("Randomize sizes, speeds and requests.", "--varied")] = False,
+    base: Annotated[
+        Path | None,
+        _tp_mppo_option("Keep this policy for exact channels, and learn only its correction for estimates."),
+    ] = None,
 ) -> None:
     """Train a policy in the simulator. The same command gives the same weights."""
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 
-    from policy.policy_file import write_policy
+    from policy.policy_file import read_policy, write_policy
     from policy.training import train as training
     from policy.training.config import TrainingConfig
     from policy.training.curve import CurvePoint, write_curve
@@ -62,12 +66,12 @@ def train(
     scenarios = tuple(map(load_scenario, scenario_names or ["paper"]))
     plain = TrainingConfig(scenarios[:1], algorithm, episodes, seed, objective)
     weighted = replace(plain, failure_cost=failure_cost, token_weight=token_weight)
-    config = replace(weighted, scenarios=scenarios, varied=varied)
+    config = replace(weighted, scenarios=scenarios, varied=varied, base=read_policy(base) if base else None)
     training.trainer_of(config)
     if algorithm != "tp-mppo" and config != plain:
         raise InputError(
             f"{algorithm} learns the paper's reward on one scenario. Leave out --failure-cost, "
-            "--token-weight, --varied and any second --scenario, or train tp-mppo."
+            "--token-weight, --varied, --base and any second --scenario, or train tp-mppo."
         )
     if objective == "paper" and weighted != plain:
         raise InputError("The paper's reward has no --failure-cost and no --token-weight. Leave them out.")

@@ -17,11 +17,15 @@ def folded(name: str) -> str:
 
 @dataclass(frozen=True)
 class Layout:
-    """A kind of table. Both mappings go from a column's role in the code to its name in the file."""
+    """A kind of table. Both mappings go from a column's role in the code to its name in the file.
+
+    The rows of a `ragged` one may have more values than its header has names.
+    """
 
     name: str
     required: Mapping[str, str]
     optional: Mapping[str, str]
+    ragged: bool = False
 
     def missing(self, header: Sequence[str]) -> list[str]:
         names = set(map(folded, header))
@@ -63,6 +67,7 @@ class Table:
 
     layout: Layout
     columns: dict[str, Column]
+    header: Sequence[str] = ()
 
 
 def unknown_layout(

@@ -1,9 +1,10 @@
 """Scenario files: TOML, built in or the user's own, which may extend one another."""
 
 import unicodedata
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, get_origin
 
 from pydantic import ValidationError
 
@@ -13,39 +14,68 @@ from tpmppo.files.text import excerpt
 from tpmppo.files.toml_file import TomlFile, invalid, read_toml
 from tpmppo.model.scenario import SECTIONS, Hardware, Scenario
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _BUILT_IN = Path(__file__).parent.parent / "scenarios"
-_KEYS = [
-    "version",
-    "extends",
-    *Scenario.model_fields,
-    *(f"{section.__name__.lower()}.{key}" for section in SECTIONS for key in section.model_fields),
-]
+_FIELDS = Scenario.model_fields | {
+    f"{section.__name__.lower()}.{key}": field
+    for section in SECTIONS
+    for key, field in section.model_fields.items()
+}
+_KEYS = ["version", "extends", *_FIELDS]
+_LIST_KEYS = {key for key, field in _FIELDS.items() if get_origin(field.annotation) is tuple}
 
 
 def built_in_scenarios() -> list[str]:
     return sorted(path.stem for path in _BUILT_IN.glob("*.toml"))
 
 
-def load_scenario(source: str | Path = "paper") -> Scenario:
+def load_scenario(source: str | Path = "paper", changes: Mapping[str, Any] | None = None) -> Scenario:
     """Read a `Scenario`. An invalid one raises a `TpmppoError` that gives the line and the fix.
 
     Args:
         source: A built-in scenario's name, or the path of a TOML file. docs/scenarios.md lists both
             the names and the keys.
+        changes: Values that replace the file's, by their dotted keys, as `evaluate --set` gives them.
 
     Example:
         >>> import tpmppo
         >>> tpmppo.load_scenario("trace-a100").batching
         'continuous'
+        >>> tpmppo.load_scenario("paper", {"radio.uplink_band_hz": 1e4}).radio.uplink_band_hz
+        10000.0
     """
     path = _locate(str(source), Path())
     files: list[TomlFile] = []
+    values, changes = _resolve(path, (), files), changes or {}
+    for key, value in changes.items():
+        values = _changed(values, key, value)
     try:
-        return Scenario.model_validate(_resolve(path, (), files))
+        return Scenario.model_validate(values)
     except ValidationError as error:
         problems = invalid(error, files, _KEYS, 'Set it, or start from another scenario: extends = "paper".')
-        raise InputError(f"The scenario {path} is not valid:{problems}") from error
+        if changes:  # A file's line may not be to blame.
+            problems = invalid(error, (), _KEYS, "Set it too.")
+        changed = f", with {', '.join(changes)} changed," if changes else ""
+        raise InputError(f"The scenario {path}{changed} is not valid:{problems}") from error
+
+
+def _changed(values: dict[str, Any], key: str, value: object) -> dict[str, Any]:
+    """A key that takes a list may be given one value. A change of hardware applies to all of a `node_mix`."""
+    if key in ("version", "extends"):
+        raise InputError(f"{key} belongs to a scenario's file. Give another scenario, and do not set {key}.")
+    if key in _LIST_KEYS and not isinstance(value, list | tuple):
+        value = [value]
+    section, _, name = key.rpartition(".")
+    change: dict[str, Any] = {section: {name: value}} if section else {name: value}
+    if key == "node_mix" and isinstance(value, list | tuple):
+        change[key] = [_hardware(_resolve(_locate(str(kind), Path()), (), [])) for kind in value]
+    elif section in Hardware.model_fields and isinstance(values.get("node_mix"), list):
+        change["node_mix"] = [_merged(kind, {section: {name: value}}) for kind in values["node_mix"]]
+    return _merged(values, change)
+
+
+def _hardware(values: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in values.items() if key in Hardware.model_fields}
 
 
 def _locate(source: str, folder: Path, named_at: str | None = None) -> Path:
@@ -78,16 +108,15 @@ def _resolve(path: Path, children: tuple[Path, ...], files: list[TomlFile]) -> d
     base = other("extends", values.pop("extends")) if "extends" in values else {}
     if isinstance(values.get("weights"), str):
         values["weights"] = path.parent / values["weights"]
+    if isinstance(radio := values.get("radio"), dict) and isinstance(radio.get("snr_logs"), list):
+        radio["snr_logs"] = [path.parent / log if isinstance(log, str) else log for log in radio["snr_logs"]]
     if isinstance(values.get("batching"), str):
         values["batching"] = values["batching"].strip().lower()
     for section in (values, values.get("gpu"), values.get("model")):
         if isinstance(section, dict) and isinstance(section.get("name"), str):
             section["name"] = unicodedata.normalize("NFC", section["name"])
     if isinstance(values.get("node_mix"), list):
-        values["node_mix"] = [
-            {key: value for key, value in other("node_mix", kind).items() if key in Hardware.model_fields}
-            for kind in values["node_mix"]
-        ]
+        values["node_mix"] = [_hardware(other("node_mix", kind)) for kind in values["node_mix"]]
     return _merged(base, values)
 
 

@@ -25,7 +25,7 @@ _DECODER = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)
 Rows = Iterator[tuple[int, list[str]]]
 
 
-def read_table(path: Path, layouts: Sequence[Layout]) -> Table:
+def read_table(path: Path, layouts: Sequence[Layout], delimiters: str = _DELIMITERS) -> Table:
     """The file's cells as text, under the first of the layouts whose columns it has."""
     text = read_text(path, lenient=True)
     if not text or text.isspace():
@@ -34,28 +34,28 @@ def read_table(path: Path, layouts: Sequence[Layout]) -> Table:
         rows, decimal_point = _json_rows(path, text), True
     else:
         lines = text.split("\n")
-        start, delimiter = _find_header(path, lines, layouts)
-        rows, decimal_point = _csv_rows(path, lines, start, delimiter), delimiter == ","
+        start, delimiter = _find_header(path, lines, layouts, delimiters)
+        rows, decimal_point = _csv_rows(path, lines, start, delimiter), delimiter in ", "
 
     line, header = next(rows)
     layout = next((layout for layout in layouts if not layout.missing(header)), None)
     if layout is None:
         raise unknown_layout(path, [(line, header)], layouts)
     positions = layout.positions(header, f"{path}, line {line}")
-    numbers, cells = _data(path, rows, header, list(positions.values()))
+    numbers, cells = _data(path, rows, header, list(positions.values()), ragged=layout.ragged)
     names = {**layout.required, **layout.optional}
     columns = {
         role: Column(path, names[role], cells[index :: len(positions)], numbers, decimal_point)
         for index, role in enumerate(positions)
     }
-    return Table(layout, columns)
+    return Table(layout, columns, header)
 
 
-def _find_header(path: Path, lines: list[str], layouts: Sequence[Layout]) -> tuple[int, str]:
+def _find_header(path: Path, lines: list[str], layouts: Sequence[Layout], delimiters: str) -> tuple[int, str]:
     """The index of the first line that names a layout's columns, and the delimiter with which it does."""
     tried = []
     for index, line in enumerate(lines[:_HEADER_WITHIN_LINES]):
-        for delimiter in _DELIMITERS:
+        for delimiter in delimiters:
             names = next(csv.reader([line[:_LONGEST_HEADER]], delimiter=delimiter, skipinitialspace=True))
             if any(not layout.missing(names) for layout in layouts):
                 return index, delimiter
@@ -66,7 +66,8 @@ def _find_header(path: Path, lines: list[str], layouts: Sequence[Layout]) -> tup
 def _csv_rows(path: Path, lines: Iterable[str], start: int, delimiter: str) -> Rows:
     ended = (f"{line}\n" for line in islice(lines, start, None))
     # Strict, since a quote that never closes would silently swallow the rows after it.
-    reader = csv.reader(ended, delimiter=delimiter, skipinitialspace=True, strict=True)
+    # Where a space is the delimiter, two in a row hold an empty cell.
+    reader = csv.reader(ended, delimiter=delimiter, skipinitialspace=delimiter != " ", strict=True)
     line = start + 1
     try:
         for row in reader:
@@ -78,7 +79,9 @@ def _csv_rows(path: Path, lines: Iterable[str], start: int, delimiter: str) -> R
         ) from error
 
 
-def _data(path: Path, rows: Rows, header: list[str], positions: list[int]) -> tuple[list[int], list[str]]:
+def _data(
+    path: Path, rows: Rows, header: list[str], positions: list[int], *, ragged: bool
+) -> tuple[list[int], list[str]]:
     """The line numbers of the rows that hold data, and their wanted cells in one flat list."""
     width = max(index for index, name in enumerate(header) if name.strip()) + 1
     pick = itemgetter(*positions)
@@ -89,7 +92,7 @@ def _data(path: Path, rows: Rows, header: list[str], positions: list[int]) -> tu
             continue
         if len(row) < width:
             row += [""] * (width - len(row))
-        elif len(row) > width and "".join(row[width:]).strip():
+        elif len(row) > width and not ragged and "".join(row[width:]).strip():
             raise InputError(
                 f"{path}, line {line}: there are {len(row)} values for {width} columns. "
                 "Put quotes around a value that holds the delimiter, such as a decimal comma."

@@ -19,9 +19,9 @@ from tpmppo.files.columns import Column, Layout, Table, folded
 from tpmppo.files.dates import elapsed_s
 from tpmppo.files.numbers import Numbers, counts, numbers
 from tpmppo.files.table import read_table
-from tpmppo.files.text import UNREADABLE
+from tpmppo.files.text import UNREADABLE, excerpt
 from tpmppo.files.versions import check_version
-from tpmppo.model.scenario import MAX_TOKENS
+from tpmppo.model.scenario import MAX_TOKENS, MAX_UPLOAD_BYTES
 from tpmppo.model.spec import MAX_PRIORITY, MAX_TENANT_CHARACTERS, OnMiss
 
 log = logging.getLogger(__name__)
@@ -38,6 +38,7 @@ RECORDED_COLUMNS = (
 _UNANSWERED, _SIMILAR_REQUESTS = -1, 16
 _LONGEST_TRACE_S = 10 * 365 * 86_400
 _ZERO_DECIMALS = re.compile(r"\.0+\b")
+_SNR = re.compile("si?nr")
 _HASH_ID = re.compile(r"-?\w+")
 _HASH_IDS = re.compile(r"[\[(]?[\w\s,;|\"'-]*[\])]?")
 _UNSENDABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")  # A header cannot carry these.
@@ -47,6 +48,7 @@ _OPTIONAL = {
     "ttft": "ttft_s",
     "tpot": "tpot_s",
     "blocks": "hash_ids",
+    "upload": "upload_bytes",
     "version": "trace_version",
     **{name: name for name in (*ADDED_COLUMNS, "outcome")},
 }
@@ -80,11 +82,15 @@ class TraceRow(NamedTuple):
     tenant: str = ""
     priority: int = 0
     model: str | None = None
+    upload_bytes: int = 0
 
 
 def read_trace(path: Path) -> list[TraceRow]:
     """A trace's requests in order of arrival, with the first at 0."""
     table = read_table(path, _LAYOUTS)
+    if unused := [name for name in table.header if _SNR.search(folded(name))]:
+        notice = "%s: the column %s is not used. For measured channels, set the scenario's radio.snr_logs."
+        log.warning(notice, path, " and ".join(map(excerpt, unused)))
     if recorded := "version" in table.columns:
         table = _whole_rows(path, table)
     columns = table.columns
@@ -98,6 +104,7 @@ def read_trace(path: Path) -> list[TraceRow]:
     ]
     hash_ids = _hash_ids(columns["blocks"]) if "blocks" in columns else [()] * len(arrivals)
     priorities = _optional(columns.get("priority"), _priorities, np.zeros_like(inputs))
+    uploads = _optional(columns.get("upload"), _upload_bytes, np.zeros_like(inputs))
     readers = {"on_miss": _on_miss, "tenant": _tenants, "model": _recorded_models if recorded else _cells}
     texts = [
         read(columns[role]) if role in columns else [""] * len(arrivals) for role, read in readers.items()
@@ -116,16 +123,18 @@ def read_trace(path: Path) -> list[TraceRow]:
         )
 
     arrivals = np.round(arrivals - arrivals[served].min(), 6)
-    values = (column.tolist() for column in (inputs, outputs, caps, *limits, block_sizes, priorities))
+    values = (
+        column.tolist() for column in (inputs, outputs, caps, *limits, block_sizes, priorities, uploads)
+    )
     # The order of the file's rows never changes a result. Ties go by the last hash id, which Mooncake numbers
     # in order of arrival, and then by size.
     ranks = [blocks[-1].zfill(20) if blocks else "" for blocks in hash_ids]
     rows = compress(zip(arrivals.tolist(), ranks, *values, hash_ids, *texts, strict=True), served.tolist())
     trace = []
-    for at, _, prompt, out, cap, slo, ttft, tpot, size, priority, ids, on_miss, tenant, model in sorted(rows):
-        stated = cap or None, slo or None, ttft or None, tpot or None
+    for at, _, prompt, out, cap, slo, ttft, tpot, size, priority, upload, ids, *names in sorted(rows):
+        stated, (on_miss, tenant, model) = (cap or None, slo or None, ttft or None, tpot or None), names
         claim = _ON_MISS[on_miss], tenant, priority, model or None
-        trace.append(TraceRow(at, prompt, out, *stated, ids, recorded, size, *claim))
+        trace.append(TraceRow(at, prompt, out, *stated, ids, recorded, size, *claim, upload))
     return _with_likely_outputs(trace) if recorded else trace
 
 
@@ -219,6 +228,10 @@ def model_cell(model: str | None) -> str:
 
 def _recorded_models(column: Column) -> list[str]:
     return [unquote(cell.removeprefix("'")) for cell in column.cells]
+
+
+def _upload_bytes(column: Column) -> NDArray[np.int64]:
+    return counts(column, least=0, most=MAX_UPLOAD_BYTES)
 
 
 def _priorities(column: Column) -> NDArray[np.int64]:

@@ -1,14 +1,13 @@
 """Static batches: planning one at its requests' caps, and timing one whose output lengths are known."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from tpmppo.model.bandwidth import (
     downlink_shares,
     minimum_shares,
-    proportional_shares,
     transfer_times_s,
     uplink_shares,
 )
@@ -130,16 +129,29 @@ def out_of_memory(snapshot: Snapshot, node: int, requests: Sequence[Request], ou
     )
 
 
+Sender = Callable[[float, list[float], list[float]], list[float]]
+"""Gives each transfer's time, from the time until they all start, their needs and their margins."""
+
+
+def _solved_uplink(after_s: float, needs_s: list[float], margins_s: list[float]) -> list[float]:
+    return transfer_times_s(needs_s, uplink_shares(needs_s))
+
+
+def _solved_downlink(after_s: float, needs_s: list[float], margins_s: list[float]) -> list[float]:
+    return transfer_times_s(needs_s, downlink_shares(needs_s, margins_s))
+
+
 def batch_timings(
     snapshot: Snapshot,
     node: int,
     requests: Sequence[Request],
     outputs: Sequence[float],
-    weights: Sequence[BandWeights] | None = None,
+    upload: Sender = _solved_uplink,
+    download: Sender = _solved_downlink,
 ) -> list[Timing]:
-    """Each request's timing in a static batch. Any `weights` split the bands in place of the solvers."""
-    needs_s = upload_needs_s(requests, node)
-    uplinks_s = transfer_times_s(needs_s, uplink_shares([w.uplink for w in weights] if weights else needs_s))
+    """Each request's timing in a static batch. By default the solvers share the bands of exact links."""
+    remaining_s = [request.remaining_s for request in requests]
+    uplinks_s = upload(0.0, upload_needs_s(requests, node), remaining_s)
     upload_s = max(uplinks_s)
 
     latency = snapshot.nodes[node].latency
@@ -147,14 +159,14 @@ def batch_timings(
     prefill_s, decode_s = latency.prefill_s(shape), latency.decode_s(shape)
 
     needs_s = [o * r.links[node].downlink_s_per_token for r, o in zip(requests, outputs, strict=True)]
-    margins_s = [request.remaining_s - upload_s - prefill_s - decode_s for request in requests]
-    if weights:
-        shares = proportional_shares([weight.downlink for weight in weights])
-    else:
-        shares = downlink_shares(needs_s, margins_s)
+    margins_s = [left_s - upload_s - prefill_s - decode_s for left_s in remaining_s]
+    downlinks_s, steps = (
+        download(upload_s + prefill_s + decode_s, needs_s, margins_s),
+        shape.longest_output - 1,
+    )
     return [
-        Timing(request.waited_s, up_s, upload_s - up_s, prefill_s, decode_s, down_s, shape.longest_output - 1)
-        for request, up_s, down_s in zip(requests, uplinks_s, transfer_times_s(needs_s, shares), strict=True)
+        Timing(request.waited_s, up_s, upload_s - up_s, prefill_s, decode_s, down_s, steps)
+        for request, up_s, down_s in zip(requests, uplinks_s, downlinks_s, strict=True)
     ]
 
 

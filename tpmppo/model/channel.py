@@ -12,7 +12,10 @@ LIGHT_M_PER_S = 3e8
 
 
 class Link(NamedTuple):
-    """Seconds to move one token when given the node's whole band."""
+    """Seconds to move one token when given the node's whole band.
+
+    An upload with a size of its own, such as a photo, is spread over its prompt's tokens.
+    """
 
     uplink_s_per_token: float
     downlink_s_per_token: float
@@ -34,6 +37,11 @@ def mean_gain(radio: Radio, distance_m: NDArray[np.float64]) -> NDArray[np.float
 
 def snr_db(power_w: float, gain: NDArray[np.float64], noise_w: float) -> NDArray[np.float64]:
     return 10 * np.log10(power_w * gain / noise_w)
+
+
+def bits_per_hz_s(snr: ArrayLike) -> NDArray[np.float64]:
+    """Shannon's spectral efficiency, for an SNR that is a power ratio."""
+    return np.log1p(snr) / math.log(2)  # type: ignore[no-any-return]
 
 
 def shannon_bits_per_s(band_hz: float, snr_db: ArrayLike) -> NDArray[np.float64]:

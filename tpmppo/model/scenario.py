@@ -13,6 +13,7 @@ from tpmppo.model.memory import KvMemory, kv_bytes_per_token
 MAX_USERS = 100_000
 MAX_NODES = 1_000
 MAX_TOKENS = 10_000_000
+MAX_UPLOAD_BYTES = 10**12
 
 
 def _not_boolean(value: object) -> object:
@@ -26,6 +27,8 @@ Positive = Annotated[float, Field(gt=0), BeforeValidator(_not_boolean)]
 NonNegative = Annotated[float, Field(ge=0), BeforeValidator(_not_boolean)]
 Count = Annotated[int, Field(gt=0), BeforeValidator(_not_boolean)]
 Tokens = Annotated[Count, Field(le=MAX_TOKENS)]
+Bytes = Annotated[int, Field(ge=0, le=MAX_UPLOAD_BYTES), BeforeValidator(_not_boolean)]
+SpreadDb = Annotated[NonNegative, Field(le=30)]
 
 
 class Section(BaseModel):
@@ -40,13 +43,17 @@ class Cell(Section):
 
 
 class Requests(Section):
-    """What users ask for. Each draws uniformly from these lists, taking prompt size and SLO as a pair."""
+    """What users ask for. Each draws uniformly from these lists, taking prompt size and SLO as a pair.
+
+    `upload_bytes` goes with that pair if it has as many values. An upload of 0 is just the prompt's tokens.
+    """
 
     input_tokens: tuple[Tokens, ...] = Field(min_length=1)
     slo_s: tuple[Positive, ...]
     max_output_tokens: tuple[Tokens, ...] = Field(min_length=1)
     output_fractions: tuple[Annotated[Positive, Field(le=1)], ...] = Field(min_length=1)
     think_time_s: Positive
+    upload_bytes: tuple[Bytes, ...] = ()
 
     @model_validator(mode="after")
     def _one_slo_per_prompt_size(self) -> Self:
@@ -76,6 +83,26 @@ class Radio(Section):
     downlink_power_w: Positive
     uplink_noise_w: Positive
     downlink_noise_w: Positive
+    speed_m_per_s: tuple[Annotated[NonNegative, Field(le=1000)], ...] = ()
+    shadowing_db: SpreadDb = 0.0
+    estimate_age_s: Annotated[NonNegative, Field(le=86_400)] = 0.0
+    estimate_noise_db: SpreadDb = 0.0
+    snr_logs: tuple[Path, ...] = ()
+
+    @model_validator(mode="after")
+    def _only_a_channel_in_time_ages(self) -> Self:
+        if self.estimate_age_s and not self.changes_in_time:
+            raise ValueError("estimate_age_s needs a channel in time; set speed_m_per_s or snr_logs too")
+        return self
+
+    @property
+    def changes_in_time(self) -> bool:
+        return bool(self.speed_m_per_s or self.snr_logs)
+
+    @property
+    def is_estimated(self) -> bool:
+        """Whether the true channel can differ from what a scheduler sees."""
+        return not self.wired_users and (self.changes_in_time or self.estimate_noise_db > 0)
 
 
 class Model(Section):
@@ -172,7 +199,7 @@ class Scenario(Hardware):
         weights: A policy file to use as `tp-mppo`, or None for the shipped one.
         cell: The numbers of users and nodes, and the area in which they stand.
         requests: The prompts, caps, deadlines and think times that users draw from.
-        radio: The bands, powers and path loss.
+        radio: The bands, powers and path loss, how the channel changes, and how well it is known.
         gpu: A node's compute and memory.
         model: The shape of the model that a node serves.
         profile: A fitted latency profile, or None for the paper's formula.

@@ -69,7 +69,7 @@ class Scheduler(Protocol):
 
     `decide` gets a `Snapshot` at the end of each slot, or in a continuous simulation as requests arrive. It
     returns a `Choice` for each request. A chosen node must be one of `snapshot.candidates(request)`. The
-    bandwidth solvers run afterwards.
+    `Allocator` runs afterwards.
 
     Example:
         >>> import tpmppo

@@ -1,7 +1,7 @@
 """What a scheduler sees when it decides. It never holds a true output length."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -29,7 +29,7 @@ class Request:
         slo_s: Its end-to-end deadline, counted from its arrival. If it stated none, TTFT + cap × TPOT.
         waited_s: The time since its arrival.
         links: One per node, in the snapshot's order, with `uplink_s_per_token` and `downlink_s_per_token`
-            when given the whole band, and `reachable`. A wired user's take no time.
+            when given the whole band, and `reachable`. They are estimates. A wired user's take no time.
         ttft_s: Its limit on the time to its first token, counted from its arrival. Infinite if it has none.
         tpot_s: Its limit on the mean time for each later token, likewise.
         has_deadline: False if it stated no deadline, so that `slo_s` is derived from those two limits.
@@ -38,6 +38,10 @@ class Request:
         priority: A higher one should go first.
         tenant: Whoever its fair share is owed to.
         weight: The size of that tenant's share.
+        user: Who sent it.
+        upload_bytes: The size of its upload, or 0 if that is just its tokens. `links` allow for it, so an
+            upload always needs `input_tokens` × `uplink_s_per_token`.
+        snr_db: The estimate of its uplink's SNR at each node. Empty if it is wired.
 
     Example:
         >>> from tpmppo import Request
@@ -59,6 +63,9 @@ class Request:
     priority: int = 0
     tenant: str = ""
     weight: float = 1.0
+    user: str = ""
+    upload_bytes: int = 0
+    snr_db: Sequence[float] = ()
 
     @property
     def deadline_s(self) -> float:
@@ -185,6 +192,7 @@ class Snapshot:
         tenants: By name: `lead_s`, the node time that it has had beyond its share, and `standing`, for how
             many times its limits its queue has stood.
         overdue_stalled_s: For how long patient requests have been overdue, with none of them starting.
+        estimate_error_db: The standard error of the requests' SNRs. It is 0 if they are exact.
 
     Example:
         >>> from tpmppo import Node, Request, Snapshot, load_scenario
@@ -207,6 +215,7 @@ class Snapshot:
     lengths: OutputLengths = field(default_factory=OutputLengths)
     tenants: Mapping[str, Tenant] = field(default_factory=dict)
     overdue_stalled_s: float = 0.0
+    estimate_error_db: float = 0.0
 
     def candidates(self, request: Request) -> list[int]:
         """The nodes that this request may be sent to: available, and within its reach."""
@@ -221,7 +230,7 @@ class SnapshotBuilder:
     """Builds the snapshots of a controller or an episode, and keeps what they share: load and lengths."""
 
     def __init__(self, batching: Batching, slot_s: float, output_fraction: float) -> None:
-        self.lengths = OutputLengths()
+        self.lengths, self.estimate_error_db = OutputLengths(), 0.0
         self._batching, self._slot_s, self._output_fraction = batching, slot_s, output_fraction
         self.slot = self.arrivals = 0  # The slot that is open, and the sequences that have arrived in it.
         self._slots_averaged, self._arrivals_per_slot = 0, 0.0
@@ -235,5 +244,5 @@ class SnapshotBuilder:
         self.slot = slot
 
     def build(self, requests: Iterable[Request], nodes: Iterable[Node]) -> Snapshot:
-        known = self._arrivals_per_slot, self._output_fraction, self.lengths
-        return Snapshot(tuple(requests), tuple(nodes), self._slot_s, self._batching, *known)
+        known = self._slot_s, self._batching, self._arrivals_per_slot, self._output_fraction, self.lengths
+        return Snapshot(tuple(requests), tuple(nodes), *known, estimate_error_db=self.estimate_error_db)

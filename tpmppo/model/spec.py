@@ -1,6 +1,7 @@
 """What a request asks for. The simulator, the controller and the nodes all hold this one type."""
 
 import math
+from collections.abc import Iterable, Sequence
 from typing import Literal, NamedTuple
 
 from tpmppo.model.channel import Link
@@ -33,6 +34,7 @@ class Spec(NamedTuple):
     priority: int = 0  # A higher one goes first.
     tenant: str = ""  # Whoever its fair share is owed to.
     weight: float = 1.0  # The size of that tenant's share.
+    upload_bytes: int = 0  # The size of its upload. 0 means that of its prompt's tokens.
 
     @property
     def lengths(self) -> list[tuple[int, int]]:
@@ -45,17 +47,44 @@ class Spec(NamedTuple):
         limit_s = min(self.limits.deadline_s, self.limits.ttft_s)
         return limit_s if limit_s < math.inf else DEFAULT_TTFT_S
 
+    def upload_bits(self, bits_per_token: float) -> float:
+        return 8 * self.upload_bytes or sum(self.prompt_tokens) * bits_per_token
+
+    def sized(self, links: Iterable[Link], bits_per_token: float) -> tuple[Link, ...]:
+        """Links for plain tokens, with this request's upload spread over its prompt."""
+        if not self.upload_bytes:
+            return tuple(links)
+        larger = self.upload_bits(bits_per_token) / (sum(self.prompt_tokens) * bits_per_token)
+        return tuple(Link(larger * uplink_s, downlink_s) for uplink_s, downlink_s in links)
+
     def waiting(
         self,
         prompt_tokens: int,
         waited_s: float,
         links: tuple[Link, ...],
         cached_tokens: tuple[int, ...] = (),
+        snr_db: Sequence[float] = (),
     ) -> Request:
         """A scheduler's view of one sequence that waits for a decision."""
         deadline_s, ttft_s, tpot_s = self.limits
-        rest = ttft_s, tpot_s, deadline_s < math.inf, cached_tokens, self.patient, self.priority, self.tenant
-        return Request(prompt_tokens, self.max_output_tokens, self.slo_s, waited_s, links, *rest, self.weight)
+        return Request(
+            prompt_tokens,
+            self.max_output_tokens,
+            self.slo_s,
+            waited_s,
+            links,
+            ttft_s,
+            tpot_s,
+            deadline_s < math.inf,
+            cached_tokens,
+            self.patient,
+            self.priority,
+            self.tenant,
+            self.weight,
+            self.user_id,
+            self.upload_bytes,
+            snr_db,
+        )
 
     def running(
         self,

@@ -3,26 +3,33 @@
 import heapq
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from operator import attrgetter
 
 import numpy as np
 
+from tpmppo.errors import InputError
+from tpmppo.model.allocator import Allocator
 from tpmppo.model.batch import BandWeights
+from tpmppo.model.channel import UNREACHABLE
 from tpmppo.model.outcome import Outcome, Record
 from tpmppo.model.queue import FairQueue, needs_another_look
+from tpmppo.model.rejection import rejection_reason
 from tpmppo.model.scenario import Scenario
 from tpmppo.model.scheduler import (
     HOLD,
     BandSplitter,
     Choice,
     Oracle,
+    PlansAtCaps,
     ReadsBacklogs,
     Scheduler,
     Unplaced,
     batches_of,
     checked_choices,
 )
-from tpmppo.model.snapshot import SnapshotBuilder, idle_nodes
+from tpmppo.model.snapshot import Snapshot, SnapshotBuilder, idle_nodes
+from tpmppo.simulator.channels import estimate_error_db
 from tpmppo.simulator.nodes import ContinuousNode, SimulatedNode, StaticNode
 from tpmppo.simulator.users import ActiveRequest, User, place_users
 
@@ -36,13 +43,16 @@ def episode_seeds(seed: int, episodes: int) -> list[int]:
     return [seed, *np.random.default_rng(seed).integers(EVALUATION_SEEDS.stop, size=episodes - 1).tolist()]
 
 
-def run_episode(scenario: Scenario, scheduler: Scheduler, seed: int = 0) -> list[Record]:
+def run_episode(
+    scenario: Scenario, scheduler: Scheduler, seed: int = 0, *, allocator: Allocator | None = None
+) -> list[Record]:
     """Simulate one episode, and return a `Record` for each request.
 
     Args:
         scenario: The cell and its users.
         scheduler: Decides every slot. An invalid choice raises a `TpmppoError`.
         seed: Fixes the users' places, requests and fading, so that schedulers can be compared in pairs.
+        allocator: Shares out the bands. By default the paper's two solvers do.
 
     Example:
         >>> import policy, tpmppo
@@ -51,12 +61,14 @@ def run_episode(scenario: Scenario, scheduler: Scheduler, seed: int = 0) -> list
         >>> round(tpmppo.Tally(records).totals()["goodput_ratio"], 1)
         0.9
     """
-    return run_users(scenario, scheduler, place_users(scenario, seed))
+    return run_users(scenario, scheduler, place_users(scenario, seed), allocator)
 
 
-def run_users(scenario: Scenario, scheduler: Scheduler, users: Sequence[User]) -> list[Record]:
+def run_users(
+    scenario: Scenario, scheduler: Scheduler, users: Sequence[User], allocator: Allocator | None = None
+) -> list[Record]:
     """Like `run_episode`, with given users, such as those of a trace."""
-    return Episode(scenario, users).run(scheduler)
+    return Episode(scenario, users, allocator).run(scheduler)
 
 
 class Episode:
@@ -69,23 +81,32 @@ class Episode:
     ends, and at the latest a slot after the last decision.
     """
 
-    def __init__(self, scenario: Scenario, users: Sequence[User], *, every_slot: bool = False) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        users: Sequence[User],
+        allocator: Allocator | None = None,
+        *,
+        every_slot: bool = False,
+    ) -> None:
         self.scenario = scenario
         self.snapshots = SnapshotBuilder(
             scenario.batching, scenario.slot_s, scenario.requests.mean_output_fraction
         )
+        self.snapshots.estimate_error_db = estimate_error_db(scenario)
         self.slot, self.now_s = 0, 0.0
         self.records: list[Record] = []
-        self._users, self._every_slot, self._brief = users, every_slot, False
+        self._users, self._every_slot, self._allocator = users, every_slot, allocator
+        self._brief = self._at_caps = False
         self._nodes: Sequence[SimulatedNode]
         self._last_slot: float
-        nodes, margin, slots = enumerate(idle_nodes(scenario)), scenario.live.margin, scenario.episode_slots
+        nodes, slots = enumerate(idle_nodes(scenario)), scenario.episode_slots
         if scenario.batching == "static":
-            self._nodes = [StaticNode(j, node, margin) for j, node in nodes]
+            self._nodes = [StaticNode(j, node, scenario, allocator) for j, node in nodes]
             self._run_clock = Episode._run_to_slot_end
             self._last_slot, self._last_arrival_s = slots, (slots + 1) * scenario.slot_s
         else:
-            self._nodes = [ContinuousNode(j, node, margin, scenario.hardware(j).gpu) for j, node in nodes]
+            self._nodes = [ContinuousNode(j, node, scenario, allocator) for j, node in nodes]
             self._run_clock = Episode._run_to_event
             self._last_slot, self._last_arrival_s = math.inf, slots * scenario.slot_s
         self._arrivals: list[tuple[float, int, ActiveRequest]] = []
@@ -105,8 +126,21 @@ class Episode:
         """The waiting requests' output lengths, which only an `Oracle` is told."""
         return [active.output_tokens for active in self.waiting]
 
+    def true_snapshot(self) -> Snapshot:
+        """For training's rewards: `snapshot`, with the idle nodes' links as they would truly be from now."""
+        idle = [j for j, node in enumerate(self.snapshot.nodes) if node.available]
+        requests = []
+        for active, request in zip(self.waiting, self.snapshot.requests, strict=True):
+            links = list(request.links)
+            for j in idle:
+                links[j] = active.true_link(j, self.now_s)
+            requests.append(replace(request, links=tuple(links)))
+        return replace(self.snapshot, requests=tuple(requests))
+
     def run(self, scheduler: Scheduler) -> list[Record]:
-        self._brief = isinstance(scheduler, ReadsBacklogs)
+        self._brief, self._at_caps = isinstance(scheduler, ReadsBacklogs), isinstance(scheduler, PlansAtCaps)
+        if self._allocator and isinstance(scheduler, BandSplitter):
+            raise InputError("This scheduler shares out the bands itself. Leave out the allocator.")
         while not self.done:
             if isinstance(scheduler, BandSplitter):
                 self.step(*scheduler.decide_with_bands(self.snapshot))
@@ -123,10 +157,11 @@ class Episode:
         """
         choices, first = checked_choices(self.snapshot, choices), len(self.records)
         waiting, queued, start_s = self.waiting, len(self._queue), self.now_s + self.scenario.live.call_s
+        for active, own in zip(waiting, weights or (), strict=False):
+            active.weights = own
         for node, rows in batches_of(choices).items():
-            shares = [weights[row] for row in rows] if weights else None
-            self._nodes[node].take([waiting[row] for row in rows], start_s, self.snapshot, shares)
-        for active, choice in zip(waiting, choices, strict=True):
+            self._nodes[node].take([waiting[row] for row in rows], start_s, self.snapshot)
+        for active, request, choice in zip(waiting, self.snapshot.requests, choices, strict=True):
             active.slot = self.slot
             may_wait = (
                 active.request.spec.patient
@@ -138,6 +173,7 @@ class Episode:
             self._queue.remove(active, self.now_s)
             if isinstance(choice, Unplaced):
                 active.end(Outcome.REJECTED, self.now_s)
+                active.reason = rejection_reason(self.snapshot, request, at_caps=self._at_caps)
                 self._queue.count_miss(active.request.spec, self.now_s)
             if active.outcome:
                 self._record(active)
@@ -204,4 +240,10 @@ class Episode:
     def _think(self, user: int, since_s: float) -> None:
         request = next(self._users[user])
         if (arrival_s := since_s + request.think_s) <= self._last_arrival_s:
+            request = request.sent_at(arrival_s)
+            if (names := request.spec.nodes) is not None:
+                links = zip(self.scenario.node_names, request.links, strict=True)
+                request = request._replace(
+                    links=tuple(own if name in names else UNREACHABLE for name, own in links)
+                )
             heapq.heappush(self._arrivals, (arrival_s, user, ActiveRequest.of(request, user, arrival_s)))

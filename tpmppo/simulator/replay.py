@@ -48,22 +48,25 @@ def trace_arrivals(
     What a row states comes first, then `limits` and `on_miss`, and last the defaults that `caps` names.
     Under static batching no request is patient.
     On a wireless cell the requests take the channels of the scenario's users in turn, placed by `seed`.
+    A row whose model some of the scenario's hardware has may use only those nodes. Other rows may use any.
     """
     if not SPEEDS[0] <= speed <= SPEEDS[1]:
         raise InputError(f"--speed must be from {SPEEDS[0]} to {SPEEDS[1]:,.0f}, not {speed}.")
-    contexts = {kind.memory.longest_request_tokens for kind in scenario.kinds}
-    most = max(contexts)
-    latency, users = scenario.hardware(0).latency, cycle(place_users(scenario, seed))
+    targets = {model: _target(scenario, model) for model in {row.model for row in rows}}
+    plain = scenario.requests.model_copy(update={"upload_bytes": ()})  # A row has its own upload.
+    users = cycle(place_users(scenario.model_copy(update={"requests": plain}), seed))
+    latency, most = scenario.hardware(0).latency, max(_target(scenario, None).contexts)
     block_ids: dict[tuple[int, str], int] = {}
     arrivals, continuous = [], scenario.batching == "continuous"
     for row in rows:
+        nodes, contexts = targets[row.model]
         usual_caps = {
             "tight": tight_cap(row.output_tokens),
             "fixed": FIXED_CAP,
             "open": open_cap([tokens - row.input_tokens for tokens in contexts]),
         }
         cap = row.max_output_tokens or usual_caps[caps]
-        if cap < 1 or row.input_tokens + cap > most:
+        if cap < 1 or row.input_tokens + cap > max(contexts):
             continue
         stated, own_on_miss = _stated(row, limits, on_miss)
         if stated == NO_LIMITS and caps != "open" and not row.recorded:
@@ -71,9 +74,19 @@ def trace_arrivals(
         has_limits, is_open = stated != NO_LIMITS, caps == "open" and not row.max_output_tokens
         spec = spec_of(row.input_tokens, cap, stated if has_limits else YARDSTICK, latency, is_open)
         patient = continuous and is_patient(own_on_miss, has_limits=has_limits)
-        request = next(next(users))._replace(
+        spec = spec._replace(
+            patient=patient,
+            priority=row.priority,
+            tenant=row.tenant,
+            model=row.model,
+            nodes=nodes,
+            upload_bytes=row.upload_bytes,
+        )
+        request = next(next(users))
+        request = request._replace(
             think_s=0.0,
-            spec=spec._replace(patient=patient, priority=row.priority, tenant=row.tenant, model=row.model),
+            spec=spec,
+            links=spec.sized(request.links, scenario.radio.bits_per_token),
             output_tokens=min(row.output_tokens, cap),
             blocks=_chained(row.hash_ids[: row.input_tokens // row.block_tokens], block_ids),
             block_tokens=row.block_tokens,
@@ -90,6 +103,19 @@ def trace_arrivals(
         notice = "Left out %d of %d rows, whose prompt + cap exceeds the context of %d tokens."
         log.warning(notice, left_out, len(rows), most)
     return arrivals
+
+
+class _Target(NamedTuple):
+    nodes: frozenset[str] | None  # None means all.
+    contexts: set[int]
+
+
+def _target(scenario: Scenario, model: str | None) -> _Target:
+    """Where a request for this model may go. A cell too small to have each kind of node may have nowhere."""
+    kinds = [kind for kind in scenario.kinds if kind.model.name == model] or list(scenario.kinds)
+    names = (name for j, name in enumerate(scenario.node_names) if scenario.hardware(j).model.name == model)
+    nodes = frozenset(names) if len(kinds) < len(scenario.kinds) else None
+    return _Target(nodes, {kind.memory.longest_request_tokens for kind in kinds})
 
 
 def spec_of(

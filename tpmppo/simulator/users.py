@@ -11,13 +11,17 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from tpmppo.files.snr_log import read_snr_logs
 from tpmppo.files.trace import BLOCK_TOKENS
+from tpmppo.model.batch import BandWeights
 from tpmppo.model.channel import WIRED, Link, links_from_snr, mean_gain, snr_db
 from tpmppo.model.outcome import NO_LIMITS, Limits, Outcome, Record, Timing
 from tpmppo.model.scenario import Scenario
 from tpmppo.model.snapshot import Request
 from tpmppo.model.spec import OnMiss, Spec
+from tpmppo.simulator.channels import FixedChannel, LoggedChannel, MovingChannel, TrueChannel
 from tpmppo.simulator.engine import EngineRequest
+from tpmppo.simulator.transfers import Capacity
 
 _DRAWS_AT_ONCE = 32
 
@@ -26,7 +30,8 @@ class SimulatedRequest(NamedTuple):
     """A user's next request, of one sequence, sent after `think_s`.
 
     Beside its `spec` it has what only a simulation knows: the true output length, and the channel. `links`
-    and both SNRs hold one value per node.
+    and both SNRs hold one value per node. If it has a true `channel`, they are estimates, which `sent_at`
+    fills in. If not, they are the truth.
     """
 
     think_s: float
@@ -40,6 +45,23 @@ class SimulatedRequest(NamedTuple):
     # What its user would tell a live controller, which has defaults of its own.
     states_limits: bool = True  # If not, its limits are only the yardstick.
     on_miss: OnMiss | None = None
+    channel: TrueChannel | None = None
+    noise_db: Sequence[Sequence[float]] = ()  # The error of each estimate, by direction and node.
+
+    def sent_at(self, at_s: float) -> Self:
+        """The request with the estimates that its user reports at this time."""
+        if not (channel := self.channel):
+            return self
+        measured_s = at_s - channel.radio.estimate_age_s
+        up_db, down_db = (
+            [channel.snr_db(j, measured_s, downlink=downlink) + error for j, error in enumerate(errors_db)]
+            for downlink, errors_db in zip((False, True), self.noise_db, strict=True)
+        )
+        with np.errstate(divide="ignore"):  # In an outage the rate is 0, and the node is out of reach.
+            links = self.spec.sized(
+                links_from_snr(channel.radio, up_db, down_db), channel.radio.bits_per_token
+            )
+        return self._replace(links=links, uplink_snr_db=up_db, downlink_snr_db=down_db)
 
     @property
     def input_tokens(self) -> int:
@@ -68,9 +90,13 @@ class ActiveRequest(EngineRequest):
 
     request: SimulatedRequest
     user: int
+    user_id: str
     arrival_s: float
     slot: int = 0  # The slot of the latest decision about it.
     node: str | None = None
+    node_index: int | None = None
+    weights: BandWeights | None = None  # From a scheduler that shares out the bands itself.
+    reason: str | None = None
     assigned_s: float = 0.0
     uplink_s: float = 0.0
     outcome: Outcome | None = None
@@ -81,12 +107,27 @@ class ActiveRequest(EngineRequest):
     @classmethod
     def of(cls, request: SimulatedRequest, user: int, arrival_s: float) -> Self:
         sequence = request.input_tokens, request.output_tokens, request.blocks, request.block_tokens
-        return cls(*sequence, request=request, user=user, arrival_s=arrival_s)
+        return cls(*sequence, request=request, user=user, user_id=f"user-{user + 1}", arrival_s=arrival_s)
 
     def view(self, now_s: float, cached_tokens: tuple[int, ...] = ()) -> Request:
         """What a scheduler sees of it while it waits."""
-        request = self.request
-        return request.spec.waiting(self.input_tokens, now_s - self.arrival_s, request.links, cached_tokens)
+        request, waited_s = self.request, now_s - self.arrival_s
+        view = request.spec.waiting(
+            self.input_tokens, waited_s, request.links, cached_tokens, request.uplink_snr_db
+        )
+        view.user = self.user_id
+        return view
+
+    def true_link(self, node: int, now_s: float) -> Link:
+        """The mean times per token, if its upload or its answer had the whole band from now."""
+        spec, channel, link = self.request.spec, self.request.channel, self.request.links[node]
+        if not (channel and link.reachable):
+            return link
+        up, down = (Capacity(channel, node, now_s, downlink=downlink) for downlink in (False, True))
+        bits, outputs = channel.radio.bits_per_token, self.output_tokens
+        return Link(
+            up.span_s(spec.upload_bits(bits)) / self.input_tokens, down.span_s(outputs * bits) / outputs
+        )
 
     def remaining_s(self, now_s: float) -> float:
         return self.request.spec.slo_s - (now_s - self.arrival_s)
@@ -100,11 +141,16 @@ class ActiveRequest(EngineRequest):
 
     def record(self) -> Record:
         assert self.outcome
+        request, estimated_db, true_db = self.request, None, None
+        if snrs_db := request.uplink_snr_db:
+            node = snrs_db.index(max(snrs_db)) if self.node_index is None else self.node_index
+            estimated_db = snrs_db[node]
+            true_db = request.channel.snr_db(node, self.arrival_s) if request.channel else estimated_db
         return Record(
             self.outcome,
             self.slot,
             self.input_tokens,
-            self.request.spec.max_output_tokens,
+            request.spec.max_output_tokens,
             output_tokens=self.output_tokens if self.timing else 0,
             node=self.node,
             timing=self.timing,
@@ -113,7 +159,14 @@ class ActiveRequest(EngineRequest):
             cached_tokens=self.cached_tokens,
             preempted=self.preempted,
             rejected_after_s=self.ended_s - self.arrival_s if self.outcome is Outcome.REJECTED else None,
-            tenant=self.request.spec.tenant,
+            tenant=request.spec.tenant,
+            user=self.user_id,
+            arrival_s=self.arrival_s,
+            limits=request.spec.limits,
+            upload_bytes=request.spec.upload_bytes,
+            estimated_snr_db=estimated_db,
+            true_snr_db=true_db,
+            reason=self.reason,
         )
 
 
@@ -127,17 +180,25 @@ User = Iterator[SimulatedRequest]
 
 def place_users(scenario: Scenario, seed: int) -> list[User]:
     """One episode's users. Each has its own random stream, so all schedulers meet the same requests."""
-    cell, mix = scenario.cell, scenario.requests
+    cell, mix, radio = scenario.cell, scenario.requests, scenario.radio
     placement, *streams = np.random.default_rng(seed).spawn(cell.users + 1)
     nodes = _points_in_disc(placement, cell.nodes, cell.radius_m)
     users = _points_in_disc(placement, cell.users, cell.radius_m)
     distances_m = np.maximum(np.abs(users[:, None] - nodes), cell.min_distance_m)
-    gains = mean_gain(scenario.radio, distances_m)
+    gains = mean_gain(radio, distances_m)
+    channels: Sequence[TrueChannel | None] = [None] * cell.users
+    if radio.is_estimated and radio.snr_logs:
+        logs = read_snr_logs(radio.snr_logs)
+        channels = [LoggedChannel(radio, cell.nodes, logs, placement) for _ in users]
+    elif radio.is_estimated and radio.speed_m_per_s:
+        channels = [MovingChannel(scenario, start, nodes.tolist(), placement) for start in users.tolist()]
+    elif radio.shadowing_db:
+        gains *= 10 ** (placement.normal(0, radio.shadowing_db, gains.shape) / 10)
     specs = [
         [deadline_spec(prompt, cap, slo_s) for cap in mix.max_output_tokens]
         for prompt, slo_s in zip(mix.input_tokens, mix.slo_s, strict=True)
     ]
-    return [_requests(scenario, specs, gain, rng) for gain, rng in zip(gains, streams, strict=True)]
+    return [_requests(scenario, specs, *own) for own in zip(gains, channels, streams, strict=True)]
 
 
 def _points_in_disc(rng: np.random.Generator, count: int, radius_m: float) -> NDArray[np.complex128]:
@@ -146,24 +207,41 @@ def _points_in_disc(rng: np.random.Generator, count: int, radius_m: float) -> ND
 
 
 def _requests(
-    scenario: Scenario, specs: list[list[Spec]], mean_gains: NDArray[np.float64], rng: np.random.Generator
+    scenario: Scenario,
+    specs: list[list[Spec]],
+    mean_gains: NDArray[np.float64],
+    channel: TrueChannel | None,
+    rng: np.random.Generator,
 ) -> User:
-    """One user's endless requests. `specs` has a row for each prompt size, and a column for each cap."""
+    """One user's endless requests. `specs` has a row for each prompt size, and a column for each cap.
+
+    Without a `channel` in time, each request draws its own fading.
+    """
     mix, radio, nodes = scenario.requests, scenario.radio, len(mean_gains)
     counts = len(mix.input_tokens), len(mix.max_output_tokens), len(mix.output_fractions)
+    # A stream apart, so that a sweep over the radio's keys meets the same requests at every point.
+    extra = rng.spawn(1)[0] if mix.upload_bytes or radio.is_estimated else rng
+    paired, estimated = len(mix.upload_bytes) == len(mix.input_tokens), radio.is_estimated
     while True:
         thinks_s = rng.exponential(mix.think_time_s, _DRAWS_AT_ONCE).tolist()
         picks = rng.integers(counts, size=(_DRAWS_AT_ONCE, 3)).tolist()
         gains = mean_gains * rng.exponential(size=(2, _DRAWS_AT_ONCE, nodes))  # Rayleigh fading
         up_db = snr_db(radio.uplink_power_w, gains[0], radio.uplink_noise_w)
         down_db = snr_db(radio.downlink_power_w, gains[1], radio.downlink_noise_w)
-        links = links_from_snr(radio, up_db, down_db)
+        links = [] if estimated else links_from_snr(radio, up_db, down_db)
         for draw, (size, cap, fraction) in enumerate(picks):
             spec = specs[size][cap]
+            if mix.upload_bytes:
+                upload = size if paired else extra.integers(len(mix.upload_bytes))
+                spec = spec._replace(upload_bytes=mix.upload_bytes[upload])
             output_tokens = max(round(spec.max_output_tokens * mix.output_fractions[fraction]), 1)
             asked = thinks_s[draw], spec, output_tokens
             if radio.wired_users:
                 yield SimulatedRequest(*asked, (WIRED,) * nodes)
+            elif estimated:
+                truth = channel or FixedChannel(radio, up_db[draw].tolist(), down_db[draw].tolist())
+                noise_db = extra.normal(0, radio.estimate_noise_db, (2, nodes)).tolist()
+                yield SimulatedRequest(*asked, (), channel=truth, noise_db=noise_db)
             else:
-                own_links = tuple(links[draw * nodes : (draw + 1) * nodes])
+                own_links = spec.sized(links[draw * nodes : (draw + 1) * nodes], radio.bits_per_token)
                 yield SimulatedRequest(*asked, own_links, up_db[draw].tolist(), down_db[draw].tolist())

@@ -21,7 +21,7 @@ from tpmppo.model.shape import uniform_shape
 from tpmppo.model.tally import Tally, Totals
 from tpmppo.simulator.episode import Episode
 from tpmppo.simulator.replay import Arrival, as_episode, spec_of, tight_cap
-from tpmppo.simulator.users import ActiveRequest, SimulatedRequest, place_users
+from tpmppo.simulator.users import ActiveRequest, place_users
 from ...training.config import log_uniform
 from ..rules import ContinuousDeadline
 
@@ -155,7 +155,8 @@ def draw_workload(base: Scenario, seed: int) -> SyntheticWorkload:
         prompt, cap, output = sizes[n]
         spec = spec_of(prompt, cap, limits[n] or Limits(ttft_s=DEFAULT_TTFT_S), latency)
         spec = spec._replace(patient=limits[n] is None, tenant=f"tenant-{tenants[n]}")
-        request = SimulatedRequest(0.0, spec, output, next(next(users)).links, blocks=blocks[n])
+        request = next(next(users))  # For its channel.
+        request = request._replace(think_s=0.0, spec=spec, output_tokens=output, blocks=blocks[n])
         arrivals.append(Arrival(at_s, request))
     description = (
         f"{pattern}, load {load:.2f}, {len(arrivals)} requests in {times_s[-1]:.0f} s; {limit_kind}; "

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tpmppo.model.outcome import goodput_objective, paper_reward
-from ...network import Float32s, Mlp, sampled_choice
+from ...network import Float32s, sampled_choice
 from ...training.config import TrainingConfig
 from .cells import Array, Cells, Flags
+from .correction import Actor, WaryPlan
 from .critic import node_speeds, scenario_features, states_after
 from .plan import Plan
 from .scheduler import choices_of, make_plan, scores_of
@@ -62,7 +63,7 @@ class LockstepEpisodes:
         typical_reward = _TYPICAL_BATCH_SIZE * nodes * self._stake
         self.value_unit = np.ones(len(seeds)) if config.objective == "paper" else typical_reward
 
-    def step(self, actor: Mlp) -> SampledSlot:
+    def step(self, actor: Actor) -> SampledSlot:
         turns: list[SampledTurn] = []
 
         def choose(features: Float32s, masks: Flags) -> NDArray[np.intp]:
@@ -71,7 +72,11 @@ class LockstepEpisodes:
             turns.append(SampledTurn(features, masks[open_cells], actions[open_cells], open_cells))
             return actions
 
-        plan = make_plan(self._cells(), choose, masked=self._config.masked)
+        snapshots = [episode.snapshot for episode in self.episodes]
+        wary = WaryPlan(snapshots, self._plans) if self._config.corrects else None
+        plan = make_plan(self._cells(), choose, wary, masked=self._config.masked)
+        if wary:
+            plan = self._on_true_channels(plan)
         states = self._states_after(plan)
         self._states.append(states[:, 0])
         self._rewards.append(self._carry_out(plan))
@@ -88,6 +93,13 @@ class LockstepEpisodes:
 
     def _cells(self) -> Cells:
         return Cells([episode.snapshot for episode in self.episodes], self._plans)
+
+    def _on_true_channels(self, plan: Plan) -> Plan:
+        """The same choices, as they would turn out. They are for rewards and the critic, never the actor."""
+        true = Plan(Cells([episode.true_snapshot() for episode in self.episodes], self._plans))
+        for turn in np.flatnonzero(plan.actions.any(axis=1)).tolist():
+            true.place(turn, plan.actions[turn], true.with_request(turn))
+        return true
 
     def _states_after(self, plan: Plan) -> Float32s:
         states = states_after(plan, self._scenarios, self._speeds, self._running_sizes)

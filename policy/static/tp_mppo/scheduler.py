@@ -11,10 +11,11 @@ from numpy.typing import NDArray
 
 from tpmppo.model.scheduler import REJECT, REJECT_ACTION, Choice, choice_of
 from tpmppo.model.snapshot import Snapshot
-from ...network import Float32s, Mlp, best_choice, check_features, one_thread
+from ...network import Float32s, best_choice, check_features, one_thread
 from ...policy_file import PolicyFile
 from .cells import Cells, Flags
-from .features import FEATURE_VERSION, FEATURES, StaticFeatures
+from .correction import CORRECTED_VERSION, Actor, WaryPlan
+from .features import FEATURE_VERSION, StaticFeatures
 from .plan import LATE, Batches, Plan
 
 # After this many rejections in a row, the rest of the slot is rejected unscored. It bounds the time of a
@@ -31,8 +32,9 @@ class StaticTpMppo:
     """The scheduler. It is stateless, so threads may share one."""
 
     def __init__(self, policy: PolicyFile) -> None:
-        check_features(policy, FEATURE_VERSION)
-        self._network = Mlp(policy.tensors, "actor", FEATURES, 1)
+        self._corrects = policy.feature_version != FEATURE_VERSION
+        check_features(policy, CORRECTED_VERSION if self._corrects else FEATURE_VERSION)
+        self._network = Actor(policy.tensors, corrects=self._corrects)
         self._masked = policy.settings.get("masked") is not False
 
     def decide(self, snapshot: Snapshot) -> list[Choice]:
@@ -43,15 +45,16 @@ class StaticTpMppo:
     def decide_many(self, snapshots: Sequence[Snapshot]) -> list[list[Choice]]:
         """Decide a slot of several cells in one vectorized pass, which costs little more than the largest."""
         cells = Cells(snapshots)
+        wary = WaryPlan(snapshots) if self._corrects and any(s.estimate_error_db for s in snapshots) else None
         with one_thread():
-            plan = make_plan(cells, self._choose, masked=self._masked)
+            plan = make_plan(cells, self._choose, wary, masked=self._masked)
         return list(map(choices_of, snapshots, cells.orders, plan.actions.T))
 
     def _choose(self, features: Float32s, mask: Flags) -> NDArray[np.intp]:
         return best_choice(scores_of(self._network, features, mask), mask)
 
 
-def make_plan(cells: Cells, choose: Chooser, *, masked: bool) -> Plan:
+def make_plan(cells: Cells, choose: Chooser, wary: WaryPlan | None = None, *, masked: bool) -> Plan:
     """Place one request of every cell in each turn. `masked=False`, for the ablation, allows any node."""
     plan = Plan(cells)
     features = StaticFeatures(plan)
@@ -64,8 +67,14 @@ def make_plan(cells: Cells, choose: Chooser, *, masked: bool) -> Plan:
         mask = np.concatenate([np.ones((1, len(cells.nodes)), bool), candidates[turn]])
         if masked:
             _narrow(mask, plan, turn, grown)
-        if mask[1:].any():
-            plan.place(turn, choose(features.of(turn, grown, mask[1:]), mask.T), grown)
+        if not mask[1:].any():
+            continue
+        rows = features.of(turn, grown, mask[1:])
+        if wary:
+            rows = np.concatenate([rows, wary.features(turn, plan, grown, mask[1:])], axis=1)
+        plan.place(turn, actions := choose(rows, mask.T), grown)
+        if wary:
+            wary.place(turn, actions)
     return plan
 
 
@@ -94,7 +103,7 @@ def _is_full(plan: Plan, turn: int) -> bool:
     return bool((lately == REJECT_ACTION).all() and plan.batches.size[plan.cells.idle].all())
 
 
-def scores_of(network: Mlp, features: Float32s, mask: Flags) -> Float32s:
+def scores_of(network: Callable[[Float32s], Float32s], features: Float32s, mask: Flags) -> Float32s:
     """Each cell's score for each action. `features` has a row for each node that the mask allows."""
     scores = np.zeros(mask.shape, np.float32)
     scores[:, 1:][mask[:, 1:]] = network(features)[:, 0]

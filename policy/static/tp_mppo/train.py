@@ -12,17 +12,18 @@ from ...network import Float32s, Mlp
 from ...policy_file import PolicyFile
 from ...training.config import TrainingConfig
 from ...training.curve import Curve
-from ...training.layers import masked_choice, mlp, tensors_of
+from ...training.layers import frozen_mlp, masked_choice, mlp, tensors_of
 from ...training.ppo import Ppo, PpoSettings, Rollout
 from .cells import Array
+from .correction import CORRECTED_VERSION, CORRECTION_FEATURES, Actor
 from .critic import STATE_SIZE
 from .features import FEATURE_VERSION, FEATURES
 from .rollout import LockstepEpisodes, SampledSlot, SampledTurn, StatesAndRewards
+from .scheduler import StaticTpMppo
 
 # Added to each episode's standard deviation, as a share of their mean, so that normalizing does not amplify
 # noise.
 _SPREAD_FLOOR = 0.25
-_NO_TURN = SampledTurn(np.empty((0, FEATURES), np.float32), np.empty((0, 2), bool), *np.empty((2, 0), int))
 
 
 @dataclass(frozen=True)
@@ -43,37 +44,50 @@ class StaticSettings(PpoSettings):
 
 
 class StaticActor(nn.Module):
-    """The torch side of `scheduler.scores_of`."""
+    """The torch side of `scheduler.scores_of`. The network of a `base` policy is kept as it is."""
 
-    def __init__(self, hidden_size: int) -> None:
+    def __init__(self, hidden_size: int, corrects: bool = False, base: PolicyFile | None = None) -> None:
         super().__init__()
-        self.network = mlp(FEATURES, hidden_size, hidden_size, 1, output_gain=0.01)
+        sizes = hidden_size, hidden_size, 1
+        self.network = frozen_mlp(base.tensors, "actor") if base else mlp(FEATURES, *sizes, output_gain=0.01)
+        self.correction = mlp(CORRECTION_FEATURES, *sizes, output_gain=0.01) if corrects else None
+
+    def tensors(self) -> dict[str, Float32s]:
+        correction = tensors_of(self.correction, "correction") if self.correction else {}
+        return tensors_of(self.network, "actor") | correction
 
     def forward(self, features: Tensor, masks: Tensor, actions: Tensor) -> tuple[Tensor, Tensor]:
         allowed = masks[:, 1:]
-        scores = torch.zeros(allowed.shape).masked_scatter(allowed, self.network(features[allowed]))
+        rows = features[allowed]
+        own = self.network(rows[:, :FEATURES])
+        if self.correction:
+            own = own + self.correction(rows) * rows[:, -1:]
+        scores = torch.zeros(allowed.shape).masked_scatter(allowed, own)
         return masked_choice(nn.functional.pad(scores, (1, 0)), masks, actions)
 
 
 def train(config: TrainingConfig, curve: Curve) -> PolicyFile:
     settings = replace(StaticSettings(), **config.tuning)
-    actor = StaticActor(settings.hidden_size)
+    if config.base:
+        StaticTpMppo(config.base)  # Checks its tensors.
+    actor = StaticActor(settings.hidden_size, config.corrects, config.base)
     critic = mlp(STATE_SIZE, settings.hidden_size, settings.hidden_size, 1, output_gain=0.1)
     ppo, rng = Ppo(actor, critic, settings), np.random.default_rng(config.seed)
     finished: deque[StatesAndRewards] = deque(maxlen=settings.episodes_kept)
     for progress, seeds in config.updates(settings.episodes_per_update):
         lockstep = LockstepEpisodes(config, seeds, settings.plans_per_slot, rng)
         for first in range(0, lockstep.slots, settings.slots_per_update):
-            numpy_actor = Mlp(tensors_of(actor.network, "actor"), "actor", FEATURES, 1)
+            numpy_actor = Actor(actor.tensors(), corrects=config.corrects)
             count = min(settings.slots_per_update, lockstep.slots - first)
             slots = [lockstep.step(numpy_actor) for _ in range(count)]
             numpy_critic = Mlp(tensors_of(critic, "critic"), "critic", STATE_SIZE, 1)
             advantages = _advantages(slots, numpy_critic, settings.gamma * lockstep.value_unit)
-            rollout = _rollout(slots, advantages, [*lockstep.trajectories(), *finished])
+            rollout = _rollout(slots, advantages, [*lockstep.trajectories(), *finished], config.corrects)
             diagnostics = ppo.update(rollout, progress)
         finished.extend(lockstep.trajectories())
         curve.add([Tally(one.records) for one in lockstep.episodes], len(seeds) * lockstep.slots, diagnostics)
-    return config.policy_file(FEATURE_VERSION, tensors_of(actor.network, "actor"), **asdict(settings))
+    version = CORRECTED_VERSION if config.corrects else FEATURE_VERSION
+    return config.policy_file(version, actor.tensors(), **asdict(settings))
 
 
 def _advantages(slots: list[SampledSlot], critic: Mlp, future_weight: Array) -> Float32s:
@@ -89,12 +103,16 @@ def _advantages(slots: list[SampledSlot], critic: Mlp, future_weight: Array) -> 
     return np.asarray(advantages / (spreads + _SPREAD_FLOOR * spreads.mean() + 1e-8), np.float32)
 
 
-def _rollout(slots: list[SampledSlot], advantages: Float32s, episodes: list[StatesAndRewards]) -> Rollout:
+def _rollout(
+    slots: list[SampledSlot], advantages: Float32s, episodes: list[StatesAndRewards], corrects: bool
+) -> Rollout:
     """The actor learns from all the plans of the newest slots, and the critic from whole `episodes`."""
     states, rewards = zip(*episodes, strict=True)
-    turns = [turn for slot in slots for turn in slot.turns] or [_NO_TURN]
+    width = CORRECTION_FEATURES if corrects else FEATURES
+    no_turn = SampledTurn(np.empty((0, width), np.float32), np.empty((0, 2), bool), *np.empty((2, 0), int))
+    turns = [turn for slot in slots for turn in slot.turns] or [no_turn]
     features, masks, actions, cells = map(np.concatenate, zip(*turns, strict=True))
-    observations = np.zeros((*masks[:, 1:].shape, FEATURES), np.float32)
+    observations = np.zeros((*masks[:, 1:].shape, width), np.float32)
     observations[masks[:, 1:]] = features
     slot_of = np.repeat(range(len(slots)), [sum(len(turn.cells) for turn in slot.turns) for slot in slots])
     episode_of, plan_of = np.divmod(cells, plans := advantages.shape[-1])

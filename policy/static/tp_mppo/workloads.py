@@ -23,6 +23,10 @@ _OUTPUT_FRACTIONS = (1.0,), (0.8, 0.9, 1.0), (0.1, 0.55, 1.0), (0.5, 0.75, 1.0),
 # Outliers come mostly to quiet cells, where the policy must learn to turn nobody away.
 _QUIET_WITH_OUTLIERS_SHARE, _BUSY_WITH_OUTLIERS_SHARE = 0.7, 0.1
 _OUTLIER_PROMPT, _OUTLIER_CAP, _OUTLIER_SLO = (0.02, 8), (0.02, 5), (0.15, 30)
+# Estimated channels. The bounds of the age and the noise are values, not factors.
+_MOVING_SHARE, _MOST_SHADOWING_DB, _AGE_S, _NOISE_DB = 0.65, 8, (0.03, 60), (1, 6)
+_SPEEDS_M_PER_S = (1,), (1, 1, 1, 8), (1, 1, 1, 8), (1, 8), (8, 15)
+_POWER, _UPLOAD = (0.1, 3), (0.4, 1.6)
 _WIRED_SHARE, _PARTLY_IN_REACH_SHARE, _LINK_IN_REACH_SHARE = 0.5, 0.5, 0.6
 
 
@@ -31,7 +35,8 @@ def training_episode(config: TrainingConfig, seed: int) -> tuple[Episode, float]
     scenarios, rng = config.scenarios, np.random.default_rng(seed)
     scenario = scenarios[int(rng.integers(len(scenarios))) if config.varied else seed % len(scenarios)]
     outlier_share = 0.0
-    if config.varied and rng.random() >= _UNCHANGED_SHARE:
+    estimated = bool(config.base) or scenario.radio.is_estimated
+    if config.varied and (rng.random() >= _UNCHANGED_SHARE or estimated != scenario.radio.is_estimated):
         nodes, quiet = int(rng.choice(_NODES)), rng.random() < _QUIET_SHARE
         load = log_uniform(rng, *(_QUIET_LOAD if quiet else _BUSY_LOAD))
         cell = scenario.cell
@@ -40,7 +45,9 @@ def training_episode(config: TrainingConfig, seed: int) -> tuple[Episode, float]
             outlier_share = rng.random()
         if rng.random() < _OTHER_HARDWARE_SHARE:
             scenario = _on_other_hardware(scenario, rng)
-        if rng.random() < _NARROW_BAND_SHARE:
+        if estimated:
+            scenario = _on_other_channels(scenario, rng)
+        elif rng.random() < _NARROW_BAND_SHARE:
             scenario = _on_narrow_bands(scenario, log_uniform(rng, *_BAND))
     users = [_with_outliers(user, outlier_share, rng) for user in place_users(scenario, seed)]
     return Episode(scenario, users, every_slot=True), outlier_share
@@ -65,6 +72,25 @@ def _on_narrow_bands(scenario: Scenario, factor: float) -> Scenario:
     return scenario.model_copy(update={"radio": scenario.radio.model_copy(update=bands)})
 
 
+def _on_other_channels(scenario: Scenario, rng: np.random.Generator) -> Scenario:
+    """Other speeds, signal strengths and errors. A cell with no large uploads gets narrow bands."""
+    radio, requests, moving = scenario.radio, scenario.requests, rng.random() < _MOVING_SHARE
+    if not any(requests.upload_bytes):
+        radio = _on_narrow_bands(scenario, log_uniform(rng, *_BAND)).radio
+    channel = {
+        "wired_users": False,
+        "speed_m_per_s": _SPEEDS_M_PER_S[rng.integers(len(_SPEEDS_M_PER_S))] if moving else (),
+        "shadowing_db": rng.uniform(0, _MOST_SHADOWING_DB),
+        "estimate_age_s": log_uniform(rng, *_AGE_S) if moving or radio.snr_logs else 0.0,
+        "estimate_noise_db": log_uniform(rng, *_NOISE_DB),
+        "uplink_power_w": radio.uplink_power_w * log_uniform(rng, *_POWER),
+    }
+    factor = log_uniform(rng, *_UPLOAD)
+    uploads = {"upload_bytes": tuple(round(factor * size) for size in requests.upload_bytes)}
+    changes = {"radio": radio.model_copy(update=channel), "requests": requests.model_copy(update=uploads)}
+    return scenario.model_copy(update=changes)
+
+
 def _scaled(hardware: Hardware, slowdown: float, memory: float) -> Hardware:
     """The same GPU and model at another speed and cache size. Training never mixes different ones."""
     kv_tokens = max(round(memory * hardware.memory.capacity_tokens), hardware.memory.block_tokens)
@@ -80,11 +106,12 @@ def _with_outliers(user: User, share: float, rng: np.random.Generator) -> User:
 def _outlier(request: SimulatedRequest, rng: np.random.Generator) -> SimulatedRequest:
     """Tiny or huge, with a loose or a hopeless deadline, and maybe wired or out of some nodes' reach."""
     cap, links = math.ceil(request.max_output_tokens * log_uniform(rng, *_OUTLIER_CAP)), request.links
-    if rng.random() < _WIRED_SHARE:
+    if links and rng.random() < _WIRED_SHARE:  # An estimated channel has no links yet, and stays as it is.
         links = (WIRED,) * len(links)
     elif rng.random() < _PARTLY_IN_REACH_SHARE:
         links = tuple(link if rng.random() < _LINK_IN_REACH_SHARE else UNREACHABLE for link in links)
     prompt = math.ceil(request.input_tokens * log_uniform(rng, *_OUTLIER_PROMPT))
     spec = deadline_spec(prompt, cap, request.spec.slo_s * log_uniform(rng, *_OUTLIER_SLO))
+    spec = spec._replace(upload_bytes=request.spec.upload_bytes)
     output_tokens = math.ceil(cap * request.output_tokens / request.max_output_tokens)
     return request._replace(spec=spec, output_tokens=output_tokens, links=links)
