@@ -5,6 +5,7 @@ standard error below its estimate. Its output is scaled by that error, so exact 
 """
 
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,10 +17,21 @@ from .cells import AT_CAP, Cells, Flags
 from .features import FEATURES, FeatureTable, soft_clip, standardized
 from .plan import LATE, SPAN, WHOLE_SLOTS, Batches, Plan
 
+if TYPE_CHECKING:
+    from torch import Tensor
+
 CORRECTED_VERSION = 2  # The feature version of a policy that has the second network.
 CORRECTION_FEATURES = FEATURES + 14  # The last is the scale of the correction.
 _FULL_CORRECTION_DB = 2.0  # The correction fades in up to about this error.
+_SHRINK = 0.8
 _LEAST_TIME_S = 1e-9  # keeps a divisor above zero
+
+Scores = TypeVar("Scores", Float32s, "Tensor")
+
+
+def corrected(scores: Scores, corrections: Scores, scales: Scores) -> Scores:
+    """For arrays and tensors. Shrinking the first network's scores keeps their order, and lets PPO explore."""
+    return scores + scales * (corrections - _SHRINK * scores)
 
 
 class Actor:
@@ -32,7 +44,7 @@ class Actor:
     def __call__(self, features: Float32s) -> Float32s:
         scores = self._network(features[:, :FEATURES])
         if self._correction and features.shape[1] > FEATURES:
-            scores += self._correction(features) * features[:, -1:]
+            return corrected(scores, self._correction(features), features[:, -1:])
         return scores
 
 
@@ -72,9 +84,10 @@ class WaryPlan:
         table = np.empty((CORRECTION_FEATURES - FEATURES, *allowed.shape), np.float32)
         for row, value in enumerate(standardized(features)):
             table[row] = value
-        table = soft_clip(table)
         table[-1] = np.tanh(self._error_db / _FULL_CORRECTION_DB)
-        return np.asarray(table.T[allowed.T])
+        rows: Float32s = table.T[allowed.T]
+        rows[:, :-1] = soft_clip(rows[:, :-1])
+        return rows
 
     def place(self, turn: int, actions: NDArray[np.intp]) -> None:
         """Call it after `features`, for the same turn."""

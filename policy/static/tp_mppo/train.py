@@ -15,7 +15,7 @@ from ...training.curve import Curve
 from ...training.layers import frozen_mlp, masked_choice, mlp, tensors_of
 from ...training.ppo import Ppo, PpoSettings, Rollout
 from .cells import Array
-from .correction import CORRECTED_VERSION, CORRECTION_FEATURES, Actor
+from .correction import CORRECTED_VERSION, CORRECTION_FEATURES, Actor, corrected
 from .critic import STATE_SIZE
 from .features import FEATURE_VERSION, FEATURES
 from .rollout import LockstepEpisodes, SampledSlot, SampledTurn, StatesAndRewards
@@ -61,7 +61,7 @@ class StaticActor(nn.Module):
         rows = features[allowed]
         own = self.network(rows[:, :FEATURES])
         if self.correction:
-            own = own + self.correction(rows) * rows[:, -1:]
+            own = corrected(own, self.correction(rows), rows[:, -1:])
         scores = torch.zeros(allowed.shape).masked_scatter(allowed, own)
         return masked_choice(nn.functional.pad(scores, (1, 0)), masks, actions)
 
