@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from pydantic import TypeAdapter, ValidationError
 
-from loadgen.directory import WRONG_KEY, Directory
+from loadgen.directory import WRONG_KEY, Directory, positions
 from loadgen.records import UserRecord
 from loadgen.requests import prompt_ids
 from tpmppo.errors import InputError
@@ -54,7 +54,13 @@ class Exchange:
 
     async def play(self, request: SimulatedRequest, record: UserRecord) -> None:
         """Play one request and fill in its record, whose outcome stays `cancelled` if it is cut short."""
+        if request.channel or request.spec.upload_bytes:
+            raise InputError(
+                "Live users cannot play upload_bytes, or a channel that is estimated or changes in time. "
+                "Use `tpmppo evaluate`, or a scenario and a trace without them."
+            )
         started_s = time.monotonic()
+        record.note_snrs(*request.snrs_db(None, record.arrival_s))
         try:
             answer = await self._schedule(request, record.user_id, started_s)
             record.request_id, record.slot = answer.request_id, answer.slot
@@ -62,6 +68,8 @@ class Exchange:
             if isinstance(answer, Rejected):
                 raise _Unanswered(Outcome.REJECTED, answer.reason)
             record.node, record.uplink_s = answer.node, answer.uplink_s
+            node = positions(self._directory.nodes, self._node_names).get(answer.node)
+            record.note_snrs(*request.snrs_db(node, record.arrival_s))
             await asyncio.sleep(answer.uplink_s)
             may_be_late = request.spec.patient or record.wait_s > request.spec.slo_s
             due_s = (time.monotonic() if may_be_late else started_s) + request.spec.slo_s

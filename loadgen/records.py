@@ -4,16 +4,17 @@ import json
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Self
 
 from loadgen.requests import UserRequest
 from tpmppo.files.atomic import atomic_path
-from tpmppo.model.outcome import NO_LIMITS, Limits, Outcome, Timing
+from tpmppo.model.outcome import NO_LIMITS, Limits, Outcome, Record, Timing
 from tpmppo.model.spec import YARDSTICK
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+OUTAGE_DB = -300.0
 
 
 @dataclass(slots=True)
@@ -43,6 +44,9 @@ class UserRecord:
     missed: tuple[str, ...] = ()
     cached_tokens: int | None = None
     tenant: str | None = None
+    upload_bytes: int | None = None
+    estimated_snr_db: float | None = None
+    true_snr_db: float | None = None
 
     @classmethod
     def of(cls, request: UserRequest, user_id: str, arrival_s: float) -> Self:
@@ -51,6 +55,26 @@ class UserRecord:
         sizes = request.input_tokens, request.max_output_tokens
         tenant = request.tenant or None
         return cls(user_id, arrival_s, *sizes, slo_s, ttft_limit_s=ttft_s, tpot_limit_s=tpot_s, tenant=tenant)
+
+    @classmethod
+    def simulated(cls, record: Record) -> Self:
+        own = cls(record.user, record.arrival_s, record.input_tokens, record.max_output_tokens, record.slo_s)
+        own.ttft_limit_s, own.tpot_limit_s = record.ttft_limit_s, record.tpot_limit_s
+        own.outcome, own.reason, own.tenant = record.outcome, record.reason, record.tenant or None
+        own.slot, own.node, own.engine = record.slot, record.node, record.node and "simulated"
+        own.wait_s, own.e2e_s = record.rejected_after_s, record.ended_s - record.arrival_s
+        own.upload_bytes = record.upload_bytes or None
+        own.note_snrs(record.estimated_snr_db, record.true_snr_db)
+        if timing := record.timing:
+            own.wait_s, own.uplink_s, own.downlink_s = timing.wait_s, timing.uplink_s, timing.downlink_s
+            own.ttft_s, own.tpot_s, own.missed = timing.ttft_s, timing.tpot_s, record.missed
+            own.output_tokens, own.cached_tokens = record.output_tokens, record.cached_tokens
+        return own
+
+    def note_snrs(self, estimated_db: float | None, true_db: float | None) -> None:
+        """JSON has no −inf, so an outage is written as `OUTAGE_DB`."""
+        snrs_db = (snr_db and max(snr_db, OUTAGE_DB) for snr_db in (estimated_db, true_db))
+        self.estimated_snr_db, self.true_snr_db = snrs_db
 
     def judge(self, output_tokens: int, ttft_s: float, decode_s: float, downlink_s: float = 0.0) -> None:
         """Record an answer, as good if it met every limit. `decode_s` is from first token to last."""
@@ -61,10 +85,18 @@ class UserRecord:
 
 
 @contextmanager
-def record_writer(path: Path | None) -> Iterator[Callable[[UserRecord], object]]:
-    """Records stream to a scratch file, which becomes `path` when the run ends."""
+def record_writer(path: Path | None) -> Iterator[Callable[..., object]]:
+    """Records stream to a scratch file, which becomes `path` when the run ends.
+
+    It gives a function that takes a `UserRecord`, and by keyword any further fields of its line.
+    """
     if path is None:
-        yield lambda record: None
+        yield lambda record, **more: None
         return
+
+    def write(record: UserRecord, **more: object) -> None:
+        own = {field.name: getattr(record, field.name) for field in fields(record)}
+        file.write(json.dumps({"version": FORMAT_VERSION} | own | more, default=str) + "\n")
+
     with atomic_path(path) as scratch, scratch.open("w", encoding="utf-8") as file:
-        yield lambda record: file.write(json.dumps({"version": FORMAT_VERSION, **asdict(record)}) + "\n")
+        yield write

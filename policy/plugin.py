@@ -1,4 +1,4 @@
-"""Loads a plug-in: a researcher's own scheduler, given as `file.py:Class`.
+"""Loads a plug-in: a researcher's own scheduler or allocator, given as `file.py:Class`.
 
 The file may import from its folder, its package and the working directory. These go at the end of `sys.path`,
 so that a stray file there cannot replace a module that the process needs.
@@ -14,34 +14,39 @@ from importlib.machinery import ModuleSpec, PathFinder
 from importlib.util import find_spec, module_from_spec, spec_from_file_location
 from pathlib import Path
 from types import ModuleType, SimpleNamespace
+from typing import Any
 from zlib import crc32
 
 from tpmppo.errors import InputError
-from tpmppo.model.scheduler import Scheduler
 
 _OUR_FOLDER = Path(__file__).resolve().parents[1]
 _OUR_PACKAGES = {"policy", "controller", "edge_node", "loadgen", "testbed"}
 _USES_OUR_POLICY = re.compile(rb"\bpolicy(\.| import )load_scheduler\b")
+_METHODS = {
+    "scheduler": {"decide": "snapshot"},
+    "allocator": {"uplink": "transfers", "downlink": "transfers"},
+}
 
 _added_paths: list[str] = []
 _homes: dict[str, Path] = {}
 """The folder that holds each top-level module of the plug-ins loaded so far."""
 
 
-def load_plugin(source: str) -> Scheduler:
+def load_plugin(source: str, kind: str = "scheduler") -> Any:
     file, _, class_name = source.rpartition(":")
     if not file.endswith(".py") or not class_name:
-        raise InputError(f"Name the scheduler's class too, as in {source.rstrip(':')}:MyScheduler.")
+        raise InputError(f"Name the {kind}'s class too, as in {source.rstrip(':')}:My{kind.title()}.")
     if not Path(file).is_file():
-        raise InputError(f"There is no file {file}. Check the path in --scheduler.")
+        raise InputError(f"There is no file {file}. Check the path in --{kind}.")
     try:
         with _imported(Path(file).resolve()) as module:
-            scheduler: Scheduler | None = getattr(module, class_name, lambda: None)()
+            plugin = getattr(module, class_name, lambda: None)()
     except (Exception, SystemExit) as error:
         raise InputError(f"Cannot load {source}: {describe_failure(error)}") from error
-    if not callable(getattr(scheduler, "decide", None)) or scheduler is None:
-        raise InputError(f"{file} needs a class {class_name} with a method decide(self, snapshot).")
-    return scheduler
+    for method, argument in _METHODS[kind].items():
+        if not callable(getattr(plugin, method, None)):
+            raise InputError(f"{file} needs a class {class_name} with a method {method}(self, {argument}).")
+    return plugin
 
 
 def describe_failure(error: BaseException) -> str:

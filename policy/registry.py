@@ -3,9 +3,10 @@
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast
 
 from tpmppo.errors import InputError
+from tpmppo.model.allocator import Allocator, EqualShares, Solvers
 from tpmppo.model.scheduler import BandSplitter, Oracle, Scheduler
 from .continuous.routers import CacheAware, LeastLoaded, LMetric, RoundRobin
 from .continuous.rules import ContinuousDeadline
@@ -18,7 +19,8 @@ from .static.paper_baselines.rewardless.scheduler import Rewardless
 from .static.rules import Heuristic, Random, StaticDeadline
 from .static.tp_mppo.scheduler import StaticTpMppo
 
-DEFAULT_SCHEDULER = "tp-mppo"
+DEFAULT_SCHEDULER, DEFAULT_ALLOCATOR = "tp-mppo", "solvers"
+ALLOCATORS: dict[str, Callable[[], Allocator]] = {"solvers": Solvers, "equal": EqualShares}
 
 
 class CellKind(Protocol):
@@ -90,12 +92,23 @@ def load_scheduler(
     if name in policies:
         return _learned(policies[name], batching)
     if ".py:" in name or name.endswith(".py"):
-        return load_plugin(name)
+        return cast(Scheduler, load_plugin(name))
     if Path(name).is_file() or name.endswith(".safetensors"):
         return _learned(Path(name), batching)
     raise InputError(
         f"There is no scheduler {name!r} for {batching} batching, which the scenario {scenario.name!r} uses. "
         f"Give a policy file, file.py:Class, or one of: {', '.join([*policies, *rules])}."
+    )
+
+
+def load_allocator(name: str | Path) -> Allocator:
+    """The same as `tpmppo.load_allocator`."""
+    if (name := str(name)) in ALLOCATORS:
+        return ALLOCATORS[name]()
+    if ".py:" in name or name.endswith(".py"):
+        return cast(Allocator, load_plugin(name, "allocator"))
+    raise InputError(
+        f"There is no allocator {name!r}. Give file.py:Class, or one of: {', '.join(ALLOCATORS)}."
     )
 
 

@@ -37,7 +37,7 @@ def test_its_example_runs(name):
 
 
 @pytest.mark.parametrize(
-    "name", sorted(EXPORTED.keys() - {"HOLD", "REJECT", "Choice", "Scheduler", "TpmppoError"})
+    "name", sorted(EXPORTED.keys() - {"HOLD", "REJECT", "Choice", "Scheduler", "Allocator", "TpmppoError"})
 )
 def test_each_argument_is_explained(name):
     value = EXPORTED[name]

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, cast
 
 from tpmppo.errors import TpmppoError, require_extra
 from tpmppo.files.scenario import load_scenario
+from tpmppo.model.allocator import Allocator, Transfer
 from tpmppo.model.batch import Batch
 from tpmppo.model.outcome import Outcome, Record
 from tpmppo.model.scenario import Scenario
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 __all__ = [
     "HOLD",
     "REJECT",
+    "Allocator",
     "Batch",
     "Choice",
     "Node",
@@ -31,6 +33,8 @@ __all__ = [
     "Snapshot",
     "Tally",
     "TpmppoError",
+    "Transfer",
+    "load_allocator",
     "load_scenario",
     "load_scheduler",
     "make_env",
@@ -62,15 +66,34 @@ def load_scheduler(
     return cast(Scheduler, registry.load_scheduler(name, scenario, seed=seed, limit=limit))
 
 
-def make_env(scenario: Scenario | str | Path = "paper") -> "CellEnv":
+def load_allocator(name: str | Path) -> Allocator:
+    """Make an `Allocator`, as the flag `--allocator` does.
+
+    Args:
+        name: "solvers" for the paper's two, "equal", or "file.py:Class".
+
+    Example:
+        >>> import tpmppo
+        >>> transfers = [tpmppo.Transfer("near", 8e6, 1.0, 9.0), tpmppo.Transfer("far", 8e6, 3.0, 9.0)]
+        >>> tpmppo.load_allocator("solvers").uplink(transfers)
+        [0.25, 0.75]
+    """
+    return cast(Allocator, import_module("tpmppo._policy.registry").load_allocator(name))
+
+
+def make_env(scenario: Scenario | str | Path = "paper", *, allocator: Allocator | None = None) -> "CellEnv":
     """The paper's decision process as a Gymnasium environment. It needs the `train` extra.
 
     A step is a slot with at least one request. An action has one number per user: 0 rejects, and j + 1
     picks node j. `action_masks()` gives the valid ones, as sb3-contrib expects them. `view` turns any
     snapshot into a state and a mask, and an action into choices, which makes a scheduler of an agent.
+    `info["records"]` has a `Record` for each request that the step ended, for a reward of your own.
+
+    Under continuous batching a step is a decision, and the number after the last node's holds a request.
 
     Args:
-        scenario: A `Scenario` with static batching, a built-in name, or a TOML file.
+        scenario: A `Scenario`, a built-in name, or a TOML file.
+        allocator: Shares out the bands. By default the paper's two solvers do.
 
     Example:
         >>> import tpmppo
@@ -85,4 +108,4 @@ def make_env(scenario: Scenario | str | Path = "paper") -> "CellEnv":
     require_extra("train", "gymnasium")
     from tpmppo.simulator.env import CellEnv
 
-    return CellEnv(scenario)
+    return CellEnv(scenario, allocator)

@@ -1,8 +1,9 @@
 """The options that `evaluate`, `size` and `load` share: a scenario's users, or a trace."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -69,8 +70,12 @@ class WorkloadOptions:
     def limits(self) -> Limits:
         return Limits.stated(self.slo_s, self.ttft_s, self.tpot_s)
 
-    def read(self, episodes: int | None = None) -> Workload:
-        scenario = load_scenario(self.scenario or ("trace-a100" if self.trace else "paper"))
+    def read(self, episodes: int | None = None, changes: Mapping[str, Any] | None = None) -> Workload:
+        """`changes` are to the scenario's keys."""
+        for size in ("users", "nodes"):
+            if getattr(self, size) and f"cell.{size}" in (changes or ()):
+                raise InputError(f"--{size} and --set cell.{size} say the same thing. Leave out one of them.")
+        scenario = load_scenario(self.scenario or ("trace-a100" if self.trace else "paper"), changes)
         scenario = scenario.resized(users=self.users, nodes=self.nodes)
         if self.trace is None:
             if self.speed or self.caps:
@@ -86,6 +91,9 @@ class WorkloadOptions:
             raise InputError("A trace is played once. Leave out --episodes.")
         if self.users:
             raise InputError("A trace is played in place of the users. Leave out --users.")
+        for key in changes or ():
+            if key.startswith("requests.") or key == "episode_slots":
+                raise InputError(f"A trace brings its own requests, so {key} has no effect. Leave it out.")
         warn_if_static(scenario.batching, self.on_miss)
         rows = read_trace(self.trace)
         caps = self.caps or ("open" if rows[0].recorded else "tight")

@@ -1,6 +1,6 @@
 """What `tpmppo evaluate` prints. The first scheduler is the one that the others are compared with."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from rich import box
@@ -8,6 +8,7 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from testbed.experiments.evaluation import Evaluation, Measure
+from testbed.experiments.sweep import Point, swept_keys, text_of
 from tpmppo.model.scenario import Batching
 
 Row = dict[str, str]
@@ -48,6 +49,22 @@ def as_tables(evaluations: Mapping[str, Evaluation], batching: Batching) -> list
         title = f"Paired difference from {first_name}"
         tables.append(_by_scheduler(title, dict(others), lambda own: _difference(own, first)))
     return tables
+
+
+def sweep_table(points: Sequence[Point]) -> Table:
+    """Each scheduler at each point, with its paired difference from the first scheduler there."""
+    swept, rows = swept_keys(points), []
+    for point in points:
+        first = next(iter(point.results.values()))
+        for name, own in point.by_name().items():
+            row = {key.replace(".", ".\n"): text_of(point.changes[key]) for key in swept} | {
+                "scheduler": name
+            }
+            row |= {label: _headline(own)[label] for label in ("goodput", "ratio")}
+            if len(point.results) > 1:
+                row["paired\ndifference"] = "" if own is first else _difference(own, first)["goodput"]
+            rows.append(row)
+    return _table("Goodput", rows[0].keys(), map(dict.values, rows))
 
 
 def _by_class(evaluations: Mapping[str, Evaluation]) -> Table:

@@ -7,6 +7,7 @@ from itertools import accumulate
 from typing import Self
 
 from tpmppo.files.trace import TraceRow
+from tpmppo.model.allocator import Allocator
 from tpmppo.model.latency import inference_s
 from tpmppo.model.outcome import NO_LIMITS, Limits, Record
 from tpmppo.model.scenario import MAX_USERS, Scenario
@@ -50,15 +51,14 @@ class Workload:
             trace_arrivals(self.rows, *settings, on_miss=self.on_miss, quiet=self.quiet) if self.rows else []
         )
 
-    def play(self, scheduler: Scheduler) -> Iterator[list[Record]]:
+    def play(self, scheduler: Scheduler, allocator: Allocator | None = None) -> Iterator[list[Record]]:
         """Each episode's records."""
         if self.rows:
             replay, askers = as_episode(self.scenario, self.arrivals)
-            yield run_users(replay, scheduler, askers)
+            yield run_users(replay, scheduler, askers, allocator)
         else:
-            yield from (
-                run_episode(self.scenario, scheduler, s) for s in episode_seeds(self.seed, self.episodes)
-            )
+            for seed in episode_seeds(self.seed, self.episodes):
+                yield run_episode(self.scenario, scheduler, seed, allocator=allocator)
 
     def most_in_flight(self) -> int:
         """The peak number of concurrent requests, if each ran alone on the slowest kind of node."""

@@ -1,4 +1,4 @@
-"""The two examples of docs/research.md."""
+"""The examples of docs/research.md and docs/radio.md."""
 
 import json
 import re
@@ -27,6 +27,18 @@ def test_the_scheduler_beats_random():
     )
     assert run.returncode == 0, run.stderr
     assert json.loads(run.stdout)[LEAST_WORK]["difference"]["goodput"] > 50
+
+
+def test_the_allocator_plugs_in_and_far_users_fare_worse(capsys):
+    runpy.run_path(str(EXAMPLES / "fair_allocator.py"), run_name="__main__")
+    lines = [list(map(float, re.findall(r"\d\.\d+", line))) for line in capsys.readouterr().out.splitlines()]
+    assert len(set(map(tuple, lines))) == 3
+    assert all(near > far and all(0.5 < index <= 1 for index in jain) for near, far, *jain in lines)
+    allocator = f"{EXAMPLES / 'fair_allocator.py'}:MostUrgent"
+    run = run_tpmppo(
+        "evaluate", "--scheduler", "deadline", "--allocator", allocator, "--episodes", 1, "--json"
+    )
+    assert json.loads(run.stdout)["goodput"] > 0
 
 
 @pytest.mark.live

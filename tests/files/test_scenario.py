@@ -70,7 +70,7 @@ def test_spellings_give_the_same_scenario(load, name):
         ('"paper"', '"papers"', "line 2: there is no scenario 'papers'"),
         ('"paper"', f'"{V1.name}"', "refers back to itself"),
         ("version = 1", "", "has no version"),
-        ("version = 1", "version = 3", "newer than this tpmppo reads"),
+        ("version = 1", "version = 4", "newer than this tpmppo reads"),
         ("version = 1", "Version = 1", "has no version"),
     ],
 )
@@ -96,3 +96,32 @@ def test_other_files_are_found_beside_the_scenario(load, tmp_path):
 def test_an_unknown_scenario_lists_the_built_in_ones(source):
     with pytest.raises(InputError, match=r"There is no scenario .* paper"):
         load_scenario(source)
+
+
+def test_version_3_adds_the_channel_in_time_and_uploads():
+    old, new = load_scenario(V1), load_scenario(V1.with_name("scenario-v3.toml"))
+    assert (old.radio.is_estimated, old.requests.upload_bytes) == (False, ())
+    assert (new.radio.speed_m_per_s, new.requests.upload_bytes) == ((1.5, 14), (0, 0, 2_500_000))
+
+
+def test_a_change_of_hardware_reaches_every_kind_of_node():
+    scenario = load_scenario("paper", {"node_mix": ["paper", "cpu-tiny"], "gpu.kv_tokens": 1024})
+    assert [(kind.gpu.name, kind.gpu.kv_tokens) for kind in scenario.kinds] == [
+        ("NVIDIA L2", 1024),
+        ("one CPU core", 1024),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"radio.band_hz": 1}, "Did you mean radio.uplink_band_hz"),
+        ({"shadowing_db": 1}, "Did you mean radio.shadowing_db"),
+        ({"radio.estimate_age_s": 1}, "set speed_m_per_s or snr_logs"),
+        ({"radio.speed_m_per_s": -1}, "changed, is not valid:\n  radio.speed_m_per_s"),
+        ({"extends": "cpu-tiny"}, "Give another scenario"),
+    ],
+)
+def test_a_wrong_change_is_named(changes, message):
+    with pytest.raises(InputError, match=message):
+        load_scenario("paper", changes)

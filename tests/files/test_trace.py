@@ -209,3 +209,9 @@ def test_the_published_azure_trace():
     rows = read_trace(Path(os.environ["TPMPPO_TEST_DATA"], "azure-conversation.csv"))
     assert len(rows) == 10_000
     assert rows[1] == TraceRow(4.314579, 396, 109)
+
+
+def test_upload_bytes_are_read_and_an_snr_column_is_said_to_be_unused(read, caplog):
+    rows = read(f"{HEADER.strip()},upload_bytes,Uplink SNR (dB)\n0,9,9,3e6,4\n1,9,9,,5\n")
+    assert [row.upload_bytes for row in rows] == [3_000_000, 0]
+    assert "'Uplink SNR (dB)' is not used" in caplog.text

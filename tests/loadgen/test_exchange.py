@@ -191,3 +191,9 @@ def test_an_overdue_patient_request_asks_again_after_the_controller_restarts(mon
     spec = deadline_spec(20, 16, 0.2)._replace(patient=True)
     record, (_, again, _) = play([Held(GONE), ASSIGNED], spec=spec, on_miss="wait")
     assert (record.outcome, again["on_miss"], again["slo_s"]) == ("late", "wait", 0.001)
+
+
+def test_a_record_has_the_snr_at_its_node_and_an_upload_that_cannot_be_played_is_refused():
+    assert play()[0].true_snr_db == 11.0
+    with pytest.raises(InputError, match="tpmppo evaluate"):
+        play(spec=deadline_spec(20, 16, 5)._replace(upload_bytes=10**6))

@@ -1,4 +1,5 @@
 import json
+import math
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,19 +15,20 @@ GOOD = UserRecord(
 )
 FAILED = UserRecord('=user\n"2"', 1.0, 128, 256, 3.0, Outcome.FAILED, "controller_unreachable", e2e_s=3.0)
 FAILED.tenant = "Zoë"
+FAILED.note_snrs(3.5, -math.inf)
 
 
-@pytest.mark.parametrize("version", [1, 2])
-def test_the_file_appears_at_the_end_in_format_3_which_only_adds_to_the_older_ones(tmp_path, version):
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_the_file_appears_at_the_end_in_format_4_which_only_adds_to_the_older_ones(tmp_path, version):
     path = tmp_path / "records.jsonl"
     with record_writer(path) as write:
         write(GOOD)
         write(FAILED)
         assert not path.exists()
-    assert path.read_text() == (FORMATS / "records-v3.jsonl").read_text()
+    assert path.read_text() == (FORMATS / "records-v4.jsonl").read_text()
     old_lines = (FORMATS / f"records-v{version}.jsonl").read_text().splitlines()
     for old, new in zip(old_lines, path.read_text().splitlines(), strict=True):
-        assert (json.loads(old) | {"version": 3}).items() < json.loads(new).items()
+        assert (json.loads(old) | {"version": 4}).items() < json.loads(new).items()
 
 
 @pytest.mark.parametrize(

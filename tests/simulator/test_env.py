@@ -25,7 +25,7 @@ def play(env, choose, seed=0):
         yield reward, info
 
 
-@pytest.mark.parametrize("scenario", ["paper", "a100-llama2-7b"])
+@pytest.mark.parametrize("scenario", ["paper", "edge-vision", "trace-a100"])
 def test_it_passes_gymnasiums_checker(scenario):
     check_env(make_env(scenario), skip_render_check=True)
 
@@ -37,7 +37,7 @@ def test_every_step_has_a_request_and_the_papers_reward():
     assert len(steps) < PAPER.episode_slots
     assert any(info["oom"] for _, info in steps)
     for reward, info in steps:
-        assert reward == (info["good"] - 0.5 * info["oom"]) / sum(info.values())
+        assert reward == (info["good"] - 0.5 * info["oom"]) / len(info["records"])
 
 
 def test_actions_within_the_mask_are_all_carried_out():
@@ -84,5 +84,21 @@ def test_misuse_gets_a_clear_error():
     for action in ([4] * 15, [-1] * 15, [0] * 14, [0.5] * 15):
         with pytest.raises(TpmppoError, match="15 whole numbers from 0 to 3"):
             env.step(action)
-    with pytest.raises(TpmppoError, match="static"):
-        make_env("trace-a100")
+
+
+def test_under_continuous_batching_an_agent_may_hold_and_each_record_is_reported_once():
+    env = make_env(
+        load_scenario("edge-vision", {"batching": "continuous", "episode_slots": 10, "cell.users": 5})
+    )
+    hold = env.view.nodes + 1
+
+    def hold_for_a_second():
+        assert env.action_masks().reshape(5, -1)[0, hold]
+        waits_s = [request.waited_s for request in env._episode.snapshot.requests]
+        return np.array([hold if wait_s < 1 else 1 for wait_s in waits_s] + [0] * (5 - len(waits_s)))
+
+    steps = list(play(env, hold_for_a_second))
+    records = [record for _, info in steps for record in info["records"]]
+    assert records == env._episode.records
+    assert min(record.timing.wait_s for record in records) >= 1
+    assert sum(reward for reward, _ in steps) == sum(record.outcome == "good" for record in records) > 0

@@ -121,3 +121,27 @@ def test_a_request_is_patient_if_it_asks_to_wait_or_has_no_limit(row, flags, pat
 def test_a_rows_tenant_priority_and_model_reach_the_spec():
     [(_, request)] = trace_arrivals([TraceRow(0, 100, 5, tenant="a", priority=-2, model="m")], A100)
     assert (request.spec.tenant, request.spec.priority, request.spec.model) == ("a", -2, "m")
+
+
+@pytest.mark.parametrize("name", ["tp-mppo", "round-robin"])
+def test_a_row_goes_to_the_nodes_that_have_its_model_or_else_to_any(name):
+    def nodes_by_model(nodes):
+        mix = {"node_mix": ["a100-llama2-7b", "a100-llama3-8b"], "cell.nodes": nodes}
+        cell, models = load_scenario("trace-a100", mix), ["Llama-2-7B", "Llama-3-8B", "other"]
+        rows = [TraceRow(n // 6 * 60, 2000, 50, tenant=m, model=m) for n, m in enumerate(sorted(models * 6))]
+        replay, users = as_episode(cell, trace_arrivals(rows, cell, caps="open"))
+        records = run_users(replay, load_scheduler(name, cell), users)
+        return [{record.node for record in records if record.tenant == model} for model in models]
+
+    first, second, other = nodes_by_model(3)
+    assert (first, second, len(other) > 1) == ({"node-1", "node-3"}, {"node-2"}, True)
+    assert nodes_by_model(1) == [{"node-1"}, {None}, {"node-1"}]  # So `size` finds that one is too few.
+
+
+@pytest.mark.parametrize("name", ["paper", "edge-vision"])
+def test_a_rows_upload_has_its_own_size_and_not_the_scenarios(name):
+    def upload_s(upload_bytes):
+        [(_, request)] = trace_arrivals([TraceRow(0, 100, 5, upload_bytes=upload_bytes)], load_scenario(name))
+        return request.sent_at(0).links[0].uplink_s_per_token
+
+    assert upload_s(4000) == pytest.approx(10 * upload_s(0))

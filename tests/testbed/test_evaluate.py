@@ -1,12 +1,18 @@
+import csv
 import json
+from dataclasses import fields
+from itertools import chain
+from statistics import fmean
 
 import pytest
 import typer
 from typer.testing import CliRunner
 
 from harness.cell import run_tpmppo
+from loadgen.records import UserRecord
 from policy import load_scheduler
 from testbed.commands.evaluate import evaluate
+from testbed.experiments.sweep import read_settings
 from tpmppo import Tally, TpmppoError, load_scenario, run_episode
 
 
@@ -107,6 +113,14 @@ def test_a_failing_scheduler_gets_a_clean_error(tmp_path, body, message):
         (["--limit", 3], "least-loaded"),
         (["--trace", "any.csv", "--episodes", 5], "played once"),
         (["--scheduler", "slot-optimal", "--users", 60], "at most 15 requests"),
+        (["--set", "cell.users"], "needs a key and a value"),
+        (["--set", "cell.users=5", "--users", 5], "Leave out one"),
+        (["--set", "slot_s=1", "--set", "slot_s=2"], "twice"),
+        (["--set", "slot_s=1,fast"], "slot_s: .*valid number"),
+        (["--trace", "any.csv", "--set", "requests.think_time_s=1"], "its own requests"),
+        (["--allocator", "fair"], "one of: solvers, equal"),
+        (["--allocator", "equal", "--scheduler", "mppo"], "shares out the bands itself"),
+        (["--plot", "sweep.gif"], "PNG, PDF or SVG"),
     ],
 )
 def test_flags_that_do_not_go_together(flags, message):
@@ -138,3 +152,47 @@ def test_a_name_that_the_terminal_cannot_show_is_escaped(tmp_path):
     )
     flags = "--trace", trace, "--scheduler", "deadline"
     assert "Zo\\xeb" in run_tpmppo("evaluate", *flags, environment={"PYTHONIOENCODING": "ascii"}).stdout
+
+
+@pytest.mark.parametrize(
+    ("setting", "values"),
+    [
+        ("key=1e4, 2,.5", [1e4, 2, 0.5]),
+        ("key=[1,2],[]", [[1, 2], []]),
+        ('key=continuous,"a,b",true,[logs/a.csv, b]', ["continuous", "a,b", True, ["logs/a.csv", "b"]]),
+    ],
+)
+def test_set_reads_values_as_toml_does_and_text_without_quotes(setting, values):
+    assert [point["key"] for point in read_settings([setting])] == values
+
+
+def test_a_sweep_gives_the_same_figures_as_json_csv_and_records_and_a_plot(tmp_path):
+    files = {"--csv": tmp_path / "a.csv", "--records": tmp_path / "a.jsonl", "--plot": tmp_path / "a.png"}
+    fixed = "--scheduler", "deadline", "--episodes", 3, "--set", "episode_slots=20"
+    swept = "--set", "radio.uplink_band_hz=1e4,1e6", "--allocator", "solvers", "--allocator", "equal"
+    narrow, wide = document(*fixed, *swept, *chain(*files.items()))
+    assert narrow["set"] == {"episode_slots": 20, "radio.uplink_band_hz": 1e4}
+    assert wide["results"]["deadline with solvers"] == document(*fixed)
+    equal = narrow["results"]["deadline with equal"]
+    assert equal["difference"]["goodput"] < 0
+
+    rows = list(csv.DictReader(files["--csv"].read_text().splitlines()))
+    own = [row for row in rows if (row["radio.uplink_band_hz"], row["allocator"]) == ("10000.0", "equal")]
+    assert (len(rows), [row["episode"] for row in own]) == (12, ["0", "1", "2"])
+    for column in ("requests", "goodput", "late", "rejected"):
+        assert fmean(float(row[column]) for row in own) == pytest.approx(equal[column])
+
+    records = map(json.loads, files["--records"].read_text().splitlines())
+    own = [record for record in records if (record["set"], record["allocator"]) == (narrow["set"], "equal")]
+    assert sum(record["outcome"] == "good" for record in own) == pytest.approx(3 * equal["goodput"])
+    assert all((record["outcome"] == "late") == (record["e2e_s"] > record["slo_s"] + 1e-6) for record in own)
+    assert own[0].keys() > {field.name for field in fields(UserRecord)}
+    assert files["--plot"].read_bytes().startswith(b"\x89PNG")
+    assert ["1e+06", "deadline", "with"] in [
+        line.split()[:3] for line in invoke(*fixed, *swept).stdout.splitlines()
+    ]
+
+
+def test_a_radio_that_has_no_effect_is_pointed_out(caplog):
+    invoke("--scenario", "trace-a100", "--scheduler", "random", "--episodes", 1, "--allocator", "equal")
+    assert "The users are wired" in caplog.text

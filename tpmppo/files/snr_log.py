@@ -17,9 +17,7 @@ STEP_S = 0.01  # A log is resampled to this.
 _LONGEST_S, _MOST_DB = 86_400, 200
 _LAYOUTS = [
     Layout("plain", {"seconds": "time_s", "snr": "snr_db"}, {}),
-    Layout(
-        "CICV5G", {"milliseconds": "pub_time(ms)", "snr": "sinr(db)"}, {"cell": "cellid(db)"}, ragged=True
-    ),
+    Layout("CICV5G", {"ms": "pub_time(ms)", "snr": "sinr(db)", "cell": "cellid(db)"}, {}, ragged=True),
 ]
 
 SnrLog = NDArray[np.float64]
@@ -51,7 +49,7 @@ def _is_log(path: Path) -> bool:
 def _read(path: Path, *version: int) -> SnrLog:
     """Each episode asks for the logs, so they are kept until their files change."""
     columns = read_table(path, _LAYOUTS, delimiters=",;\t| ").columns
-    clock, snr = columns.get("seconds") or columns["milliseconds"], columns["snr"]
+    clock, snr = columns.get("seconds") or columns["ms"], columns["snr"]
     times_s = numbers(clock) / (1 if "seconds" in columns else 1000)
     # A modem that has lost its cell logs 0 dB, with no cell.
     cells = columns["cell"].cells if "cell" in columns else snr.cells

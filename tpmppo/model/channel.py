@@ -41,7 +41,7 @@ def snr_db(power_w: float, gain: NDArray[np.float64], noise_w: float) -> NDArray
 
 def bits_per_hz_s(snr: ArrayLike) -> NDArray[np.float64]:
     """Shannon's spectral efficiency, for an SNR that is a power ratio."""
-    return np.log1p(snr) / math.log(2)  # type: ignore[no-any-return]
+    return np.log1p(snr) / math.log(2)
 
 
 def shannon_bits_per_s(band_hz: float, snr_db: ArrayLike) -> NDArray[np.float64]:

@@ -73,6 +73,71 @@ class Timing:
         return self.e2e_s - self.wait_s
 
 
+@dataclass(slots=True)
+class Record:
+    """One ended request.
+
+    Attributes:
+        outcome: How it ended.
+        slot: The slot that decided it.
+        input_tokens: The length of its prompt.
+        max_output_tokens: Its cap.
+        output_tokens: The length of its answer, or 0 if it got none.
+        node: The name of the node that it was sent to, if any.
+        timing: Where its time went, if it was answered: `wait_s`, `uplink_s`, `batching_s`, `prefill_s`,
+            `decode_s` and `downlink_s`, and from these `ttft_s`, `tpot_s` and `e2e_s`.
+        missed: The limits that a late request missed, of "deadline", "ttft" and "tpot".
+        wanted_tokens: The length that its answer has or would have had, or 0 if that is unknown.
+        cached_tokens: The part of its prompt that the node found in its prefix cache.
+        preempted: Whether the engine ever dropped it from a full KV cache, to compute it again.
+        rejected_after_s: The time from its arrival to its rejection, if it was rejected.
+        tenant: Whoever its fair share was owed to.
+        user: Who sent it.
+        arrival_s: When it arrived, from the episode's start.
+        ended_s: When it ended, likewise.
+        slo_s: Its end-to-end deadline, or None if it had none.
+        ttft_limit_s: Likewise, its limit on the time to the first token.
+        tpot_limit_s: Likewise, its limit on the mean time for each later token.
+        upload_bytes: The size of its upload, or 0 if that was just its tokens.
+        estimated_snr_db: The uplink's SNR as the scheduler saw it, at its node or else at the best one.
+            It is None for a wired user, and −inf in an outage.
+        true_snr_db: What that SNR truly was as the request arrived.
+        reason: Why it was rejected, if it was, such as "no_idle_node".
+
+    Example:
+        >>> import policy, tpmppo
+        >>> paper = tpmppo.load_scenario("paper")
+        >>> records = tpmppo.run_episode(paper, policy.load_scheduler("deadline", paper))
+        >>> good = [record for record in records if record.outcome is tpmppo.Outcome.GOOD]
+        >>> max(record.timing.e2e_s for record in good) <= max(paper.requests.slo_s)
+        True
+    """
+
+    outcome: Outcome
+    slot: int
+    input_tokens: int
+    max_output_tokens: int
+    output_tokens: int = 0
+    node: str | None = None
+    timing: Timing | None = None
+    missed: tuple[str, ...] = ()
+    wanted_tokens: int = 0
+    cached_tokens: int = 0
+    preempted: bool = False
+    rejected_after_s: float | None = None
+    tenant: str = ""
+    user: str = ""
+    arrival_s: float = 0.0
+    ended_s: float = 0.0
+    slo_s: float | None = None
+    ttft_limit_s: float | None = None
+    tpot_limit_s: float | None = None
+    upload_bytes: int = 0
+    estimated_snr_db: float | None = None
+    true_snr_db: float | None = None
+    reason: str | None = None
+
+
 class Limits(NamedTuple):
     """The limits that a request states. It is `good` if it meets them all."""
 
@@ -105,65 +170,6 @@ class Limits(NamedTuple):
 
 
 NO_LIMITS = Limits()
-
-
-@dataclass(slots=True)
-class Record:
-    """One ended request.
-
-    Attributes:
-        outcome: How it ended.
-        slot: The slot that decided it.
-        input_tokens: The length of its prompt.
-        max_output_tokens: Its cap.
-        output_tokens: The length of its answer, or 0 if it got none.
-        node: The name of the node that it was sent to, if any.
-        timing: Where its time went, if it was answered: `wait_s`, `uplink_s`, `batching_s`, `prefill_s`,
-            `decode_s` and `downlink_s`, and from these `ttft_s`, `tpot_s` and `e2e_s`.
-        missed: The limits that a late request missed, of "deadline", "ttft" and "tpot".
-        wanted_tokens: The length that its answer has or would have had, or 0 if that is unknown.
-        cached_tokens: The part of its prompt that the node found in its prefix cache.
-        preempted: Whether the engine ever dropped it from a full KV cache, to compute it again.
-        rejected_after_s: The time from its arrival to its rejection, if it was rejected.
-        tenant: Whoever its fair share was owed to.
-        user: Who sent it.
-        arrival_s: When it arrived, from the episode's start.
-        limits: Its `deadline_s`, `ttft_s` and `tpot_s`, each infinite if it had none.
-        upload_bytes: The size of its upload, or 0 if that was just its tokens.
-        estimated_snr_db: The uplink's SNR as the scheduler saw it, at its node or else at the best one.
-            It is None for a wired user, and −inf in an outage.
-        true_snr_db: What that SNR truly was as the request arrived.
-        reason: Why it was rejected, if it was, such as "no_idle_node".
-
-    Example:
-        >>> import policy, tpmppo
-        >>> paper = tpmppo.load_scenario("paper")
-        >>> records = tpmppo.run_episode(paper, policy.load_scheduler("deadline", paper))
-        >>> good = [record for record in records if record.outcome is tpmppo.Outcome.GOOD]
-        >>> max(record.timing.e2e_s for record in good) <= max(paper.requests.slo_s)
-        True
-    """
-
-    outcome: Outcome
-    slot: int
-    input_tokens: int
-    max_output_tokens: int
-    output_tokens: int = 0
-    node: str | None = None
-    timing: Timing | None = None
-    missed: tuple[str, ...] = ()
-    wanted_tokens: int = 0
-    cached_tokens: int = 0
-    preempted: bool = False
-    rejected_after_s: float | None = None
-    tenant: str = ""
-    user: str = ""
-    arrival_s: float = 0.0
-    limits: Limits = NO_LIMITS
-    upload_bytes: int = 0
-    estimated_snr_db: float | None = None
-    true_snr_db: float | None = None
-    reason: str | None = None
 
 
 def answered(e2e_s: float, slo_s: float) -> Outcome:

@@ -60,7 +60,7 @@ class LoggedChannel(TrueChannel):
         self._offsets: list[int] = rng.integers([len(log) for log in self._logs]).tolist()
 
     def snr(self, node: int, sample: int, downlink: bool) -> float:
-        return self._logs[node].item((self._offsets[node] + sample) % len(self._logs[node]))
+        return float(self._logs[node][(self._offsets[node] + sample) % len(self._logs[node])])
 
     def snrs(self, node: int, first: int, count: int, downlink: bool) -> NDArray[np.float64]:
         return _looped(self._logs[node], self._offsets[node] + first, count)
@@ -109,7 +109,7 @@ class MovingChannel(TrueChannel):
         steps = range(first // size, (first + count - 1) // size + 1)
         means = np.array([self._mean_snr(node, step, downlink) for step in steps]).repeat(size)
         powers = _looped(fading.rayleigh_power(), self._fading_at[node] + first, count)
-        return powers * means[first % size :][:count]
+        return np.asarray(powers * means[first % size :][:count])
 
     def _mean_snr(self, node: int, step: int, downlink: bool) -> float:
         travelled_m, radio = step * self._step_m, self.radio

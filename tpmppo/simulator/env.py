@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from tpmppo.errors import InputError
 from tpmppo.files.scenario import load_scenario
+from tpmppo.model.allocator import Allocator
 from tpmppo.model.outcome import Outcome, paper_reward
 from tpmppo.model.scenario import Scenario
 from tpmppo.simulator.episode import EVALUATION_SEEDS, Episode
@@ -22,16 +23,18 @@ _OUTCOMES = Outcome.GOOD, Outcome.LATE, Outcome.OOM, Outcome.REJECTED
 
 
 class CellEnv(gymnasium.Env[State, NDArray[np.int64]]):
-    """A step is a slot with at least one request; its reward is the paper's, and `info` counts its outcomes.
+    """A step is a decision on at least one request. `info` has the `records` that it ended, and counts them.
 
+    The reward is the paper's. Under continuous batching, where a step may end none, it is summed over them.
     `view` turns any snapshot into the state and the mask, and an action into a scheduler's choices.
     """
 
-    def __init__(self, scenario: Scenario | str | Path = "paper") -> None:
+    def __init__(self, scenario: Scenario | str | Path = "paper", allocator: Allocator | None = None) -> None:
         self.scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
         self.view = FlatView.of(self.scenario)
         self.observation_space = spaces.Box(0, 1, (self.view.state_size,), np.float32)
-        self.action_space = spaces.MultiDiscrete([self.view.nodes + 1] * self.view.users)
+        self.action_space = spaces.MultiDiscrete([self.view.actions] * self.view.users)
+        self._allocator = allocator
         self._episode: Episode | None = None
 
     def reset(
@@ -39,20 +42,22 @@ class CellEnv(gymnasium.Env[State, NDArray[np.int64]]):
     ) -> tuple[State, dict[str, Any]]:
         super().reset(seed=seed)
         users = place_users(self.scenario, EVALUATION_SEEDS.stop + int(self.np_random.integers(2**62)))
-        self._episode = Episode(self.scenario, users)
+        self._episode = Episode(self.scenario, users, self._allocator)
         return self.view.state(self._episode.snapshot), {}
 
     def step(self, action: NDArray[np.int64]) -> tuple[State, float, bool, bool, dict[str, Any]]:
         episode = self._started()
         if not self.action_space.contains(np.asarray(action)):
+            most = self.view.actions - 1
             raise InputError(
-                f"An action is {self.view.users} whole numbers from 0 to {self.view.nodes}, not {action!r}."
+                f"An action is {self.view.users} whole numbers from 0 to {most}, not {action!r}."
             )
         records = [] if episode.done else episode.step(self.view.choices(episode.snapshot, action))
         counts = Counter(record.outcome for record in records)
-        reward = paper_reward(counts[Outcome.GOOD], counts[Outcome.OOM], len(records)) if records else 0.0
-        state = self.view.state(episode.snapshot)
-        return state, reward, False, episode.done, {outcome.value: counts[outcome] for outcome in _OUTCOMES}
+        among = max(len(records), 1) if self.scenario.batching == "static" else 1
+        reward = paper_reward(counts[Outcome.GOOD], counts[Outcome.OOM], among)
+        info = {outcome.value: counts[outcome] for outcome in _OUTCOMES} | {"records": records}
+        return self.view.state(episode.snapshot), reward, False, episode.done, info
 
     def action_masks(self) -> NDArray[np.bool_]:
         """The rows' masks, end to end, as sb3-contrib expects them."""

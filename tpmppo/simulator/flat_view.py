@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tpmppo.errors import InputError, SchedulerError
+from tpmppo.errors import SchedulerError
 from tpmppo.model.scenario import Scenario
-from tpmppo.model.scheduler import REJECT, REJECT_ACTION, Choice, action_of, choice_of
+from tpmppo.model.scheduler import HOLD, REJECT, REJECT_ACTION, Choice, action_of, choice_of
 from tpmppo.model.snapshot import Snapshot
 
 
@@ -28,15 +27,16 @@ class FlatView:
     longest_output: int
     longest_slo_s: float
 
-    @classmethod
-    def of(cls, scenario: Scenario) -> Self:
-        if scenario.batching != "static":
-            raise InputError(
-                f"The paper's state describes static batching, and {scenario.name} has {scenario.batching} "
-                'batching. Use a static scenario, such as "paper".'
-            )
+    @staticmethod
+    def of(scenario: Scenario) -> "FlatView":
         cell, mix = scenario.cell, scenario.requests
-        return cls(cell.users, cell.nodes, max(mix.input_tokens), max(mix.max_output_tokens), max(mix.slo_s))
+        kind = FlatView if scenario.batching == "static" else ContinuousView
+        return kind(cell.users, cell.nodes, max(mix.input_tokens), max(mix.max_output_tokens), max(mix.slo_s))
+
+    @property
+    def actions(self) -> int:
+        """The number of actions in each row."""
+        return self.nodes + 1
 
     @property
     def row_size(self) -> int:
@@ -61,7 +61,7 @@ class FlatView:
             for uplink_s, downlink_s in request.links:
                 values += (uplink_s * up, downlink_s * down)
             values += absent_nodes
-        state = np.zeros(self.state_size, dtype=np.float32)
+        state = np.zeros(self.users * self.row_size + self.nodes, dtype=np.float32)
         state[: len(values)] = values
         state[-self.nodes :][: len(snapshot.nodes)] = [node.available for node in snapshot.nodes]
         return np.minimum(state, np.float32(1))
@@ -69,7 +69,7 @@ class FlatView:
     def mask(self, snapshot: Snapshot) -> NDArray[np.bool_]:
         """The valid actions of each row: the paper's v. Rejecting is always valid."""
         self.check_size(snapshot)
-        mask = np.zeros((self.users, self.nodes + 1), dtype=np.bool_)
+        mask = np.zeros((self.users, self.actions), dtype=np.bool_)
         mask[:, REJECT_ACTION] = True
         for row, request in enumerate(snapshot.requests):
             for node in snapshot.candidates(request):
@@ -90,3 +90,37 @@ class FlatView:
                 f"{len(snapshot.requests)} requests and {len(snapshot.nodes)} nodes. "
                 "Train it on a cell of this size, or use tp-mppo, which serves any."
             )
+
+
+class ContinuousView(FlatView):
+    """The same under continuous batching, with each node's load at the end, and a last action that holds.
+
+    A node's load is its share of the users, of its KV cache in use, and of the longest SLO in queued uploads.
+    """
+
+    _LOADS = 3
+
+    @property
+    def actions(self) -> int:
+        return self.nodes + 2
+
+    @property
+    def state_size(self) -> int:
+        return super().state_size + self._LOADS * self.nodes
+
+    def state(self, snapshot: Snapshot) -> NDArray[np.float32]:
+        state, loads = super().state(snapshot), np.ones((self.nodes, self._LOADS), np.float32)
+        for j, node in enumerate(snapshot.nodes):
+            tokens = sum(each.input_tokens + each.generated_tokens for each in node.running)
+            use = tokens / node.memory.capacity_tokens
+            loads[j] = len(node.running) / self.users, use, node.uplink_backlog_s / self.longest_slo_s
+        return np.concatenate([state, loads.ravel().clip(max=1)])
+
+    def mask(self, snapshot: Snapshot) -> NDArray[np.bool_]:
+        mask = super().mask(snapshot)
+        mask[: len(snapshot.requests), -1] = True
+        return mask
+
+    def choices(self, snapshot: Snapshot, action: Sequence[int] | NDArray[np.int64]) -> list[Choice]:
+        placed = zip(super().choices(snapshot, action), action, strict=False)
+        return [HOLD if number == self.actions - 1 else choice for choice, number in placed]

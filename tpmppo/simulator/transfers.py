@@ -34,7 +34,7 @@ class Capacity:
             if not self._extend():
                 return span_s * self._mean_bits_per_s
         before, after = self._bits.item(int(whole)), self._bits.item(int(whole) + 1)
-        return before + part * (after - before)
+        return float(before + part * (after - before))
 
     def span_s(self, bits: float) -> float:
         """The inverse of `bits_in`."""
@@ -45,7 +45,8 @@ class Capacity:
                 return bits / self._mean_bits_per_s
         whole = int(self._bits.searchsorted(bits)) - 1
         before, after = self._bits.item(whole), self._bits.item(whole + 1)
-        return self._first_s + (whole + (bits - before) / (after - before)) / self._channel.samples_per_s
+        samples: float = whole + (bits - before) / (after - before)
+        return self._first_s + samples / self._channel.samples_per_s
 
     def _extend(self) -> bool:
         known, samples_per_s = len(self._bits), self._channel.samples_per_s

@@ -63,6 +63,13 @@ class SimulatedRequest(NamedTuple):
             )
         return self._replace(links=links, uplink_snr_db=up_db, downlink_snr_db=down_db)
 
+    def snrs_db(self, node: int | None, sent_s: float) -> tuple[float | None, float | None]:
+        """The estimated and the true SNR of its uplink to this node, or else to the one that seemed best."""
+        if not (estimates_db := self.uplink_snr_db):
+            return None, None
+        node = estimates_db.index(max(estimates_db)) if node is None else node
+        return estimates_db[node], self.channel.snr_db(node, sent_s) if self.channel else estimates_db[node]
+
     @property
     def input_tokens(self) -> int:
         return self.spec.prompt_tokens[0]
@@ -141,11 +148,9 @@ class ActiveRequest(EngineRequest):
 
     def record(self) -> Record:
         assert self.outcome
-        request, estimated_db, true_db = self.request, None, None
-        if snrs_db := request.uplink_snr_db:
-            node = snrs_db.index(max(snrs_db)) if self.node_index is None else self.node_index
-            estimated_db = snrs_db[node]
-            true_db = request.channel.snr_db(node, self.arrival_s) if request.channel else estimated_db
+        request = self.request
+        slo_s, ttft_s, tpot_s = request.spec.limits
+        estimated_db, true_db = request.snrs_db(self.node_index, self.arrival_s)
         return Record(
             self.outcome,
             self.slot,
@@ -162,7 +167,10 @@ class ActiveRequest(EngineRequest):
             tenant=request.spec.tenant,
             user=self.user_id,
             arrival_s=self.arrival_s,
-            limits=request.spec.limits,
+            ended_s=self.ended_s,
+            slo_s=slo_s if slo_s < inf else None,
+            ttft_limit_s=ttft_s if ttft_s < inf else None,
+            tpot_limit_s=tpot_s if tpot_s < inf else None,
             upload_bytes=request.spec.upload_bytes,
             estimated_snr_db=estimated_db,
             true_snr_db=true_db,

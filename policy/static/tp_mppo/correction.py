@@ -30,7 +30,7 @@ Scores = TypeVar("Scores", Float32s, "Tensor")
 
 
 def corrected(scores: Scores, corrections: Scores, scales: Scores) -> Scores:
-    """For arrays and tensors. Shrinking the first network's scores keeps their order, and lets PPO explore."""
+    """For arrays and tensors. Shrinking the first scores keeps their order, and lets PPO explore."""
     return scores + scales * (corrections - _SHRINK * scores)
 
 
