@@ -7,7 +7,7 @@ from tpmppo.model.predictor import StaticPredictor
 from tpmppo.model.scheduler import REJECT, Choice, PlansAtCaps
 from tpmppo.model.snapshot import Snapshot
 
-RADIO_MARGIN = 0.75  # The best on `edge-vision`, by `python -m benchmarks.radio.against_deadline`.
+RADIO_MARGIN = 1.0  # The best on `edge-vision`, by `python -m benchmarks.radio.against_deadline`.
 
 
 class Random:
