@@ -129,12 +129,13 @@ def test_a_row_goes_to_the_nodes_that_have_its_model_or_else_to_any(name):
         mix = {"node_mix": ["a100-llama2-7b", "a100-llama3-8b"], "cell.nodes": nodes}
         cell, models = load_scenario("trace-a100", mix), ["Llama-2-7B", "Llama-3-8B", "other"]
         rows = [TraceRow(n // 6 * 60, 2000, 50, tenant=m, model=m) for n, m in enumerate(sorted(models * 6))]
-        replay, users = as_episode(cell, trace_arrivals(rows, cell, caps="open"))
+        replay, users = as_episode(cell, trace_arrivals(rows, cell, caps="fixed"))
         records = run_users(replay, load_scheduler(name, cell), users)
         return [{record.node for record in records if record.tenant == model} for model in models]
 
     first, second, other = nodes_by_model(3)
-    assert (first, second, len(other) > 1) == ({"node-1", "node-3"}, {"node-2"}, True)
+    assert (first, second) == ({"node-1", "node-3"}, {"node-2"})
+    assert None not in other
     assert nodes_by_model(1) == [{"node-1"}, {None}, {"node-1"}]  # So `size` finds that one is too few.
 
 
