@@ -92,6 +92,17 @@ class Record:
         preempted: Whether the engine ever dropped it from a full KV cache, to compute it again.
         rejected_after_s: The time from its arrival to its rejection, if it was rejected.
         tenant: Whoever its fair share was owed to.
+        user: Who sent it.
+        arrival_s: When it arrived, from the episode's start.
+        ended_s: When it ended, likewise.
+        slo_s: Its end-to-end deadline, or None if it had none.
+        ttft_limit_s: Likewise, its limit on the time to the first token.
+        tpot_limit_s: Likewise, its limit on the mean time for each later token.
+        upload_bytes: The size of its upload, or 0 if that was just its tokens.
+        estimated_snr_db: The uplink's SNR as the scheduler saw it, at its node or else at the best one.
+            It is None for a wired user, and −inf in an outage.
+        true_snr_db: What that SNR truly was as the request arrived.
+        reason: Why it was rejected, if it was, such as "no_idle_node".
 
     Example:
         >>> import policy, tpmppo
@@ -115,6 +126,16 @@ class Record:
     preempted: bool = False
     rejected_after_s: float | None = None
     tenant: str = ""
+    user: str = ""
+    arrival_s: float = 0.0
+    ended_s: float = 0.0
+    slo_s: float | None = None
+    ttft_limit_s: float | None = None
+    tpot_limit_s: float | None = None
+    upload_bytes: int = 0
+    estimated_snr_db: float | None = None
+    true_snr_db: float | None = None
+    reason: str | None = None
 
 
 class Limits(NamedTuple):
