@@ -20,6 +20,7 @@ def other_cells() -> dict[str, Scenario]:
     """The other static scenarios, and two cells unlike any in training: a mixed one and a large one."""
     built_in = map(load_scenario, built_in_scenarios())
     cells = {cell.name: cell for cell in built_in if cell.batching == "static" and "paper" not in cell.name}
+    del cells["edge-vision"]  # It has a benchmark of its own.
     node_mix = tuple(map(load_scenario, ("paper", "a100-llama2-7b", "h100-llama3-8b")))
     cells["L2 + A100 + H100"] = paper_cell(20, 3).model_copy(update={"node_mix": node_mix})
     cells["paper, 100 users, 16 nodes"] = paper_cell(100, 16)

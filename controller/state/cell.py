@@ -11,6 +11,7 @@ from controller.state.description import CellDescription
 from controller.state.nodes import NodeRegistry, RegisteredNode, Wanted, server_info
 from controller.state.prefixes import CommonPrefixes
 from controller.state.requests import TRANSITIONS, RequestIds, State, TrackedRequest, WaitingQueue
+from controller.state.responsiveness import Responsiveness
 from controller.state.slots import ClosedSlot, Slots
 from controller.state.tenants import Tenants
 from tpmppo.model.forecast import LIKELY_LENGTHS
@@ -64,7 +65,7 @@ class CellState:
         self._on_nodes: dict[str, TrackedRequest] = {}
         self._held = False
         self._ids = RequestIds()
-        self._common_prefixes = CommonPrefixes()
+        self._common_prefixes, self._responsiveness = CommonPrefixes(), Responsiveness(self.nodes, clock)
 
     @property
     def open_requests(self) -> int:
@@ -120,6 +121,7 @@ class CellState:
         except ApiError:
             self.reject(request, Reason.QUOTA)
             raise
+        self._responsiveness.arrived(request.spec)
         cached_blocks = self.nodes.most_cached_blocks(request.prefix)
         request.common_blocks = self._common_prefixes.common_blocks(request.prefix, cached_blocks)
         self._transition(request, State.WAITING)
@@ -207,6 +209,9 @@ class CellState:
             decision = _joint_decision([next(rows) for _ in request.spec.prompt_tokens], slot)
             if request.state is not State.WAITING:
                 continue
+            if isinstance(decision, Planned):
+                must_wait = self._responsiveness.must_wait(request.spec, slot.nodes[decision.node])
+                decision = Held() if must_wait else decision
             given_up = request.spec.patient and slot.closed_s - request.arrived_s > self._max_wait_s
             if isinstance(decision, Held) and (given_up or not request.may_still_wait(slot.closed_s)):
                 decision = Rejection(reason=Reason.NO_CAPACITY)

@@ -471,3 +471,18 @@ async def test_a_tenant_pays_for_what_a_client_used_before_it_left():
         await asyncio.wait([left])
         accounts = cell.cell.waiting._accounts
         assert accounts["leaves"].used_s == pytest.approx(accounts["stays"].used_s, rel=0.15)
+
+
+@pytest.mark.parametrize(("ttft_ms", "most_at_once"), [("2000", range(8, 20)), ("1", range(40, 61))])
+@virtual_time
+async def test_a_flood_leaves_a_node_quick_for_another_tenants_limit_unless_that_is_hopeless(
+    ttft_ms, most_at_once
+):
+    speed = LatencyProfile(0.01, 1e-3, 0.05, 0, 0.01)
+    async with served(engine := Engine(speed), latency=speed) as cell:
+        await cell.ask(2, {"x-tenant": "chat", "x-slo-ttft-ms": ttft_ms})
+        flood = asyncio.gather(*(cell.ask(30, {"x-tenant": "flood"}) for _ in range(60)))
+        await asyncio.sleep(3)
+        running = engine.open
+        assert all(answer.whole for answer in await flood)
+    assert running in most_at_once
