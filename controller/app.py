@@ -31,12 +31,14 @@ from controller.monitoring.trace_recorder import TraceRecorder
 from controller.monitoring.usage import UsageBook
 from controller.remote.leases import Leases
 from controller.remote.node import RemoteNode
+from controller.scheduling.decisions import OwnUplink
 from controller.scheduling.dry_run import DryRun
 from controller.scheduling.loop import SlotLoop
 from controller.scheduling.runner import SchedulerRunner
 from controller.state.cell import CellState
 from controller.state.description import CellDescription
 from policy.registry import load_live_scheduler
+from tpmppo.model.allocator import Allocator
 from tpmppo.model.outcome import Limits
 from tpmppo.model.scheduler import Scheduler
 from tpmppo.model.spec import OnMiss
@@ -76,6 +78,7 @@ class ControllerSettings:
     drain_timeout_s: float = math.inf
     config: ConfigWatcher | None = None
     request_log: LogFile | None = None
+    allocator: Allocator | None = None  # In place of the uplink's solver.
 
     async def watch_config(self) -> None:
         await (self.config.watch() if self.config else asyncio.Future())
@@ -121,8 +124,11 @@ def build_controller(settings: ControllerSettings, secret: str | None = None) ->
 
     fallback = load_live_scheduler("deadline", description)
     budget_s = max(description.slot_s, _LEAST_DECISION_BUDGET_S)
-    runner = SchedulerRunner(settings.scheduler, fallback, budget_s, inline=mode.decides_inline)
-    dry_run = DryRun(cell, SchedulerRunner(settings.plan_scheduler, fallback, _PLAN_BUDGET_S))
+    uplink = OwnUplink(settings.allocator, description.radio.bits_per_token) if settings.allocator else None
+    runner = SchedulerRunner(
+        settings.scheduler, fallback, budget_s, inline=mode.decides_inline, uplink=uplink
+    )
+    dry_run = DryRun(cell, SchedulerRunner(settings.plan_scheduler, fallback, _PLAN_BUDGET_S, uplink=uplink))
 
     def unready_because() -> str | None:
         if cell.draining:

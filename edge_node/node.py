@@ -66,9 +66,7 @@ class EdgeNode:
         self.measurer = Measurer(engine, worker, latency, profiles or KeptProfiles(), idle_time)
         self.health = EngineHealth(engine, worker, self.measurer, silence_timeout_s)
         self.instance = uuid.uuid4().hex
-        self.on_listing: Callable[[], None] = lambda: (
-            None
-        )  # Called once it has asked for the server's models.
+        self.on_listing: Callable[[], None] = lambda: None  # It has just asked for the server's models.
         self._draining = self._stopping = False
 
     async def keep_in_service(self) -> None:
@@ -178,6 +176,7 @@ class EdgeNode:
             decode_s=job.ready_s - progress.first_token_s,
             downlink_share=job.downlink_share,
             downlink_s=job.downlink_s,
+            fallback=job.by_fallback,
         )
 
     async def announce(self, announcement: Announcement) -> None:

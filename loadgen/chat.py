@@ -86,6 +86,7 @@ class ChatClient:
         url, stream = f"{self.url}/chat/completions", AnswerStream(turn.answer)
         async with self._client.open(url, self._body(turn), _headers(turn)) as response:
             record.request_id = response.headers.get("x-request-id")
+            record.fallback = "x-tpmppo-fallback" in response.headers
             if response.status != 200:
                 reason = _code(_error(await response.read()), f"http_{response.status}")
                 record.outcome = Outcome.REJECTED if response.status in _REJECTIONS else Outcome.FAILED

@@ -10,6 +10,7 @@ from itertools import count
 
 from pydantic import TypeAdapter, ValidationError
 
+from loadgen.records import OUTAGE_DB
 from tpmppo.errors import InputError, TpmppoError
 from tpmppo.protocol.schedule import Channel, NodeInfo
 from tpmppo.service.client import NETWORK_ERRORS, HttpClient
@@ -57,11 +58,13 @@ class Directory:
         return name not in self.nodes or self.nodes[name].state == "down"
 
     def channels(self, request: SimulatedRequest, own_names: Sequence[str]) -> dict[str, Channel] | None:
+        """The user's estimates. A node that seems to be in an outage is left out, as out of reach."""
         if not request.uplink_snr_db:
             return None
         return {
             name: Channel(uplink_snr_db=request.uplink_snr_db[j], downlink_snr_db=request.downlink_snr_db[j])
             for name, j in positions(self.nodes, own_names).items()
+            if min(request.uplink_snr_db[j], request.downlink_snr_db[j]) > OUTAGE_DB
         }
 
     async def refresh(self) -> None:

@@ -3,16 +3,17 @@
 import asyncio
 import math
 import time
-from collections.abc import Sequence
 
 import numpy as np
 from pydantic import TypeAdapter, ValidationError
 
+from loadgen.air import Air, TrueTransfer
 from loadgen.directory import WRONG_KEY, Directory, positions
 from loadgen.records import UserRecord
 from loadgen.requests import prompt_ids
 from tpmppo.errors import InputError
 from tpmppo.model.outcome import Outcome
+from tpmppo.model.scenario import Scenario
 from tpmppo.protocol.generate import GenerateAnswer, GenerateRequest, outcome_of_error
 from tpmppo.protocol.schedule import Assigned, Rejected, ScheduleAnswer, ScheduleRequest
 from tpmppo.service.client import NETWORK_ERRORS, HttpAnswer, HttpClient
@@ -40,51 +41,69 @@ class Exchange:
     """Plays requests against a cell. Nodes get a separate client, so that they never see the API key."""
 
     def __init__(
-        self,
-        controller: HttpClient,
-        nodes: HttpClient,
-        directory: Directory,
-        node_names: Sequence[str],
-        slot_s: float,
-        seed: int,
+        self, controller: HttpClient, nodes: HttpClient, directory: Directory, scenario: Scenario, seed: int
     ) -> None:
         self._controller, self._nodes, self._directory = controller, nodes, directory
-        self._node_names, self._slot_s = node_names, slot_s
+        self._node_names, self._slot_s = scenario.node_names, scenario.slot_s
+        self._started_s = time.monotonic()
+        self._air = Air(self._elapsed_s, queued=scenario.batching == "continuous")
         self._seed, self._rng = seed, np.random.default_rng([seed, 0, 1])  # Apart from the blocks' streams.
 
     async def play(self, request: SimulatedRequest, record: UserRecord) -> None:
         """Play one request and fill in its record, whose outcome stays `cancelled` if it is cut short."""
-        if request.channel or request.spec.upload_bytes:
-            raise InputError(
-                "Live users cannot play upload_bytes, or a channel that is estimated or changes in time. "
-                "Use `tpmppo evaluate`, or a scenario and a trace without them."
-            )
-        started_s = time.monotonic()
+        started_s, request = time.monotonic(), request.sent_at(record.arrival_s)
+        record.upload_bytes = request.spec.upload_bytes or None
         record.note_snrs(*request.snrs_db(None, record.arrival_s))
         try:
             answer = await self._schedule(request, record.user_id, started_s)
             record.request_id, record.slot = answer.request_id, answer.slot
+            record.fallback = answer.fallback
             record.wait_s = time.monotonic() - started_s
             if isinstance(answer, Rejected):
                 raise _Unanswered(Outcome.REJECTED, answer.reason)
-            record.node, record.uplink_s = answer.node, answer.uplink_s
+            record.node = answer.node
             node = positions(self._directory.nodes, self._node_names).get(answer.node)
             record.note_snrs(*request.snrs_db(node, record.arrival_s))
-            await asyncio.sleep(answer.uplink_s)
+            record.uplink_s = await self._wait_out(request, answer.node, answer)
             may_be_late = request.spec.patient or record.wait_s > request.spec.slo_s
             due_s = (time.monotonic() if may_be_late else started_s) + request.spec.slo_s
             output = await self._generate(request, answer, due_s)
             decode_s = output.decode_s or 0.0
             ttft_s = time.monotonic() - started_s - decode_s
-            record.engine, record.downlink_s = output.engine, output.downlink_s
-            await asyncio.sleep(output.downlink_s)
-            record.judge(output.output_tokens, ttft_s, decode_s, output.downlink_s)
+            record.engine, record.fallback = output.engine, answer.fallback or output.fallback
+            record.downlink_s = await self._wait_out(request, answer.node, output)
+            record.judge(output.output_tokens, ttft_s, decode_s, record.downlink_s)
         except _Unanswered as end:
             record.outcome, record.reason = end.outcome, end.reason
         except ValidationError:
             record.outcome, record.reason = Outcome.FAILED, "invalid_message"
         finally:
             record.e2e_s = time.monotonic() - started_s
+
+    def _elapsed_s(self) -> float:
+        return time.monotonic() - self._started_s
+
+    async def _wait_out(self, request: SimulatedRequest, node: str, told: Assigned | GenerateAnswer) -> float:
+        """Sleep through the upload or the download, and return its time.
+
+        The cell has told that time by the estimates. If the user has a true channel, that sets it instead.
+        """
+        downlink = isinstance(told, GenerateAnswer)
+        if isinstance(told, GenerateAnswer):
+            time_s, share = told.downlink_s, told.downlink_share
+        else:
+            time_s, share = told.uplink_s, told.uplink_share
+        started_s, place = self._elapsed_s(), positions(self._directory.nodes, self._node_names).get(node)
+        if (channel := request.channel) and share and place is not None:
+            token_bits = channel.radio.bits_per_token
+            bits = request.output_tokens * token_bits if downlink else request.spec.upload_bits(token_bits)
+            transfer = TrueTransfer(channel, place, bits, share)
+            time_s = await self._air.end_s(node, transfer, downlink=downlink) - started_s
+            if time_s > (longest_s := request.spec.slo_s + _ANSWER_TIMEOUT_S):
+                await asyncio.sleep(longest_s)
+                raise _Unanswered(Outcome.FAILED, "outage")
+        await asyncio.sleep(started_s + time_s - self._elapsed_s())
+        return time_s
 
     async def _schedule(
         self, request: SimulatedRequest, user_id: str, started_s: float
@@ -104,6 +123,7 @@ class Exchange:
                 on_miss=request.on_miss,
                 tenant=spec.tenant or None,
                 priority=spec.priority or None,
+                upload_bytes=spec.upload_bytes or None,
                 session=user_id if request.blocks else None,
                 channels=self._directory.channels(request, self._node_names),
             )

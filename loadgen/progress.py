@@ -51,6 +51,7 @@ class LoadProgress:
                 cached_tokens=record.cached_tokens or 0,
                 rejected_after_s=record.e2e_s if record.outcome is Outcome.REJECTED else None,
                 tenant=record.tenant or "",
+                fallback=record.fallback,
             )
         )
         self.knows_cache_hits |= record.cached_tokens is not None

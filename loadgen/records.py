@@ -47,6 +47,7 @@ class UserRecord:
     upload_bytes: int | None = None
     estimated_snr_db: float | None = None
     true_snr_db: float | None = None
+    fallback: bool = False
 
     @classmethod
     def of(cls, request: UserRequest, user_id: str, arrival_s: float) -> Self:

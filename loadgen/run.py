@@ -51,7 +51,7 @@ class Run:
             else:
                 scenario = scenario.resized(nodes=max(scenario.cell.nodes, len(directory.ready)))
                 arrive = partial(closed_loop, place_users(scenario, seed))
-            exchange = Exchange(controller, nodes, directory, scenario.node_names, scenario.slot_s, seed)
+            exchange = Exchange(controller, nodes, directory, scenario, seed)
             return await self._play(arrive, exchange.play, directory)
 
     async def play_chats(self, arrive: Arrive[Turn], model: str | None, *, exact_lengths: bool) -> Tally:

@@ -78,6 +78,8 @@ class Summary:
         }
         if missed := [f"{count} {limit}" for limit, count in totals["missed"].items() if count]:
             rows["Missed limits"] = ", ".join(missed)
+        if totals["fallback"]:
+            rows["Fallback"] = f"it decided {totals['fallback']} of {totals['requests']} requests"
         if self._progress.knows_cache_hits:
             rows["Prefix hits"] = f"{totals['prefix_hit_ratio']:.3f} of the served prompts' tokens"
         if reasons := self._progress.reasons.most_common(_MOST_REASONS):

@@ -112,6 +112,11 @@ def load_allocator(name: str | Path) -> Allocator:
     )
 
 
+def load_own_allocator(name: str) -> Allocator | None:
+    """None for the default, whose solvers run without the cost of an `Allocator`."""
+    return None if name == DEFAULT_ALLOCATOR else load_allocator(name)
+
+
 def load_live_scheduler(name: str, scenario: CellKind, *, limit: int | None = None) -> Scheduler:
     """The same, for a controller, which has its own solvers and cannot know an output's length."""
     scheduler = load_scheduler(name, scenario, limit=limit)

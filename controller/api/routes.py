@@ -142,6 +142,7 @@ def node_routes(cell: CellState, leases: Leases) -> APIRouter:
 def answer_to(request: TrackedRequest, host_header: str) -> Assigned | Rejected:
     """What `/schedule` tells the user of a request that is running or rejected."""
     when = {"request_id": request.id, "slot": request.slot, "wait_s": request.wait_s}
+    when["fallback"] = request.by_fallback
     if request.rejected_for or not request.node:
         return Rejected.model_validate(when | {"reason": request.rejected_for})
     where = {"node_url": node_url_for(host_header, request.node.status), "ticket": request.ticket}
@@ -162,16 +163,21 @@ def _tracked(cell: CellState, body: ScheduleRequest, spec: Spec, arrived_s: floa
     """A user's message as a request, with its channels turned into links."""
     prompt, cap = body.input_tokens, body.max_output_tokens
     slo_s = cell.one_deadline_s(spec.limits, prompt, cap)
-    spec = spec._replace(prompt_tokens=(prompt,), max_output_tokens=cap, slo_s=slo_s)
+    spec = spec._replace(
+        prompt_tokens=(prompt,), max_output_tokens=cap, slo_s=slo_s, upload_bytes=body.upload_bytes or 0
+    )
     prefix = Prefix.of_session(body.session, prompt) if body.session else NO_PREFIX
     request = TrackedRequest(spec, arrived_s, prefix)
     if body.channels is not None:
         _check_node_names(cell, body.channels, "channels")
         uplinks_db = [channel.uplink_snr_db for channel in body.channels.values()]
         downlinks_db = [channel.downlink_snr_db for channel in body.channels.values()]
-        links = links_from_snr(cell.description.radio, uplinks_db, downlinks_db)
-        named = dict(zip(body.channels, links, strict=True))
-        request.links = named | {node.name: named[node.server] for node in cell.nodes if node.server in named}
+        radio = cell.description.radio
+        links = spec.sized(links_from_snr(radio, uplinks_db, downlinks_db), radio.bits_per_token)
+        named = dict(zip(body.channels, zip(links, uplinks_db, strict=True), strict=True))
+        named |= {node.name: named[node.server] for node in cell.nodes if node.server in named}
+        request.links = {name: link for name, (link, _) in named.items()}
+        request.snrs_db = {name: snr_db for name, (_, snr_db) in named.items()}
     return request
 
 

@@ -44,6 +44,11 @@ def live_routes(
         tenants = [{"name": name} | totals for name, totals in book.by_tenant() if cell.tenants.named]
         return JSONResponse(shown | {"tenants": tenants, "config_problem": config.problem if config else ""})
 
+    @router.get("/live/requests/{request_id}")
+    async def whereabouts(request_id: str) -> Response:
+        """For the form, whose answer names its node only once the first token has come."""
+        return JSONResponse({"node": cell.server_running(request_id)})
+
     @router.get("/live/{name}")
     async def file(name: str) -> Response:
         if name not in files:

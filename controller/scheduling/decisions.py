@@ -2,19 +2,45 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
+from tpmppo.model.allocator import Allocator, Transfer, checked_shares
 from tpmppo.model.bandwidth import SharedBand, uplink_shares
 from tpmppo.model.batch import upload_needs_s
 from tpmppo.model.predictor import Predictor, predictors
 from tpmppo.model.scheduler import HOLD, Choice, batches_of
-from tpmppo.model.snapshot import Snapshot
+from tpmppo.model.snapshot import Request, Snapshot
 from tpmppo.protocol.schedule import Decision, Held, Planned, Reason, Rejection
 
 _HELD, _REJECTED = Held(), {reason: Rejection(reason=reason) for reason in Reason}
 
 
+class OwnUplink(NamedTuple):
+    """An allocator that shares out the uplinks in place of the solver."""
+
+    allocator: Allocator
+    bits_per_token: float
+
+    def shares(self, requests: list[Request], needs_s: list[float], backlog_s: float) -> list[float]:
+        transfers = [
+            Transfer(
+                r.user,
+                8 * r.upload_bytes or r.input_tokens * self.bits_per_token,
+                need_s,
+                r.remaining_s - backlog_s,
+            )
+            for r, need_s in zip(requests, needs_s, strict=True)
+        ]
+        return checked_shares(self.allocator, transfers, downlink=False)
+
+
 def decisions_for(
-    snapshot: Snapshot, choices: Sequence[Choice], *, at_caps: bool = False, predict: bool = True
+    snapshot: Snapshot,
+    choices: Sequence[Choice],
+    *,
+    at_caps: bool = False,
+    predict: bool = True,
+    uplink: OwnUplink | None = None,
 ) -> list[Decision]:
     """One decision per choice. `at_caps` says that the scheduler `PlansAtCaps`.
 
@@ -27,7 +53,7 @@ def decisions_for(
     nodes = predictors(snapshot) if snapshot.requests else []
     planned: dict[int, Decision] = {}
     for node, rows in batches_of(choices).items():
-        planned.update(zip(rows, _planned(snapshot, node, nodes[node], rows), strict=True))
+        planned.update(zip(rows, _planned(snapshot, node, nodes[node], rows, uplink), strict=True))
 
     def unplaced(row: int) -> Decision:
         if is_held[row] or (choices[row] is HOLD and any(node.slack_s(row) >= 0 for node in nodes)):
@@ -37,10 +63,13 @@ def decisions_for(
     return [planned.get(row) or unplaced(row) for row in range(len(choices))]
 
 
-def _planned(snapshot: Snapshot, node: int, predictor: Predictor, rows: list[int]) -> list[Planned]:
+def _planned(
+    snapshot: Snapshot, node: int, predictor: Predictor, rows: list[int], uplink: OwnUplink | None
+) -> list[Planned]:
     name, requests = snapshot.nodes[node].name, [snapshot.requests[row] for row in rows]
-    shares = uplink_shares(needs_s := upload_needs_s(requests, node))
-    uplinks_s = SharedBand(snapshot.nodes[node].uplink_backlog_s).book(0.0, needs_s, shares)
+    needs_s, backlog_s = upload_needs_s(requests, node), snapshot.nodes[node].uplink_backlog_s
+    shares = uplink.shares(requests, needs_s, backlog_s) if uplink else uplink_shares(needs_s)
+    uplinks_s = SharedBand(backlog_s).book(0.0, needs_s, shares)
     predictor.add(*rows)
     return [
         Planned(node=name, uplink_share=share, uplink_s=uplink_s, predicted_e2e_s=request.waited_s + finish_s)

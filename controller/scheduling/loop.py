@@ -26,7 +26,7 @@ class SlotLoop:
                 slot = cell.close_slot()
                 predict = cell.keeps_forecasts or any(map(cell.is_announced, slot.requests))
                 decisions, fallback_cause = await self._runner.decide(slot.snapshot, predict=predict)
-                for dispatch in cell.commit(slot, decisions):
+                for dispatch in cell.commit(slot, decisions, bool(fallback_cause)):
                     tasks.create_task(self._announce(dispatch))  # So a node that hangs delays no other.
                 took_s, overran = cell.clock() - slot.closed_s, cell.clock() > due_s + slot_s
                 self._metrics.slot_decided(len(decisions), took_s, fallback_cause, overran)

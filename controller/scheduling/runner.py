@@ -11,7 +11,7 @@ from dataclasses import replace
 from queue import SimpleQueue
 from typing import Literal
 
-from controller.scheduling.decisions import decisions_for
+from controller.scheduling.decisions import OwnUplink, decisions_for
 from policy.plugin import describe_failure
 from policy.registry import is_built_in
 from tpmppo.errors import SchedulerError
@@ -34,6 +34,7 @@ log = logging.getLogger(__name__)
 class SchedulerRunner:
     """`fallback` decides when `scheduler` fails or takes over `budget_s`. It serves one caller at a time.
 
+    It also decides, with the solver, when the allocator of `uplink` fails.
     With `inline`, a built-in scheduler makes its small decisions on the event loop.
     """
 
@@ -45,9 +46,11 @@ class SchedulerRunner:
         clock: Callable[[], float] = time.monotonic,
         *,
         inline: bool = False,
+        uplink: OwnUplink | None = None,
     ) -> None:
         self._scheduler, self._fallback, self._budget_s, self._clock = scheduler, fallback, budget_s, clock
-        self._inline, self._overruns = inline and is_built_in(scheduler), 0
+        self._inline, self._overruns = inline and is_built_in(scheduler) and not uplink, 0
+        self._uplink = uplink
         self._takeover_until_s = self._quiet_until_s = clock()
         self._latest: Future[list[Choice]] | None = None
         self._snapshots: SimpleQueue[tuple[Snapshot, Future[list[Choice]]]] = SimpleQueue()
@@ -66,9 +69,15 @@ class SchedulerRunner:
         choices = self._ask_here(snapshot) if quick else await self._ask(snapshot)
 
         def finish() -> tuple[list[Decision], FallbackCause | None]:
+            cause: FallbackCause = "error" if isinstance(choices, list) else choices
             if isinstance(choices, list):
-                return _decisions(self._scheduler, snapshot, choices, predict), None
-            return _decisions(self._fallback, snapshot, self._fallback.decide(snapshot), predict), choices
+                try:
+                    return _decisions(self._scheduler, snapshot, choices, predict, self._uplink), None
+                except Exception as error:
+                    if not self._uplink:
+                        raise
+                    self._warn(f"The allocator failed: {describe_failure(error)}")
+            return _decisions(self._fallback, snapshot, self._fallback.decide(snapshot), predict), cause
 
         try:
             return finish() if quick else await asyncio.to_thread(finish)
@@ -133,6 +142,11 @@ class SchedulerRunner:
 
 
 def _decisions(
-    scheduler: Scheduler, snapshot: Snapshot, choices: Sequence[Choice], predict: bool
+    scheduler: Scheduler,
+    snapshot: Snapshot,
+    choices: Sequence[Choice],
+    predict: bool,
+    uplink: OwnUplink | None = None,
 ) -> list[Decision]:
-    return decisions_for(snapshot, choices, at_caps=isinstance(scheduler, PlansAtCaps), predict=predict)
+    at_caps = isinstance(scheduler, PlansAtCaps)
+    return decisions_for(snapshot, choices, at_caps=at_caps, predict=predict, uplink=uplink)

@@ -88,6 +88,8 @@ class ContinuousMode(BatchingMode):
         view.running = tuple(
             row for progress in (*work.active.values(), *just_sent) for row in progress.views()
         )
+        if node.uplink.free_at_s and all(p.started_s < math.inf for p in (*work.active.values(), *just_sent)):
+            node.uplink.free_at_s = 0.0  # Every upload has come, perhaps sooner than its estimate said.
         view.uplink_backlog_s = node.uplink.backlog_s(self._clock())
         view.shared_tokens = min(work.shared_tokens, sum(row.cached_tokens for row in view.running))
         view.headroom_tokens = work.headroom_tokens
@@ -96,9 +98,8 @@ class ContinuousMode(BatchingMode):
     async def moments(self, due: asyncio.Event, waiting: Sized) -> AsyncIterator[float]:
         """Each time `due` is set, and once a slot while requests are held."""
         clock, slot_s = self._clock, self._slot_s
-        rest_until_s = (
-            -math.inf
-        )  # After a decision of t seconds, the next starts t / `_DECIDING_SHARE` later.
+        # After a decision of t seconds, the next starts t / `_DECIDING_SHARE` later.
+        rest_until_s = -math.inf
         while True:
             timer = asyncio.get_running_loop().call_later(slot_s, due.set) if waiting else None
             await due.wait()

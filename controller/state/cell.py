@@ -89,6 +89,10 @@ class CellState:
             servers.setdefault(node.server, []).append(node)
         return [server_info(nodes, self.description.batching) for nodes in servers.values()]
 
+    def server_running(self, public_id: str) -> str | None:
+        running = (r.node for r in self._on_nodes.values() if r.public_id == public_id)
+        return next((node.server for node in running if node), None)
+
     @property
     def expected_wait_s(self) -> float:
         """How long the nodes will take for all that waits."""
@@ -200,7 +204,9 @@ class CellState:
         self.waiting.describe(slot.snapshot, now_s)
         return slot
 
-    def commit(self, slot: ClosedSlot, decisions: Sequence[Decision]) -> list[Dispatch]:
+    def commit(
+        self, slot: ClosedSlot, decisions: Sequence[Decision], by_fallback: bool = False
+    ) -> list[Dispatch]:
         """Carry out a slot's decisions. Users and nodes may have left while they were being made."""
         dispatches: dict[str, Dispatch] = {}
         self._held = any(isinstance(decision, Held) for decision in decisions)
@@ -209,6 +215,7 @@ class CellState:
             decision = _joint_decision([next(rows) for _ in request.spec.prompt_tokens], slot)
             if request.state is not State.WAITING:
                 continue
+            request.by_fallback = by_fallback
             if isinstance(decision, Planned):
                 must_wait = self._responsiveness.must_wait(request.spec, slot.nodes[decision.node])
                 decision = Held() if must_wait else decision
@@ -283,7 +290,8 @@ class CellState:
         """Give the request to the node, and book the node's prefix cache, time and uplink band."""
         spec, prefix, now_s = request.spec, request.prefix, self.clock()
         wait_s, prompt_tokens = now_s - request.arrived_s, spec.prompt_tokens[0]
-        for_node = spec._replace(user_id="", nodes=None)  # A node has no use for these.
+        # A node needs the user's name only to share out the downlink.
+        for_node = spec._replace(user_id=spec.user_id if request.links else "", nodes=None)
         progress = Progress(request.id, for_node, spec.prompt_tokens, request.slot, wait_s, wait_s)
         progress.link, progress.uplink_s = request.link(node.name), plan.uplink_s
         progress.expected_share = node.reusable_tokens(prefix, prompt_tokens) / prompt_tokens
@@ -302,7 +310,12 @@ class CellState:
             return
 
         if node.name not in dispatches:
-            announcement = Announcement(instance=node.status.instance, batching=self.description.batching)
+            announcement = Announcement(
+                instance=node.status.instance,
+                batching=self.description.batching,
+                bits_per_token=self.description.radio.bits_per_token,
+                estimated=self.description.estimate_error_db > 0,
+            )
             dispatches[node.name] = Dispatch(node, announcement)
         dispatch, end_s = dispatches[node.name], request.arrived_s + plan.predicted_e2e_s
         dispatch.announcement.requests.append(progress)

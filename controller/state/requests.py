@@ -47,6 +47,7 @@ class TrackedRequest:
     arrived_s: float
     prefix: Prefix = NO_PREFIX
     links: dict[str, Link] | None = None  # By node. None for a wired user.
+    snrs_db: dict[str, float] | None = None  # Likewise, the estimates that its uplinks were made from.
     proxied: bool = False  # The controller has its body, so it can move to another node after a failure.
     wanted: Wanted = ANY_CHAT_MODEL  # Nodes come and go, so this decides, and not `spec.nodes`.
     public_id: str = ""  # The one that its client knows, if that is not `id`.
@@ -69,6 +70,7 @@ class TrackedRequest:
     expected_tokens: float = 0.0  # Its output's likely length, if the cell keeps its forecasts.
     ticket: str = ""
     withdrawn: bool = False  # Its node has been told to drop it, so that it can move.
+    by_fallback: bool = False  # The scheduler or the allocator failed in its latest decision.
     rejected_for: Reason | None = None
     wait_s: float = 0.0  # Until it was running or rejected.
     settled: asyncio.Event = field(default_factory=asyncio.Event)  # Set while it is running or has ended.

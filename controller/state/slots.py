@@ -47,6 +47,7 @@ class Slots(SnapshotBuilder):
     def __init__(self, cell: CellDescription, mode: BatchingMode, nodes: NodeRegistry) -> None:
         super().__init__(cell.batching, cell.slot_s, cell.output_fraction)
         self._mode, self._nodes, self._decisions = mode, nodes, 0
+        self.estimate_error_db = cell.estimate_error_db
         self._rooms, self._rooms_at_s = list[_Room](), -math.inf
 
     def arrived(self, sequences: int) -> int:
@@ -112,9 +113,9 @@ class Slots(SnapshotBuilder):
             usable = [node]
         names, cached = {node.name for node in usable}, self._cached_tokens(request, nodes)
         links = tuple(request.link(node.name) if node.name in names else UNREACHABLE for node in nodes)
-        return [
-            spec.waiting(prompt, now_s - request.arrived_s, links, cached) for prompt in spec.prompt_tokens
-        ]
+        snrs_db = [request.snrs_db.get(node.name, -math.inf) for node in nodes] if request.snrs_db else ()
+        waited_s = now_s - request.arrived_s
+        return [spec.waiting(prompt, waited_s, links, cached, snrs_db) for prompt in spec.prompt_tokens]
 
     def _cached_tokens(self, request: TrackedRequest, views: Sequence[Node]) -> tuple[int, ...]:
         """How much of the prompt each engine is likely to find in its prefix cache."""

@@ -34,9 +34,10 @@ class Job:
     progress: Progress
     admitted_at_s: float  # Times that end in `_at_s` are on the node's clock.
     arrived_at_s: float
-    upload_s: float  # The planned time from its admission until it can start.
+    upload_s: float  # The time from its admission until it should be able to start.
     output_tokens: int  # The cap at first, and in the end the mean output of its sequences.
     ticket: str | None = None
+    estimated: bool = False  # Its upload's time is not known until its prompt has come.
     batch: Batch = field(init=False)
     expiry: TimerHandle | None = None  # Set if it was announced, until its prompt comes.
     interrupt: Interrupt | None = None  # Set once its prompt has come.
@@ -51,6 +52,7 @@ class Job:
     decode_steps: int = 0
     downlink_share: float = 0.0
     downlink_s: float = 0.0
+    by_fallback: bool = False  # The allocator failed, so the solver gave it that share.
     report: Report | None = None  # Set as it ends.
 
     @property

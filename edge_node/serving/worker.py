@@ -72,8 +72,11 @@ class Worker:
         speed = SpeedObserver(latency, vitals.prefix_hit_tokens or 0, self.clock)
         self.resources = Resources(KvLedger(memory), speed, self.downlink, self._grace_s, self.clock)
 
-    def admit(self, requests: Sequence[Progress]) -> list[Job]:
-        """Take all of these requests as one batch, or raise a 409."""
+    def admit(self, requests: Sequence[Progress], *, estimated: bool = False) -> list[Job]:
+        """Take all of these requests as one batch, or raise a 409.
+
+        If their links are only `estimated`, an upload is waited for until its request's deadline.
+        """
         assert self.resources is not None
         if self.batch_kind.exclusive and self.jobs:
             raise ApiError(409, "busy", "This node is still running a batch.")
@@ -83,7 +86,11 @@ class Worker:
         for each in requests:
             together = requests if self.batch_kind.exclusive else [each]
             upload_s = max(other.uplink_s for other in together)
-            jobs.append(Job(each, now_s, now_s - each.age_s, upload_s, each.spec.max_output_tokens))
+            job = Job(each, now_s, now_s - each.age_s, upload_s, each.spec.max_output_tokens)
+            if estimated and upload_s:
+                job.upload_s = max(upload_s, *(other.spec.slo_s - other.age_s for other in together))
+                job.estimated = bool(each.uplink_s)
+            jobs.append(job)
         batch = self.batch_kind(jobs, self.resources)
         for job in jobs:
             job.batch, self.jobs[job.progress.id] = batch, job
@@ -94,7 +101,8 @@ class Worker:
 
     def expect(self, announcement: Announcement) -> None:
         """Admit requests whose prompts are still to come. Each expires if its prompt is too late."""
-        for job in self.admit(announcement.requests):
+        self.downlink.bits_per_token = announcement.bits_per_token
+        for job in self.admit(announcement.requests, estimated=announcement.estimated):
             progress = job.progress
             valid_s = job.upload_s + self._grace_s
             valid_s = max(valid_s, min(valid_s + LATE_S, progress.spec.slo_s - progress.age_s))
@@ -107,6 +115,8 @@ class Worker:
         """The job's prompt is here. Leaving the block ends the job: answered, unless by an exception."""
         if job.expiry:
             job.expiry.cancel()
+        if job.estimated:
+            job.progress.uplink_s = self.clock() - job.admitted_at_s
         unanswered: Outcome | None = Outcome.FAILED
         try:
             async with Interrupt() as job.interrupt:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from numpy.random import Generator
+from pydantic import InstanceOf
 
 from tpmppo.errors import InputError
 from tpmppo.model.outcome import Outcome, Record, goodput_objective, paper_reward
@@ -33,7 +34,7 @@ class TrainingConfig:
     token_weight: float = 0.0  # 0 counts requests alike; 1 counts their prompt + cap
     varied: bool = False  # domain randomization: also other cell sizes, hardware and requests
     masked: bool = True  # False drops the action mask, for the ablation
-    base: PolicyFile | None = None  # keep its choices on exact channels, and learn only the correction
+    base: InstanceOf[PolicyFile] | None = None  # keep its choices, and learn only the correction
     tuning: Mapping[str, Any] = field(default_factory=dict)  # replaces the learner's own settings, by name
 
     def __post_init__(self) -> None:

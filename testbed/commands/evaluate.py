@@ -125,12 +125,12 @@ def evaluate(
 
 def _load(contender: "Contender", workload: Workload, limit: int | None) -> Iterator[list[Record]]:
     """Load the scheduler and the allocator now, and give their episodes, which run when they are read."""
-    from policy.registry import DEFAULT_ALLOCATOR, ROUTERS, load_allocator, load_scheduler
+    from policy.registry import ROUTERS, load_own_allocator, load_scheduler
 
     name, allocator = contender
     own_limit = limit if name in ROUTERS else None
     scheduler = load_scheduler(name, workload.scenario, seed=workload.seed, limit=own_limit)
-    return workload.play(scheduler, None if allocator == DEFAULT_ALLOCATOR else load_allocator(allocator))
+    return workload.play(scheduler, load_own_allocator(allocator))
 
 
 def _run(
@@ -163,9 +163,8 @@ def _run(
                 yield records
 
     for contender in contenders:
-        played = _load(
-            contender, workload, limit
-        )  # Only now, so that a plug-in's late imports find its files.
+        # Loaded only now, so that a plug-in's late imports find its files.
+        played = _load(contender, workload, limit)
         name, allocator = contender
         with blaming(name if allocator in ALLOCATORS else f"{name} or its allocator {allocator}"):
             point.results[contender] = evaluation_of(episodes_of(contender, played), workload.scenario.slot_s)

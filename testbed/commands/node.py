@@ -11,6 +11,7 @@ from testbed.commands.groups import with_groups
 from testbed.commands.options import (
     ABOUT_DRAIN,
     CONTROLLER_URL,
+    AllocatorOption,
     HostOption,
     PortOption,
     ScenarioOption,
@@ -31,6 +32,7 @@ def node(
         str, setting("CONTROLLER_URL", "The controller to join.", callback=http_url)
     ] = CONTROLLER_URL,
     scenario: ScenarioOption = "paper",
+    allocator: AllocatorOption = "solvers",
     host: HostOption = "127.0.0.1",
     port: PortOption = 0,
     url: Annotated[str | None, setting("URL", "How the cell reaches this node.", callback=http_url)] = None,
@@ -101,6 +103,10 @@ def node(
     measured = read_profile(profile) if profile else None
 
     worker, token_bytes = Worker(name, grace_s, time.monotonic), hardware.memory.bytes_per_token
+    if allocator != "solvers":  # Otherwise a node starts without importing the policies.
+        from policy.registry import load_allocator
+
+        worker.downlink.allocator = load_allocator(allocator)
     engine_api_key, stated = remote.engine_api_key, remote.capacity()
     node_on = partial(EdgeNode, worker=worker, silence_timeout_s=remote.silence_timeout_s)
     if engine != "emulated" and engine_url:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from tpmppo.errors import InputError
+from tpmppo.errors import InputError, TpmppoError
 from tpmppo.model.tally import Tally
 
 if TYPE_CHECKING:
@@ -93,6 +93,9 @@ ScenarioOption = Annotated[str, setting("SCENARIO", "A built-in scenario, or a T
 SchedulerOption = Annotated[
     str, setting("SCHEDULER", "A name, a policy file or file.py:Class.", "--scheduler")
 ]
+AllocatorOption = Annotated[
+    str, setting("ALLOCATOR", "What shares out the bands: solvers, equal or file.py:Class.", "--allocator")
+]
 SeedOption = Annotated[int, typer.Option("--seed", min=0, help="The same seed gives the same draws.")]
 UsersOption = Annotated[int | None, typer.Option("--users", min=1, help="In place of the scenario's number.")]
 NodesOption = Annotated[int | None, typer.Option("--nodes", min=1, help="In place of the scenario's number.")]
@@ -133,9 +136,15 @@ class RunOptions:
             console = Console(stderr=self.as_json, markup=False, highlight=False)
             return await users(Run(url, console, stop_signals(), self.duration, self.api_key, self.records))
 
-        tally = asyncio.run(run())
+        totals = asyncio.run(run()).totals()
         if self.as_json:
-            print(json.dumps(tally.totals(), indent=2))
+            print(json.dumps(totals, indent=2))
+        if totals["fallback"] > totals["requests"] / 2:
+            raise TpmppoError(
+                f"The fallback decided {totals['fallback']} of {totals['requests']} requests, so these "
+                "figures are mostly its own. The cell's log says why the scheduler or the allocator failed. "
+                "Mend that, and run again."
+            )
 
 
 @dataclass(frozen=True)

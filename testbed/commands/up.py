@@ -9,6 +9,7 @@ from testbed.commands.controller_options import SchedulingOptions
 from testbed.commands.groups import as_flags, with_groups
 from testbed.commands.options import (
     CONTROLLER_PORT,
+    AllocatorOption,
     NodesOption,
     PortOption,
     RunOptions,
@@ -26,6 +27,7 @@ def up(
     *,
     scenario_name: ScenarioOption = "paper",
     scheduling: SchedulingOptions,
+    allocator: AllocatorOption = "solvers",
     engine: Annotated[
         Literal["emulated", "vllm", "llama-cpp", "ollama"], setting("ENGINE", "What the nodes run.")
     ] = "emulated",
@@ -74,10 +76,10 @@ def up(
         check_writable(live.records, "--records")
     scenario = load_scenario(scenario_name).resized(users=users, nodes=len(engine_urls or ()) or nodes)
 
-    controller_flags = as_flags(scenario=scenario_name, scheduling=scheduling, web=web)
+    controller_flags = as_flags(scenario=scenario_name, scheduling=scheduling, allocator=allocator, web=web)
     same = as_flags(scenario=scenario_name, engine=engine, model=model, servers=scenario.cell.nodes)
     node_flags = {
-        name: same + as_flags(engine_url=engine_url, allow_origin=web.allow_origin)
+        name: same + as_flags(engine_url=engine_url, allocator=allocator, allow_origin=web.allow_origin)
         for name, engine_url in zip_longest(scenario.node_names, engine_urls or ())
     }
     in_turn = engine == "vllm" and not engine_urls and bool(visible_gpus())

@@ -6,6 +6,13 @@ from playwright.sync_api import expect, sync_playwright
 from harness.cell import TIMEOUT_S
 
 _NAMES = ("chromium", "chromium-browser", "google-chrome")
+# As at a site with no internet: no host but loopback can be found.
+_FLAGS = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-proxy-server",
+    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+]
 
 
 @pytest.fixture(scope="module")
@@ -15,7 +22,7 @@ def browser():
         pytest.skip(f"None of {', '.join(_NAMES)} is on the PATH")
     expect.set_options(timeout=TIMEOUT_S * 1000)
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=["--disable-gpu", "--disable-quic"])
+        yield playwright.chromium.launch(executable_path=path, args=_FLAGS)
 
 
 @pytest.fixture

@@ -8,15 +8,19 @@ import aiohttp
 import pytest
 
 from loadgen import exchange
+from loadgen.air import Air, TrueTransfer
 from loadgen.directory import Directory, positions
 from loadgen.exchange import Exchange
 from loadgen.records import UserRecord
+from tpmppo import load_scenario
 from tpmppo.errors import InputError
 from tpmppo.model.outcome import Limits
 from tpmppo.model.spec import Spec
 from tpmppo.service.client import HttpAnswer
+from tpmppo.simulator.channels import FixedChannel
 from tpmppo.simulator.users import SimulatedRequest, deadline_spec
 
+PAPER = load_scenario("paper", {"slot_s": 0.01})
 OWN_NAMES = ["node-1", "node-2", "node-3"]
 DECIDED = {"request_id": "r1", "slot": 7, "wait_s": 0.0}
 ASSIGNED = DECIDED | {"status": "assigned", "node": "node-2", "node_url": "http://node", "ticket": "t"}
@@ -67,7 +71,7 @@ def play(schedule=(ASSIGNED,), generate=OUTPUT, slo_s=60.0, state="idle", **fiel
 
     async def run():
         await directory.refresh()
-        await Exchange(client, client, directory, OWN_NAMES, 0.01, 0).play(request, record)
+        await Exchange(client, client, directory, PAPER, 0).play(request, record)
 
     client = SimpleNamespace(call=call)
     directory = Directory(client, "http://controller")
@@ -193,7 +197,37 @@ def test_an_overdue_patient_request_asks_again_after_the_controller_restarts(mon
     assert (record.outcome, again["on_miss"], again["slo_s"]) == ("late", "wait", 0.001)
 
 
-def test_a_record_has_the_snr_at_its_node_and_an_upload_that_cannot_be_played_is_refused():
-    assert play()[0].true_snr_db == 11.0
-    with pytest.raises(InputError, match="tpmppo evaluate"):
-        play(spec=deadline_spec(20, 16, 5)._replace(upload_bytes=10**6))
+def channel_at(snr_db):
+    """At 0 dB the whole band carries 1 Mbit/s."""
+    return FixedChannel(PAPER.radio.model_copy(update={"uplink_band_hz": 1e6}), [snr_db] * 3, [30.0] * 3)
+
+
+def test_a_user_reports_only_the_estimate_and_waits_out_the_true_channel():
+    spec = deadline_spec(20, 16, 60)._replace(upload_bytes=25_000)
+    told = ASSIGNED | {"uplink_s": 0.01}
+    record, (asked, _) = play([told], spec=spec, channel=channel_at(0.0), noise_db=[[6.0] * 3] * 2)
+    assert (asked["upload_bytes"], asked["channels"]["node-2"]["uplink_snr_db"]) == (25_000, 6.0)
+    assert (record.estimated_snr_db, record.true_snr_db, record.upload_bytes) == (6.0, 0.0, 25_000)
+    assert record.e2e_s >= record.uplink_s >= 0.2
+
+
+def test_a_node_in_an_outage_is_out_of_reach_and_an_endless_upload_fails(monkeypatch):
+    monkeypatch.setattr(exchange, "_ANSWER_TIMEOUT_S", 0.01)
+    record, (asked,) = play(slo_s=0.1, channel=channel_at(-math.inf), noise_db=[[0.0] * 3] * 2)
+    assert (asked["channels"], record.outcome, record.reason) == ({}, "failed", "outage")
+
+
+@pytest.mark.parametrize(("queued", "last_end_s"), [(False, 1.0), (True, 4.0)])
+def test_a_freed_share_goes_to_the_others_and_a_later_group_may_queue(queued, last_end_s):
+    async def ends_s():
+        air, channel = Air(lambda: 0.0, queued=queued), channel_at(0.0)
+        transfers = [TrueTransfer(channel, 0, *each) for each in ((1e6, 0.5), (2e6, 0.5), (1e6, 1.0))]
+        return await asyncio.gather(*(air.end_s("node-1", each, downlink=False) for each in transfers))
+
+    assert asyncio.run(ends_s()) == pytest.approx([2.0, 3.0, last_end_s])
+
+
+@pytest.mark.parametrize("at_the_node", [False, True])
+def test_a_record_says_that_the_fallback_decided(at_the_node):
+    assert not play()[0].fallback
+    assert play([ASSIGNED | {"fallback": not at_the_node}], OUTPUT | {"fallback": at_the_node})[0].fallback

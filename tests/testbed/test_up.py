@@ -123,3 +123,37 @@ def test_records_that_cannot_be_written_are_refused_before_the_cell_starts(tmp_p
 )
 def test_bad_flags_are_one_clear_error(flags, words):
     assert_one_error(run_tpmppo("up", "--port", 0, "--json", *flags), words)
+
+
+BROKEN = """
+class Broken:
+    def decide(self, snapshot):
+        raise ValueError("a bug")
+    uplink = downlink = decide
+
+class BrokenDownlink(Broken):
+    def uplink(self, transfers):
+        return [1] * len(transfers)
+"""
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--scheduler {}:Broken",
+        pytest.param("--scheduler {}:Broken --chat --scenario chat-h100", marks=pytest.mark.live),
+        pytest.param("--allocator {}:Broken", marks=pytest.mark.live),
+        pytest.param("--allocator {}:BrokenDownlink", marks=pytest.mark.live),
+    ],
+)
+def test_a_run_that_mostly_fell_back_says_so_and_fails(tmp_path, flags):
+    (plugin := tmp_path / "broken.py").write_text(BROKEN)
+    records = tmp_path / "records.jsonl"
+    own = "--port", 0, "--duration", 3, "--nodes", 2, "--users", 4, "--json", "--records", records
+    done = run_tpmppo("up", *own, *flags.format(plugin).split())
+    totals, lines = json.loads(done.stdout), records.read_text().splitlines()
+    assert done.returncode == 1
+    assert totals["fallback"] == sum(json.loads(line)["fallback"] for line in lines) > len(lines) / 2
+    assert f"it decided {totals['fallback']} of" in done.stderr
+    assert f"Error: The fallback decided {totals['fallback']} of {len(lines)} requests" in done.stderr
+    assert "a bug" in done.stderr

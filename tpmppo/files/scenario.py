@@ -52,9 +52,8 @@ def load_scenario(source: str | Path = "paper", changes: Mapping[str, Any] | Non
     try:
         return Scenario.model_validate(values)
     except ValidationError as error:
-        problems = invalid(error, files, _KEYS, 'Set it, or start from another scenario: extends = "paper".')
-        if changes:  # A file's line may not be to blame.
-            problems = invalid(error, (), _KEYS, "Set it too.")
+        blamed = () if changes else files  # After a change, a file's line may not be at fault.
+        problems = invalid(error, blamed, _KEYS, 'Set it, or start from another scenario: extends = "paper".')
         changed = f", with {', '.join(changes)} changed," if changes else ""
         raise InputError(f"The scenario {path}{changed} is not valid:{problems}") from error
 

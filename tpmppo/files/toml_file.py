@@ -68,9 +68,9 @@ def invalid(error: ValidationError, files: Sequence[TomlFile], known: Sequence[s
         key = ".".join(part for part in problem["loc"] if isinstance(part, str))
         places = (file.place_of(key.removeprefix("node_mix.")) for file in files)
         match problem["loc"]:
-            case (str(section), int(item), *_) if f"[[{section}]]" in files[0].text:
+            case (str(section), int(item), *_) if files and f"[[{section}]]" in files[0].text:
                 places = (files[0].place_of(name, item) for name in (key, section))
-        described = _describe(problem, key, known, if_missing, files[0].quoting)
+        described = _describe(problem, key, known, if_missing, not files or files[0].quoting)
         lines.append("\n  " + ": ".join(filter(None, (next(filter(None, places), None), key, described))))
     return "".join(dict.fromkeys(lines))
 

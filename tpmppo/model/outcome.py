@@ -103,6 +103,7 @@ class Record:
             It is None for a wired user, and −inf in an outage.
         true_snr_db: What that SNR truly was as the request arrived.
         reason: Why it was rejected, if it was, such as "no_idle_node".
+        fallback: Live only: the scheduler or the allocator failed, and the fallback decided in its place.
 
     Example:
         >>> import policy, tpmppo
@@ -136,6 +137,7 @@ class Record:
     estimated_snr_db: float | None = None
     true_snr_db: float | None = None
     reason: str | None = None
+    fallback: bool = False
 
 
 class Limits(NamedTuple):

@@ -26,6 +26,7 @@ class Totals(ClassTotals):
     late: float
     failed: float
     cancelled: float
+    fallback: float
     reward: float
     good_tokens: float
     good_tokens_ratio: float
@@ -103,6 +104,8 @@ class Tally:
             sums["served_prompt_tokens"] += record.input_tokens
             sums["cached_tokens"] += record.cached_tokens
             sums["preempted"] += record.preempted
+        if record.fallback:
+            sums["fallback"] += 1
         for limit in record.missed:
             sums[limit] += 1
         if record.rejected_after_s is not None:  # Rounded to three digits, to bound memory.
@@ -143,6 +146,7 @@ class Tally:
             late=mean[Outcome.LATE],
             failed=mean[Outcome.FAILED],
             cancelled=mean[Outcome.CANCELLED],
+            fallback=self._per_episode(sums["fallback"]),
             reward=reward / max(slots, 1),
             good_tokens=self._per_episode(sums["good_tokens"]),
             good_tokens_ratio=sums["good_tokens"] / max(sums["wanted_tokens"], 1),

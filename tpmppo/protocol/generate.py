@@ -61,6 +61,7 @@ class GenerateAnswer(Message):
     )
     downlink_share: float
     downlink_s: float = Field(description="How long the output's download takes.")
+    fallback: bool = Field(default=False, description="The allocator failed, and the solver decided instead.")
 
 
 class TokenizeRequest(UserMessage):

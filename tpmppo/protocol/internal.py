@@ -118,6 +118,8 @@ class Announcement(Message):
     batching: Batching
     requests: list[Progress] = Field(default_factory=list)
     tickets: dict[str, str] = Field(default_factory=dict)  # By request id.
+    bits_per_token: float = 0.0
+    estimated: bool = False  # The links are estimates, so an upload may take far longer than planned.
 
 
 class NodeApi(Protocol):

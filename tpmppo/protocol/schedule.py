@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import ConfigDict, Field, field_validator
 
 from tpmppo.model.latency import LatencyProfile, PaperLatency
-from tpmppo.model.scenario import MAX_NODES, Batching
+from tpmppo.model.scenario import MAX_NODES, MAX_UPLOAD_BYTES, Batching
 from tpmppo.model.spec import MAX_PRIORITY, MAX_TENANT_CHARACTERS, OnMiss
 from tpmppo.protocol.base import MAX_PLAN_REQUESTS, MAX_SLO_S, Message, NodeName, TokenCount, UserMessage
 
@@ -20,7 +20,7 @@ ABOUT_ON_MISS = (
 )
 ABOUT_PRIORITY = "A higher one goes first. The default is 0."
 ABOUT_TENANT = "Whoever its fair share of the nodes' time is owed to."
-_WIRED_EXAMPLE: dict[str, Any] = {"user_id": "u1", "input_tokens": 256, "max_output_tokens": 512, "slo_s": 5}
+_WIRED_EXAMPLE: dict[str, Any] = {"user_id": "u1", "input_tokens": 32, "max_output_tokens": 64, "slo_s": 10}
 _CHANNELS_EXAMPLE: dict[str, Any] = {"node-1": {"uplink_snr_db": 18.5, "downlink_snr_db": 25.0}}
 
 
@@ -46,7 +46,7 @@ class Channel(UserMessage):
 
 class ScheduleRequest(UserMessage):
     model_config = ConfigDict(
-        json_schema_extra={"examples": [_WIRED_EXAMPLE | {"channels": _CHANNELS_EXAMPLE}, _WIRED_EXAMPLE]}
+        json_schema_extra={"examples": [_WIRED_EXAMPLE, _WIRED_EXAMPLE | {"channels": _CHANNELS_EXAMPLE}]}
     )
 
     user_id: str = Field(min_length=1, max_length=256)
@@ -58,6 +58,12 @@ class ScheduleRequest(UserMessage):
     on_miss: OnMiss | None = Field(default=None, description=ABOUT_ON_MISS)
     tenant: str | None = Field(default=None, max_length=MAX_TENANT_CHARACTERS, description=ABOUT_TENANT)
     priority: int | None = Field(default=None, ge=-MAX_PRIORITY, le=MAX_PRIORITY, description=ABOUT_PRIORITY)
+    upload_bytes: int | None = Field(
+        default=None,
+        ge=0,
+        le=MAX_UPLOAD_BYTES,
+        description="The size of its upload, such as a photo. Without it, that of the prompt's tokens.",
+    )
     session: str | None = Field(
         default=None,
         min_length=1,
@@ -85,7 +91,7 @@ class Planned(Message):
     status: Literal["assigned"] = "assigned"
     node: str
     uplink_share: float
-    uplink_s: float = Field(description="How long the prompt's upload takes.")
+    uplink_s: float = Field(description="How long the upload takes, if the stated SNR holds.")
     predicted_e2e_s: float
 
 
@@ -108,6 +114,7 @@ class Decided(Message):
     request_id: str
     slot: int
     wait_s: float
+    fallback: bool = Field(default=False, description="The scheduler failed, and `deadline` decided instead.")
 
 
 class Assigned(Planned, Decided):

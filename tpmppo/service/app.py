@@ -18,6 +18,7 @@ from prometheus_client import (
 from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from tpmppo.service.api_page import add_api_page
 from tpmppo.service.errors import ApiError, answer_error, documented
 from tpmppo.service.gate import REFUSAL_CODES, Gate, Keys, OnRefusal, Shortcut
 from tpmppo.service.output import DROPPED_LINES
@@ -25,7 +26,7 @@ from tpmppo.service.root_path import RootPath
 
 # What a page from another origin may read of an answer's headers.
 _EXPOSED = "x-request-id x-tpmppo-node x-tpmppo-wait-s x-tpmppo-reason x-should-retry retry-after"
-_EXPOSED += "".join(
+_EXPOSED += " x-tpmppo-fallback" + "".join(
     f" x-ratelimit-{a}-{b}" for a in ("limit", "remaining", "reset") for b in ("requests", "tokens")
 )
 
@@ -69,7 +70,10 @@ def service_app(
         refusals_by_code[code].inc()
         on_refusal(path, code)
 
-    app = _Service(title=title, version=version("tpmppo"), redoc_url=None, root_path=web.root_path)
+    app = _Service(
+        title=title, version=version("tpmppo"), docs_url=None, redoc_url=None, root_path=web.root_path
+    )
+    add_api_page(app, keys.user_paths)
     app.front = RootPath(Gate(app.front, keys, shortcut, refused), web.root_path)
     if web.allowed_origins:  # Outside the gate: a preflight has no key, and errors need the headers too.
         exposed = _EXPOSED.split()

@@ -27,10 +27,10 @@ class FlatView:
     longest_output: int
     longest_slo_s: float
 
-    @staticmethod
-    def of(scenario: Scenario) -> "FlatView":
+    @classmethod
+    def of(cls, scenario: Scenario) -> "FlatView":
         cell, mix = scenario.cell, scenario.requests
-        kind = FlatView if scenario.batching == "static" else ContinuousView
+        kind = cls if scenario.batching == "static" else ContinuousView
         return kind(cell.users, cell.nodes, max(mix.input_tokens), max(mix.max_output_tokens), max(mix.slo_s))
 
     @property

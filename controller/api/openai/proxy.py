@@ -131,7 +131,7 @@ class Proxy:
             node, progress = request.node, request.progress
             assert node and progress  # noqa: PT018
             stored.node = node.name
-            reply.headers = headers | {"x-tpmppo-node": quote(node.server)} | _wait_header(request)
+            reply.headers = headers | {"x-tpmppo-node": quote(node.server)} | _decision_headers(request)
             try:
                 report = await _run_on(node, progress, body, target, reply.write)
                 request.withdrawn = False  # Its answer came first.
@@ -153,7 +153,7 @@ class Proxy:
                     raise failure from None
                 self.cell.retry(request, error)
             await request.settled.wait()
-        reply.headers = headers | _wait_header(request)
+        reply.headers = headers | _decision_headers(request)
         if failure and failure.code == ENGINE_BUSY:
             raise failure
         if request.rejected_for is not Reason.NODE_LOST:
@@ -198,9 +198,8 @@ class Proxy:
             detail = f"The cell had no room for the request in {request.wait_s:.1f} s. Ask again later."
             return self.cell.rejection_error(reason, detail)
         detail = f"The request cannot be served within its limits, {request.spec.limits} ({reason}). "
-        detail += (
-            "Ask again later, raise x-slo-s, x-slo-ttft-ms or x-slo-tpot-ms, or send x-slo-on-miss: wait."
-        )
+        detail += "Raise" if reason is Reason.DEADLINE_CANNOT_BE_MET else "Ask again later, raise"
+        detail += " x-slo-s, x-slo-ttft-ms or x-slo-tpot-ms, or send x-slo-on-miss: wait."
         error = self.cell.rejection_error(reason, detail)
         if reason is Reason.DEADLINE_CANNOT_BE_MET and request.wait_s < 2 * self.cell.description.slot_s:
             error.headers["x-should-retry"] = "false"  # OpenAI's clients would ask twice more, in vain.
@@ -238,5 +237,6 @@ def _node_lost() -> ApiError:
     return ApiError(502, Reason.NODE_LOST, "The node failed while it was answering. Ask again.")
 
 
-def _wait_header(request: TrackedRequest) -> dict[str, str]:
-    return {"x-tpmppo-wait-s": f"{request.wait_s:.4f}"}
+def _decision_headers(request: TrackedRequest) -> dict[str, str]:
+    headers = {"x-tpmppo-wait-s": f"{request.wait_s:.4f}"}
+    return headers | {"x-tpmppo-fallback": "true"} if request.by_fallback else headers

@@ -1,7 +1,7 @@
 // Each node's state, KV use and timeline of batches.
 
-import { PHONE, byId, drawLegend, drawTimeAxis, duration, element, meter, percent, sum } from "./draw.js";
-import { describe } from "./outcomes.js";
+import { PHONE, drawLegend, drawTimeAxis, duration, element, meter, percent, show, sum } from "./draw.js";
+import { describe } from "./words.js";
 
 const LEGEND = {
   uplink: "Upload",
@@ -10,18 +10,22 @@ const LEGEND = {
   decode: "Inference: decoding",
   downlink: "Download",
   running: "Under way",
+  unanswered: "No answer",
   missed: "Not all on time",
+  size: "Number of requests",
 };
 const PADDING = 0.1;
 const FEWEST_LANES = 5;
 
+export const isReady = (node) => ["idle", "busy"].includes(node.state);
+
 export function drawNodes(nodes, keptSeconds) {
   const spanSeconds = PHONE.matches ? keptSeconds / 2 : keptSeconds;
-  const ready = nodes.filter((node) => ["idle", "busy"].includes(node.state));
-  byId("ready").textContent = `${ready.length} of ${nodes.length}`;
-  byId("preemptions").textContent = sum(nodes.map((node) => node.preemptions)).toLocaleString();
-  const none = element("p", { className: "muted" }, "No node has joined yet. Start one with “tpmppo node”.");
-  byId("nodes").replaceChildren(...(nodes.length ? nodes.map((node) => row(node, spanSeconds)) : [none]));
+  const ready = nodes.filter(isReady);
+  show("ready", `${ready.length} of ${nodes.length}`);
+  show("preemptions", sum(nodes.map((node) => node.preemptions)).toLocaleString());
+  const none = element("p", { className: "muted" }, "No node has joined yet. Start one with “tpmppo node”, or give “tpmppo serve” an engine.");
+  show("nodes", ...(nodes.length ? nodes.map((node) => row(node, spanSeconds)) : [none]));
   drawTimeAxis("node-axis", spanSeconds, 3);
   drawLegend("phase-legend", LEGEND);
 }
@@ -71,7 +75,7 @@ function assignLanes(batches) {
 
 function bar(batch, style) {
   const phases = Object.entries(batch.phases_s).filter(([, seconds]) => seconds > 0);
-  const times = phases.map(([phase, seconds]) => `${LEGEND[phase] ?? "No answer"} ${duration(seconds)}`);
+  const times = phases.map(([phase, seconds]) => `${LEGEND[phase]} ${duration(seconds)}`);
   const title = [`${batch.size} joined`, describe(batch.outcomes), ...times].filter(Boolean).join("\n");
   return element(
     "div",

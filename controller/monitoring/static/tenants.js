@@ -1,11 +1,11 @@
 // The totals of each tenant that the config file names.
 
-import { byId, element } from "./draw.js";
+import { byId, element, show } from "./draw.js";
 
 const COLUMNS = {
   in_flight: "In flight",
   requests: "Ended",
-  good: "On time",
+  good: "Good",
   late: "Late",
   rejected: "Rejected",
   failed: "Failed",
@@ -14,11 +14,10 @@ const COLUMNS = {
 };
 
 export function drawTenants(tenants) {
-  const section = byId("tenants");
-  section.hidden = !tenants.length;
-  section.querySelector("thead").replaceChildren(row("th", "Tenant", Object.values(COLUMNS)));
+  byId("tenants").hidden = !tenants.length;
+  show("tenant-columns", row("th", "Tenant", Object.values(COLUMNS)));
   const counts = (tenant) => Object.keys(COLUMNS).map((key) => (tenant[key] ?? 0).toLocaleString());
-  section.querySelector("tbody").replaceChildren(...tenants.map((tenant) => row("td", tenant.name, counts(tenant))));
+  show("tenant-rows", ...tenants.map((tenant) => row("td", tenant.name, counts(tenant))));
 }
 
 function row(tag, name, cells) {
