@@ -38,7 +38,7 @@ def refusals(url):
 
 
 def test_it_is_measured_although_it_refuses_the_larger_batches(cell, busy_url):
-    assert (refusals(busy_url) > 0, "Calibrated" in cell.controller.log) == (True, True)
+    assert (refusals(busy_url) > 0, "has measured" in cell.controller.log) == (True, True)
 
 
 @pytest.mark.parametrize("endpoint", BODIES)
