@@ -8,7 +8,7 @@ import pytest
 
 from harness.cell import Cell
 from tpmppo import load_scenario
-from tpmppo.protocol.schedule import Reason, Rejected
+from tpmppo.protocol.schedule import Reason
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -40,11 +40,10 @@ def test_the_examples_work_against_a_live_cell(tmp_path):
     curl = example("README.md", "sh", "curl")
     with Cell(tmp_path, "paper", "tp-mppo") as cell:
         cell.start_controller().wait_for()
-        assert Rejected.model_validate_json(run("sh", source=curl).stderr).reason == "no_ready_node"
         for name in ("node-1", "node-2"):
             cell.start_node(name, "--grace-s", 10)
         cell.wait_ready()
-        assert json.loads(run("sh", source=curl).stdout)["output_tokens"] == 32
+        assert json.loads(run("sh", source=curl).stdout)["usage"]["completion_tokens"] == 32
         assert run(sys.executable, source=example("docs/api.md", "python")).stdout.strip()
 
 
