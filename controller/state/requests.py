@@ -10,6 +10,7 @@ from enum import Enum, auto
 from controller.state.nodes import ANY_CHAT_MODEL, RegisteredNode, Wanted
 from controller.state.prefixes import NO_PREFIX, Prefix
 from tpmppo.model.channel import UNREACHABLE, WIRED, Link
+from tpmppo.model.outcome import Outcome, Record
 from tpmppo.model.progress import Progress
 from tpmppo.model.queue import FairQueue
 from tpmppo.model.spec import Spec
@@ -19,6 +20,7 @@ from tpmppo.protocol.schedule import Planned, Reason
 MAX_WAITING = 4096
 MAX_WAITING_PER_USER = 3072
 _REMEMBERED_IDS = 50_000
+_NEGLIGIBLE_TRANSIT_S = 0.05
 
 
 class State(Enum):
@@ -73,6 +75,7 @@ class TrackedRequest:
     by_fallback: bool = False  # The scheduler or the allocator failed in its latest decision.
     rejected_for: Reason | None = None
     wait_s: float = 0.0  # Until it was running or rejected.
+    first_output_s: float = 0.0  # Until its stream's first output, if the controller passed that on.
     settled: asyncio.Event = field(default_factory=asyncio.Event)  # Set while it is running or has ended.
 
     @property
@@ -84,6 +87,17 @@ class TrackedRequest:
 
     def may_still_wait(self, now_s: float) -> bool:
         return self.spec.patient or now_s - self.arrived_s < self.spec.longest_wait_s
+
+    def add_transit(self, record: Record, now_s: float) -> None:
+        """Add to a node's record the time on the way there and back, which its client waited too."""
+        timing = record.timing
+        if not timing or (transit_s := now_s - self.arrived_s - timing.e2e_s) < _NEGLIGIBLE_TRANSIT_S:
+            return
+        before_output_s = min(max(self.first_output_s - timing.ttft_s, 0.0), transit_s)
+        timing.batching_s += before_output_s
+        timing.downlink_s += transit_s - before_output_s
+        if missed := self.spec.limits.missed(timing):
+            record.outcome, record.missed = Outcome.LATE, missed
 
 
 class WaitingQueue(FairQueue[TrackedRequest]):

@@ -49,7 +49,8 @@ def test_the_scheduler_runs_live():
 
 
 @pytest.mark.slow
-def test_maskable_ppo_trains_on_the_environment(monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", ["train_with_sb3.py", "2048"])
+def test_maskable_ppo_learns_to_beat_random(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["train_with_sb3.py", "8000"])
     runpy.run_path(str(EXAMPLES / "train_with_sb3.py"))
-    assert float(re.search(r"ratio ([\d.]+)", capsys.readouterr().out)[1]) > 0.8
+    random, trained = map(float, re.findall(r"goodput (\d+)", capsys.readouterr().out))
+    assert trained > 1.3 * random

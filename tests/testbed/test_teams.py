@@ -5,6 +5,7 @@ import re
 import signal
 import tomllib
 from contextlib import ExitStack
+from pathlib import Path
 
 import pytest
 
@@ -139,9 +140,15 @@ def test_the_log_says_why_and_survives_rotation(site):
     answered = site.logged(answer := site.post("night-key"))
     assert (answered["version"], answered["node"], answered["model"]) == (1, "attic", "chat")
     assert answered["input_tokens"] + answered["output_tokens"] == answer.json()["usage"]["total_tokens"]
-    parts_s = sum(answered[f"{part}_s"] for part in ("wait", "batching", "prefill", "decode"))
+    parts_s = sum(answered[f"{part}_s"] for part in ("wait", "batching", "prefill", "decode", "downlink"))
     assert (parts_s, answered["forecast"]["e2e_s"] > 0) == (pytest.approx(answered["e2e_s"], abs=1e-3), True)
     assert not re.search("private|-key", log.read_text() + (site.folder / "requests.1").read_text())
+    first_version = (Path(__file__).parent / "formats" / "request-log-v1.jsonl").read_text().splitlines()
+    for line, kept in zip((rejected, answered), map(json.loads, first_version), strict=True):
+        assert (kept.keys() - line.keys(), kept["forecast"].keys() - line["forecast"].keys()) == (
+            set(),
+            set(),
+        )
 
 
 def test_a_stranger_is_no_label_and_is_hashed_in_the_trace(site):

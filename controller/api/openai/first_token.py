@@ -34,4 +34,5 @@ class FirstTokenWatch:
         """A token may come before the node has dropped a withdrawn request. The client must not get it."""
         if self._request.withdrawn:
             raise ApiError(409, "cancelled", "It was withdrawn from a silent engine.")
+        self._request.first_output_s = self._cell.clock() - self._request.arrived_s
         self._on_output(events)

@@ -109,6 +109,7 @@ class Proxy:
             report = await self._run(request, sizer.capped(body, cap), target, reply, stored)
 
         # 8. Send the end of the answer, count the request, and learn from its usage.
+        request.add_transit(report.record, cell.clock())
         try:
             await reply.end(report.unsent, streamed=body.stream)
         finally:

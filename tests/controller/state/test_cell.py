@@ -435,3 +435,15 @@ def test_a_rejection_asks_each_remote_node_once_to_check_its_speed():
     core.ask(slo_s=0.001)
     core.serve_slot()
     assert [core.beat().check_speed for _ in range(2)] == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("first_output_s", "ended_s", "missed"),
+    [(0.21, 1.21, ()), (0.7, 1.7, ("ttft",)), (0.2, 3, ("deadline",))],
+)
+def test_the_way_to_a_node_and_back_counts_against_the_limits(core, first_output_s, ended_s, missed):
+    request = core.ask(limits=Limits(2.0, 0.5), proxied=True, first_output_s=first_output_s)
+    record = Record(Outcome.GOOD, 0, 128, 128, timing=Timing(0, 0, 0, 0.2, 1.0, 0, 127))
+    request.add_transit(record, ended_s)
+    assert (record.missed, record.outcome) == (missed, "late" if missed else "good")
+    assert record.timing.e2e_s == pytest.approx(ended_s, abs=0.05)
