@@ -28,6 +28,8 @@ _QUICK_PAIRS = 2000
 
 FallbackCause = Literal["error", "invalid_choice", "overrun", "takeover"]
 
+Decided = tuple[list[Decision], FallbackCause | None]
+
 log = logging.getLogger(__name__)
 
 
@@ -57,9 +59,7 @@ class SchedulerRunner:
         # A daemon thread, not an executor's: a scheduler that never returns must not block the exit.
         threading.Thread(target=self._work, name="scheduler", daemon=True).start()
 
-    async def decide(
-        self, snapshot: Snapshot, *, predict: bool = True
-    ) -> tuple[list[Decision], FallbackCause | None]:
+    async def decide(self, snapshot: Snapshot, *, predict: bool = True) -> Decided:
         """A decision for each request, and why the fallback made them, if it did."""
         if not (snapshot.requests and snapshot.nodes):
             return decisions_for(snapshot, [REJECT] * len(snapshot.requests)), None
@@ -68,7 +68,7 @@ class SchedulerRunner:
         quick &= self._latest is None or self._latest.done()
         choices = self._ask_here(snapshot) if quick else await self._ask(snapshot)
 
-        def finish() -> tuple[list[Decision], FallbackCause | None]:
+        def finish() -> Decided:
             cause: FallbackCause = "error" if isinstance(choices, list) else choices
             if isinstance(choices, list):
                 try:

@@ -28,7 +28,7 @@ _PRIOR = [tokens for _, tokens in _BYTE_KINDS] + [0.5, 3.0, 4.0, 0.3, 768.0]
 _PRIOR_WEIGHT = 0.02  # The weight of each first guess, where one answer has the weight 1.
 _LONG_CHARACTERS, _SAMPLED_EVERY = 500_000, 13  # A long text is sampled, at a step that few texts repeat in.
 _ANSWERS_KEPT = 256
-_REFIT_SHARE = 1 / 16  # A fit takes far longer than an estimate, so it waits until this share is new.
+_REFIT_SHARE = 1 / 4  # A fit takes far longer than an estimate, so it waits until this share is new.
 
 
 class PromptEstimator:
