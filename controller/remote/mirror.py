@@ -25,11 +25,15 @@ class Mirror:
         return replace(self._work, active=dict(self._estimator.requests), downlink_busy_s=max(busy_s, 0.0))
 
     def sent(self, progress: Progress) -> None:
-        """Assume that it starts now. It has no token until its stream begins or a heartbeat shows one."""
+        """Assume that it starts now, unless it must upload first.
+
+        It has no token until its stream begins or a heartbeat shows one.
+        """
         self._known_at_s[progress.id] = self._clock()
         if progress.id not in self._estimator.requests:
             self._estimator.add(own := copy(progress))
-            self._estimator.start(own)
+            if not own.uplink_s:
+                self._estimator.start(own)
             own.streamed = True
 
     def answering(self, request_id: str) -> None:

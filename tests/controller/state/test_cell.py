@@ -447,3 +447,13 @@ def test_the_way_to_a_node_and_back_counts_against_the_limits(core, first_output
     request.add_transit(record, ended_s)
     assert (record.missed, record.outcome) == (missed, "late" if missed else "good")
     assert record.timing.e2e_s == pytest.approx(ended_s, abs=0.05)
+
+
+def test_the_band_is_free_once_the_node_has_every_upload():
+    core = Core("trace-a100")
+    core.beat()
+    request = core.ask(100, slo_s=60, links={"node-1": Link(1e-2, 1e-5)})
+    core.serve_slot()
+    assert core.cell.mode.view(request.node).uplink_backlog_s == pytest.approx(1)
+    core.beat(active=[running(100, 128, generated=1, request_id=request.id)])
+    assert core.cell.mode.view(request.node).uplink_backlog_s == 0
