@@ -63,7 +63,9 @@ def main():
                 for n in range(tenants)
             )
             (config := folder / f"{tenants}.toml").write_text("version = 1\n" + "".join(lines))
-            cell = stack.enter_context(Cell(folder, scheduler="tp-mppo"))
+            cell = stack.enter_context(
+                Cell(folder, scheduler="tp-mppo", api_key="operator" if tenants else None)
+            )
             return cell.start_serve(urls, "--config", config, "--profile", SCENARIO)
 
         cells = {tenants: serve(tenants) for tenants in (1, 1000)}
