@@ -69,12 +69,14 @@ class SizeSearch:
         return self._run(contender, nodes, load, 1).goodput_ratio
 
     def sustained(self, contender: Contender, nodes: int, load: float) -> float:
-        """The goodput ratio if the load went on. A short trace that passes once is played over and over."""
-        once = self._run(contender, nodes, load, 1).sustained_ratio
-        if once < self.target or self.length is None:
-            return once
-        plays = self.length.faster(load / self.load).plays
-        return min(once, self._run(contender, nodes, load, plays).sustained_ratio)
+        """The goodput ratio if the load went on. A short trace is played over and over, unless hopeless.
+
+        The longer run decides, since one short play may share the work unevenly where lasting load would not.
+        """
+        once = self._run(contender, nodes, load, 1)
+        if self.length is None or once.goodput_ratio < self.target or once.sustained_ratio < self.target / 2:
+            return once.sustained_ratio
+        return self._run(contender, nodes, load, self.length.faster(load / self.load).plays).sustained_ratio
 
     def _run(self, contender: Contender, nodes: int, load: float, plays: int) -> Run:
         if (key := (contender, nodes, load, plays)) not in self.runs:

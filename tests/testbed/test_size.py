@@ -153,6 +153,12 @@ def test_the_most_load_is_sustainable_under_static_batching():
     assert speed / 2 * alone.timing.inference_s <= 1 / 0.95
 
 
+def test_a_load_is_sustainable_though_one_short_play_splits_it_unevenly():
+    # Three answers of 1 s every 1.8 s: too much for a node that gets two of them each time.
+    search = search_of(engines(1, nodes=2), steady(3, gap_s=0.6), deadline_s=5)
+    assert search.sustained(LEAST_LOADED, 2, 1) == 1
+
+
 def test_a_repeat_finds_no_more_in_the_prefix_cache_than_the_first_play():
     rows = [TraceRow(n * 5, 1024, 10, hash_ids=("system", f"turn-{n}")) for n in range(2)]
     thrice = repeated(Workload(engines(4), rows=rows), 3)
